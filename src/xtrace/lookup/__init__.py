@@ -1,0 +1,1 @@
+"""Fingerprints, the two-phase lookup and replay."""

@@ -1,0 +1,1 @@
+"""Digests, rooted paths, actions and pathsets: plain data, no I/O."""

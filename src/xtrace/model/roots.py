@@ -1,0 +1,37 @@
+"""Rooted paths: `${ROOT}/a.c` names the same file in every checkout."""
+
+from collections.abc import Mapping
+
+from xtrace.model.errors import XtraceError
+
+WORKSPACE = "ROOT"
+
+
+class Roots:
+    """Named folders, given as real absolute paths. A path belongs to the deepest root that holds it."""
+
+    def __init__(self, folders: Mapping[str, str]) -> None:
+        self.folders = dict(folders)
+        # A root of "/" would relocate the whole system, so it names nothing.
+        named = [(f"${{{name}}}", folder) for name, folder in sorted(folders.items()) if folder != "/"]
+        named.sort(key=lambda pair: -len(pair[1]))
+        self._prefixes = [(label, folder, folder + "/") for label, folder in named]
+
+    @property
+    def workspace(self) -> str:
+        return self.folders[WORKSPACE]
+
+    def rooted(self, path: str) -> str:
+        """Name a real absolute path by its root. A path under none stays as it is."""
+        for label, folder, prefix in self._prefixes:
+            if path.startswith(prefix) or path == folder:
+                return label + path[len(folder) :]
+        return path
+
+    def absolute(self, rooted: str) -> str:
+        if not rooted.startswith("${"):
+            return rooted
+        name, _, rest = rooted[2:].partition("}")
+        if name not in self.folders:
+            raise XtraceError(f"{rooted!r} is under the root {name}, which is not set; add --root {name}=DIR")
+        return self.folders[name].rstrip("/") + rest or "/"

@@ -1,0 +1,55 @@
+"""An action together with the facts about its surroundings that recording and lookup need."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from xtrace.model.action import Action, Descriptor
+from xtrace.model.roots import WORKSPACE, Roots
+
+WORKSPACE_MARKERS = ("xtrace.toml", ".git")
+
+
+@dataclass(frozen=True)
+class Context:
+    action: Action
+    cwd: str
+    """The real path of the working directory."""
+    roots: Roots
+    umask: int
+    descriptors: tuple[Descriptor, ...] = ()
+    """What the command inherits from its caller. Empty when stdin is /dev/null and its output goes to two pipes."""
+    rules: tuple[Mapping[str, object], ...] = ()
+    """The user's rows for the table of tool rules, as in `[[rule]]` of xtrace.toml."""
+    salt: Mapping[str, str] = field(default_factory=dict)
+    """Further facts for the weak fingerprint, such as an image's digest."""
+    locate: Callable[[str], str] | None = None
+    """For a command in a view of its own: where the file that it knows by an absolute path lies for us."""
+
+    @classmethod
+    def of(cls, action: Action) -> "Context":
+        """The context of an action that this process would start."""
+        cwd = os.path.realpath(action.cwd)
+        return cls(action, cwd, find_roots(cwd, action.roots), _own_umask())
+
+
+def find_workspace(cwd: str) -> str:
+    folder = cwd
+    while folder:
+        if any(os.access(f"{folder}/{marker}", os.F_OK) for marker in WORKSPACE_MARKERS):
+            return folder
+        folder = folder.rpartition("/")[0]
+    return cwd
+
+
+def find_roots(cwd: str, named: Mapping[str, str]) -> Roots:
+    folders = {name: os.path.realpath(os.path.join(cwd, folder)) for name, folder in named.items()}
+    if WORKSPACE not in folders:
+        folders[WORKSPACE] = find_workspace(cwd)
+    return Roots(folders)
+
+
+def _own_umask() -> int:
+    # os.umask can only read by writing, which would race with other threads.
+    with open("/proc/self/status", "rb") as status:
+        return next(int(line.split()[1], 8) for line in status if line.startswith(b"Umask:"))

@@ -1,0 +1,1 @@
+"""The resident process that decides for the native launcher."""

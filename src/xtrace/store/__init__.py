@@ -1,0 +1,1 @@
+"""Where candidates, records and blobs are kept."""

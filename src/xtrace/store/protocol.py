@@ -1,0 +1,42 @@
+"""What every store offers. A store knows nothing of pathsets or results: it keeps bytes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import BinaryIO, NamedTuple, Protocol, TypeAlias
+
+from xtrace.model.digest import Blob, Digest
+from xtrace.model.errors import XtraceError
+
+Opener: TypeAlias = Callable[[], BinaryIO]
+"""Opens a stream, which the store closes. Content is streamed, and few streams are open at once."""
+
+
+class StoreError(XtraceError):
+    """The store is full, locked, damaged or out of reach. Callers warn and go on without it."""
+
+
+class Record(NamedTuple):
+    data: bytes
+    blobs: tuple[Blob, ...] = ()
+    """The blobs that the data names. The store keeps them as long as it keeps the record."""
+
+
+class Store(Protocol):
+    def candidates(self, key: Digest) -> list[bytes]:
+        """The distinct values added under a key, newest first. Old ones may be forgotten."""
+
+    def add_candidate(self, key: Digest, value: bytes) -> None:
+        """Add a value under a key, or make it the newest."""
+
+    def get_records(self, keys: Sequence[Digest]) -> list[Record | None]:
+        """One answer for each key. A damaged record is None."""
+
+    def put_records(self, records: Mapping[Digest, Record]) -> None:
+        """Add or replace records, whose blobs must have been put before."""
+
+    def put_blobs(self, sources: Mapping[Blob, Opener]) -> None:
+        """Read and keep those that the store lacks. Content that differs from its digest is a StoreError."""
+
+    def get_blobs(self, targets: Sequence[tuple[Blob, Opener]]) -> bool:
+        """Write each blob to its target, verified. On False one was missing or damaged: discard all targets."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""Runs the native tracer and decodes what it saw."""

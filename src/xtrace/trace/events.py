@@ -1,0 +1,151 @@
+"""What the tracer reports. The numbers mirror csrc/shared/event.h."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
+
+from xtrace.model.action import Descriptor
+
+
+class Op:
+    """Plain integers, since an enum's member lookup is slow in the recorder's loop.
+
+    A path is absolute but spelled as the program gave it: it may hold links, `.`, `..`, `//` and a final slash.
+    """
+
+    # Lookups, logged after the call.
+    READ: Final = 1  # Opened for reading. `mode` tells a file from a folder, FIFO or device.
+    STAT: Final = 2  # By path: fstat is not reported.
+    PROBE: Final = 3  # access, chdir, O_PATH, statfs, inotify watches
+    READLINK: Final = 4  # EINVAL means that it exists and is no link.
+    LIST: Final = 5  # getdents; the path is real
+    GET_XATTR: Final = 6  # `text` is the name, empty for a listing
+    EXEC: Final = 7  # An attempt, or an interpreter that it needs. No error means that the kernel reads the file.
+
+    # Changes, logged before the call and whether or not they succeed. Each has a `target`.
+    WRITE: Final = 16  # Opened for writing, or with O_CREAT or O_TRUNC. `truncate` is a WRITE too.
+    MKDIR: Final = 17
+    MKNOD: Final = 18
+    SYMLINK: Final = 19  # `text` is the link's content
+    LINK: Final = 20  # has a `source`
+    RENAME: Final = 21  # has a `source`
+    UNLINK: Final = 22
+    RMDIR: Final = 23
+    CHMOD: Final = 24
+    CHOWN: Final = 25
+    UTIME: Final = 26
+    SET_XATTR: Final = 27  # `text` is the name; also removal
+
+    # The rest have no path.
+    FD_READ: Final = 32  # Data was read or sought through a descriptor on the file `device`, `inode`.
+    FD_WRITE: Final = 33
+    FD_ESCAPE: Final = 34  # It was copied to a number whose use is not watched.
+    SOCKET: Final = 35  # `text` is the call, `path` the address: "/abs/path", "@abstract", "host:port" or a family.
+    CLOCK: Final = 36  # The present time was formatted.
+    GETCWD: Final = 37  # `path` is the answer
+    UNAME: Final = 38
+    SIGNAL: Final = 39  # `inode` is the pid argument of kill, as a signed number
+    OUTSIDE: Final = 40  # `text` names a call that reaches state outside the file system, such as System V IPC.
+
+
+class Flag:
+    NOFOLLOW: Final = 1  # A link in the last place is not followed.
+    BY_DESCRIPTOR: Final = 2  # The path comes from a descriptor. It is real, or not a path at all: "pipe:[7]".
+    CREATE: Final = 4
+    EXCLUSIVE: Final = 8  # O_EXCL, RENAME_NOREPLACE
+    TRUNCATE: Final = 16
+    APPEND: Final = 32
+    READABLE: Final = 64  # A WRITE whose descriptor can read too.
+    READ_ONLY: Final = 128  # A WRITE whose descriptor cannot write: O_RDONLY | O_CREAT.
+    EXCHANGE: Final = 256
+    NOW: Final = 512  # A UTIME that leaves the mtime at the present.
+    UNLINKED: Final = 1024  # The file behind the descriptor (for a LINK, the source) has no name: O_TMPFILE, memfd.
+    INTERPRETER: Final = 2048  # An EXEC of a `#!` or ELF interpreter.
+    KEEPS_MTIME: Final = 4096  # A UTIME that sets the access time alone.
+
+
+class State(NamedTuple):
+    """What lstat said of a file, and the content of a link."""
+
+    mode: int
+    device: int
+    inode: int
+    links: int
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    link: str = ""
+
+
+class Operand(NamedTuple):
+    """A file that a change applies to."""
+
+    path: str
+    real: str
+    """Its path at that moment with no link in it, but for a last one that the call does not follow. Empty if the
+    folder did not exist."""
+    before: State | None
+    """None if nothing was there."""
+
+
+class Event(NamedTuple):
+    """A process's repeats of a lookup are dropped until something in the traced tree changes a file."""
+
+    op: int
+    process: int
+    """An index into `Trace.processes`."""
+    path: str
+    error: int = 0
+    flags: int = 0
+    mode: int = 0
+    """With `device` and `inode`: the file that a successful READ, STAT, EXEC or descriptor event reached."""
+    device: int = 0
+    inode: int = 0
+    text: str = ""
+    """For a READ, STAT, PROBE or EXEC through /proc, /dev/fd or /dev/std*: the real path that it led to."""
+    target: Operand | None = None
+    source: Operand | None = None
+
+
+@dataclass(slots=True)
+class Process:
+    """One program in one process. An exec starts a new Process under the old one, with the same pid, unless the old
+    one is a fork that had not yet run a program of its own. Threads count as their process."""
+
+    index: int
+    pid: int
+    parent: int | None
+    """The parent's pid."""
+    parent_index: int | None
+    argv: tuple[str, ...]
+    cwd: str
+    executable: str
+    """The real path of the binary. For a script that is its interpreter."""
+    started_ns: int
+    ended_ns: int | None = None
+    returncode: int | None = None
+    executed: bool = False
+    """False for a fork that still runs its parent's program."""
+    clock_watched: bool = False
+    """Formatting the time would give a CLOCK event. Not so in static programs, or on the ptrace backend."""
+
+
+@dataclass
+class Trace:
+    backend: str
+    processes: list[Process]
+    events: Iterable[Event]
+    """In order. It can be iterated again, and is decoded anew each time to keep a large trace small."""
+    changes: list[Event]
+    """The events that are changes."""
+    descriptors: tuple[Descriptor, ...]
+    """What the command really inherited. When output is captured, 1 and 2 are the capturing pipes or terminals."""
+    returncode: int
+    started_ns: int
+    """By the wall clock. When output is captured, the command starts only after the file systems' coarse clock has
+    passed this time, so a file changed during the run has a later ctime."""
+    ended_ns: int
+    interrupted: bool = False
+    """A signal arrived from outside, or captured output could not be delivered or kept."""
+    survivors: bool = False
+    incomplete: list[str] = field(default_factory=list)

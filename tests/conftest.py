@@ -1,0 +1,24 @@
+"""Fixtures for tests that use xtrace as a user does."""
+
+import os
+import subprocess
+
+import pytest
+from support import BIN, Workspace
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    """An empty workspace with a store, a home and a server of its own."""
+    root, home = tmp_path / "work", tmp_path / "home"
+    (root / ".git").mkdir(parents=True)
+    home.mkdir()
+    env = {
+        "PATH": f"{BIN}:/usr/local/bin:/usr/bin:/bin",
+        "HOME": str(home),
+        "LANG": "C.UTF-8",
+        "XTRACE_DIR": str(tmp_path / "store"),
+    }
+    yield Workspace(root, env)
+    if os.path.exists(env["XTRACE_DIR"]):
+        subprocess.run([BIN / "xtrace", "server", "stop"], env=env, capture_output=True, check=False)

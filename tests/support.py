@@ -1,0 +1,48 @@
+"""What tests in every folder share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+BIN = Path(sys.executable).parent
+PROJECT = Path(__file__).parent.parent
+
+
+def need(*tools):
+    """Skip the test where a program or path is missing. In CI that is a failure."""
+    for tool in tools:
+        if not (shutil.which(tool) or os.path.exists(tool)):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+
+
+@dataclass
+class Workspace:
+    root: Path
+    env: dict
+
+    def write(self, name, content, mode=None):
+        path = self.root / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        if mode is not None:
+            path.chmod(mode)
+        return path
+
+    def run(self, *argv, check=True, env=None, **options):
+        options = {"cwd": self.root, "stdin": None if "input" in options else subprocess.DEVNULL} | options
+        done = subprocess.run(
+            argv, env=self.env | (env or {}), capture_output=True, text=True, errors="surrogateescape", **options
+        )
+        assert not check or done.returncode == 0, f"{argv} gave {done.returncode}\n{done.stdout}{done.stderr}"
+        return done
+
+    def sh(self, script, **options):
+        return self.run("bash", "-ec", script, **options)
+
+    def xtrace(self, *arguments, **options):
+        return self.run(BIN / "xtrace", *arguments, **options)
