@@ -1,0 +1,85 @@
+"""Weak fingerprint augmentation, after BuildXL.
+
+When many pathsets pile up under one weak fingerprint, the entries that they have in common are folded into it. A marker
+under the old fingerprint names those entries, and newer pathsets go under the augmented one.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+from xtrace.lookup.candidate import Candidate, parse_candidate
+from xtrace.lookup.disk import Disk
+from xtrace.lookup.policy import Policy
+from xtrace.lookup.strong import strong_key
+from xtrace.model.digest import Digest
+from xtrace.model.errors import XtraceError
+
+# These bound a lookup even when the common entries tell nothing apart.
+_DEPTH_LIMIT = 2
+_MARKERS_FOLLOWED = 2
+_ORIGINAL_PATHSETS_EXAMINED = 64
+
+
+class Search:
+    """A walk over the pathsets under a weak fingerprint and the fingerprints that augment it."""
+
+    def __init__(self, weak: Digest, disk: Disk, policy: Policy, fetch: Callable[[Digest], list[bytes]]) -> None:
+        self.examined = 0
+        self.pathsets: list[Candidate] = []
+        self._disk, self._policy, self._fetch = disk, policy, fetch
+        self._path: list[tuple[Digest, list[Candidate], Candidate | None]] = []
+        self._batches = self._walk(weak, None, depth=0)
+
+    def batches(self) -> Iterator[list[Candidate]]:
+        """The pathsets under each fingerprint, likeliest first. A caller that stops early saves the rest."""
+        return self._batches
+
+    def destination(self, add: Callable[[Digest, bytes], None]) -> Digest:
+        """The fingerprint that a new pathset belongs under. Ends the walk, and adds a marker if one is due."""
+        for _ in self._batches:
+            pass
+        key, pathsets, previous = self._path[-1]
+        if len(pathsets) < self._policy.pathset_threshold or len(self._path) > _DEPTH_LIMIT:
+            return key
+        marker = common_entries(pathsets, self._policy)
+        if not marker.paths or (previous and set(marker.entries) <= set(previous.entries)):
+            return key
+        add(key, marker.data)
+        return self._augmented(key, marker)
+
+    def _walk(self, key: Digest, via: Candidate | None, depth: int) -> Iterator[list[Candidate]]:
+        markers, pathsets = self._candidates(key, depth)
+        if len(self._path) == depth:
+            self._path.append((key, pathsets, via))
+        for marker in markers[:_MARKERS_FOLLOWED] if depth < _DEPTH_LIMIT else ():
+            self.examined += 1
+            yield from self._walk(self._augmented(key, marker), marker, depth + 1)
+        for batch in filter(None, (pathsets[:1], pathsets[1:])):
+            self.examined += len(batch)
+            self.pathsets += batch
+            yield batch
+
+    def _candidates(self, key: Digest, depth: int) -> tuple[list[Candidate], list[Candidate]]:
+        threshold = self._policy.pathset_threshold
+        limit = 2 * threshold if depth else max(threshold, _ORIGINAL_PATHSETS_EXAMINED)
+        markers: list[Candidate] = []
+        pathsets: list[Candidate] = []
+        for data in self._fetch(key)[: limit + _MARKERS_FOLLOWED]:
+            try:
+                candidate = parse_candidate(data)
+                candidate.layout(self._disk.context.roots)
+            except (ValueError, XtraceError):
+                continue  # Damaged, or from another version: as good as absent.
+            (markers if candidate.is_marker else pathsets).append(candidate)
+        return markers, pathsets[:limit]
+
+    def _augmented(self, key: Digest, marker: Candidate) -> Digest:
+        return strong_key(f"augmented {key}", self._disk.observe(marker), self._disk.context)
+
+
+def common_entries(pathsets: Sequence[Candidate], policy: Policy) -> Candidate:
+    # Rounded first, or 25 * 0.28 would come to just over 7.
+    required = max(1, math.ceil(round(policy.pathset_threshold * policy.commonality, 9)))
+    counts = Counter(entry for pathset in pathsets for entry in pathset.entries)
+    return Candidate.of((entry for entry, count in counts.items() if count >= required), marker=True)

@@ -1,0 +1,99 @@
+"""What is kept under a weak fingerprint: the pathsets seen there, and markers that lead to an augmented one."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from enum import IntFlag
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+from xtrace.model.digest import digest_bytes
+from xtrace.model.pathset import Entry, Kind
+from xtrace.model.roots import Roots
+
+_HEADER = "xtrace-candidate-1"
+_SIZE_LIMIT = 256 << 20
+_MEMOISED_SIZE_LIMIT = 256 << 10
+
+# One letter for an entry's kind. It is a capital if the entry is stamped.
+CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
+_KINDS = {code: kind for kind, code in CODES.items()}
+_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-3])\0([rpmesRPMES]*)")
+_NO_PATH = re.compile(r"\0(?!/|\$\{[^}\0]+\}(?:/|\0|\Z))")
+
+
+class Facts(IntFlag):
+    """What a run depends on beside its entries, though most runs do not."""
+
+    NONE = 0
+    LOCATION = 1
+    """Where the roots really are."""
+    STREAMS = 2
+    """What kind of file stdin is, and which other descriptors are open."""
+
+
+class Layout(NamedTuple):
+    """A candidate in one checkout."""
+
+    paths: list[str]
+    """Absolute, one for each entry."""
+    folders: list[str]
+    """Those on the way to the entries, unless they are entries themselves."""
+
+
+class Candidate:
+    """A pathset's entries, as parallel sequences because a lookup must not spend its time making objects."""
+
+    def __init__(self, data: bytes) -> None:
+        """Raises ValueError for data that is damaged or of another version."""
+        if len(data) > _SIZE_LIMIT:
+            raise ValueError("the pathset is too large")
+        text = os.fsdecode(data)
+        if not (preamble := _PREAMBLE.match(text)) or _NO_PATH.search(text, preamble.end()):
+            raise ValueError("not a pathset")
+        rest, *self.paths = text[preamble.end() :].split("\0")
+        self.data = data
+        self.digest = digest_bytes(data)
+        self.is_marker = preamble[1] == "marker"
+        self.facts = Facts(int(preamble[2]))
+        self.codes = preamble[3]
+        if rest or len(self.codes) != len(self.paths):
+            raise ValueError("the pathset is cut short")
+        self.entries_digest = digest_bytes(data[preamble.start(3) :])
+        self._layout: tuple[dict[str, str], Layout] | None = None
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry], facts: Facts = Facts.NONE, *, marker: bool = False) -> "Candidate":
+        ordered = sorted(set(entries))
+        codes = "".join([CODES[kind].upper() if stamped else CODES[kind] for _, kind, stamped in ordered])
+        fields = [_HEADER, "marker" if marker else "pathset", str(facts.value), codes, *[e.path for e in ordered]]
+        return parse_candidate(os.fsencode("\0".join(fields)))
+
+    @cached_property
+    def entries(self) -> tuple[Entry, ...]:
+        pairs = zip(self.paths, self.codes, strict=True)
+        return tuple([Entry(path, _KINDS[code.lower()], code.isupper()) for path, code in pairs])
+
+    def layout(self, roots: Roots) -> Layout:
+        """Raises XtraceError if an entry is under a root that is not set."""
+        last = self._layout
+        if not last or last[0] != roots.folders:
+            paths = [path if path[0] == "/" else roots.absolute(path) for path in self.paths]
+            last = self._layout = roots.folders, Layout(paths, list(map(roots.absolute, _folders_above(self.paths))))
+        return last[1]
+
+
+def parse_candidate(data: bytes) -> Candidate:
+    return _parse_memoised(data) if len(data) <= _MEMOISED_SIZE_LIMIT else Candidate(data)
+
+
+_parse_memoised = lru_cache(maxsize=256)(Candidate)
+
+
+def _folders_above(paths: Sequence[str]) -> list[str]:
+    folders: set[str] = set()
+    level = set(paths)
+    while level := {path.rpartition("/")[0] for path in level} - folders:
+        folders |= level
+    # A root is real already, and /proc/self is the one link that an entry may cross.
+    return sorted(folder for folder in folders.difference(paths) if "/" in folder and not folder.startswith("/proc"))

@@ -1,0 +1,133 @@
+"""Gathering what a run left behind into a result."""
+
+import io
+import os
+from collections.abc import Iterable, Iterator
+from functools import partial
+from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_IMODE, S_ISREG
+from typing import BinaryIO
+
+from blake3 import blake3
+
+from xtrace.lookup.candidate import Facts
+from xtrace.lookup.content import CHUNK_SIZE, read_chunks
+from xtrace.lookup.refusal import Refusal
+from xtrace.lookup.relocation import RootFinder
+from xtrace.lookup.result import Result, StoredOutput
+from xtrace.lookup.stamps import stamp_of_status
+from xtrace.model.digest import Blob, Digest, digest_bytes
+from xtrace.model.pathset import Output, OutputKind
+from xtrace.record.run import Effect, Run
+from xtrace.store.protocol import Opener
+from xtrace.trace.spool import read_frames
+
+_FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKind.SYMLINK: S_IFLNK}
+
+
+class Collector:
+    def __init__(self, run: Run, finder: RootFinder) -> None:
+        self.sources: dict[Blob, Opener] = {}
+        self._run, self._finder = run, finder
+        self._names: dict[tuple[int, int], list[str]] = {}
+        self._old_names = {(s.device, s.inode, s.mtime_ns): path for path, s in run.before.items()}
+
+    def collect(self) -> Result:
+        """Raises a Refusal if an output cannot be replayed as the run left it. The facts are left to the caller."""
+        outputs = sorted(self._run.pathset.outputs)
+        try:
+            statuses = {o.path: self._status(o) for o in outputs if o.kind != OutputKind.DELETED}
+            turns = {time: turn for turn, time in enumerate(sorted({s.st_mtime_ns for s in statuses.values()}))}
+            stored = tuple(
+                self._describe(output, status)._replace(turn=turns[status.st_mtime_ns])
+                if (status := statuses.get(output.path))
+                else StoredOutput(output.path, output.kind)
+                for output in outputs
+            )
+        except OSError as error:
+            raise Refusal("output-changed", f"an output cannot be read back: {error}") from None
+        self._check_hard_links(statuses)
+        return Result(stored, *self._spool(), Facts.NONE, max(0, self._run.ended_ns - self._run.started_ns))
+
+    def _where(self, rooted: str) -> str:
+        context = self._run.context
+        path = context.roots.absolute(rooted)
+        return context.locate(path) if context.locate else path
+
+    def _status(self, output: Output) -> os.stat_result:
+        status = os.lstat(self._where(output.path))
+        touched_since = status.st_ctime_ns > self._run.ended_ns and output.kind != OutputKind.DIRECTORY
+        if S_IFMT(status.st_mode) != _FILE_TYPES[output.kind] or touched_since:
+            raise Refusal("output-changed", f"{output.path} changed after the command ended")
+        return status
+
+    def _describe(self, output: Output, status: os.stat_result) -> StoredOutput:
+        effect = self._run.effects.get(output.path, Effect())
+        stored = self._with_times(StoredOutput(output.path, output.kind, S_IMODE(status.st_mode)), status, effect)
+        if output.kind == OutputKind.SYMLINK:
+            link = os.readlink(self._where(output.path))
+            self._finder.search(os.fsencode(link))
+            return stored._replace(link=link)
+        if output.kind == OutputKind.DIRECTORY:
+            return stored
+        names = self._names.setdefault((status.st_dev, status.st_ino), [])
+        names.append(output.path)
+        if len(names) > 1:
+            return stored._replace(link=names[0])
+        path = self._where(output.path)
+        blob = self._add(self._finder.watch(read_chunks(path, stamp_of_status(status))), partial(open, path, "rb"))
+        return self._with_mode(stored._replace(blob=blob), effect)
+
+    def _with_times(self, stored: StoredOutput, status: os.stat_result, effect: Effect) -> StoredOutput:
+        if effect.times_set and not self._run.started_ns <= status.st_mtime_ns <= self._run.ended_ns:
+            return stored._replace(times=(status.st_atime_ns, status.st_mtime_ns))
+        return stored._replace(times_from=self._old_names.get((status.st_dev, status.st_ino, status.st_mtime_ns), ""))
+
+    def _with_mode(self, stored: StoredOutput, effect: Effect) -> StoredOutput:
+        stored = stored._replace(in_place=effect.in_place, keeps_mode=effect.in_place and not effect.mode_set)
+        if stored.keeps_mode and stored.path in self._run.before:
+            created_mode = 0o666 if effect.created_mode is None else effect.created_mode
+            return stored._replace(mode=S_IMODE(created_mode) & ~self._run.context.umask)
+        return stored
+
+    def _check_hard_links(self, statuses: dict[str, os.stat_result]) -> None:
+        for path, status in statuses.items():
+            if S_ISREG(status.st_mode) and status.st_nlink != len(self._names[status.st_dev, status.st_ino]):
+                raise Refusal("hard-link", f"{path} is a hard link to a file that is no output")
+
+    def _spool(self) -> tuple[Blob | None, Digest]:
+        if not (spool := self._run.output):
+            raise Refusal("output-not-captured", "stdout and stderr were not captured")
+        if not spool.seek(0, os.SEEK_END):
+            return None, ""
+        printed = [_blob_of(self._finder.watch(_printed_to(descriptor, spool))) for descriptor in (1, 2)]
+        return self._add(_chunks(spool), partial(_reopen, spool)), digest_bytes(repr(printed).encode())
+
+    def _add(self, chunks: Iterable[bytes], opener: Opener) -> Blob:
+        blob = _blob_of(chunks)
+        self.sources[blob] = opener
+        return blob
+
+
+def _blob_of(chunks: Iterable[bytes]) -> Blob:
+    hasher, size = blake3(), 0
+    for chunk in chunks:
+        hasher.update(chunk)
+        size += len(chunk)
+    return Blob(hasher.hexdigest(), size)
+
+
+def _printed_to(descriptor: int, spool: BinaryIO) -> Iterator[bytes]:
+    return (data for number, data in read_frames(spool) if number == descriptor)
+
+
+def _chunks(stream: BinaryIO) -> Iterator[bytes]:
+    stream.seek(0)
+    return iter(partial(stream.read, CHUNK_SIZE), b"")
+
+
+def _reopen(spool: BinaryIO) -> BinaryIO:
+    """A stream that the store may close without closing the run's."""
+    if isinstance(spool, io.BytesIO):
+        return io.BytesIO(spool.getvalue())
+    os.lseek(spool.fileno(), 0, os.SEEK_SET)
+    return open(spool.fileno(), "rb", closefd=False)

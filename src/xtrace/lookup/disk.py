@@ -1,0 +1,116 @@
+"""What each pathset entry pins, read from the disk. One Disk serves one lookup and examines each path once."""
+
+import errno
+import os
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISDIR, S_ISLNK, S_ISREG
+from typing import NamedTuple, TypeAlias
+
+from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.kernel_files import KERNEL_FOLDERS, digest_kernel_file
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, stamp_all
+from xtrace.model.digest import Digest
+from xtrace.record.context import Context
+from xtrace.record.globs import matcher
+
+Members: TypeAlias = dict[str, int]
+"""A folder's members: the file type bits by name."""
+
+MISSING = "absent"
+UNREADABLE = "unreadable"
+_ERROR_PINS = {errno.ENOENT: MISSING, errno.ENOTDIR: MISSING}
+
+
+class Observation(NamedTuple):
+    candidate: Candidate
+    pins: list[str]
+    """One for each entry: its mode in octal, then its stamp if stamped, then its content, members or link text."""
+    detours: list[str]
+    """Folders on the way to an entry that have become links."""
+
+
+class Disk:
+    def __init__(self, context: Context, memo: DigestMemo) -> None:
+        self.context = context
+        self.memo = memo
+        self.locate: Callable[[str], str] = context.locate or str
+        self._stamps: dict[str, Stamp] = {}
+        self._contents: dict[str, str] = {}
+
+    def could_match(self, candidate: Candidate) -> bool:
+        """Is every missed path still absent? That much costs no reading."""
+        stamps = self.stamps(candidate.layout(self.context.roots).paths)
+        return all(stamp[ERROR] for code, stamp in zip(candidate.codes, stamps, strict=True) if code == "m")
+
+    def observe(self, candidate: Candidate) -> Observation:
+        paths, folders = candidate.layout(self.context.roots)
+        stamps = self.stamps(paths + folders)
+        pins = list(map(self._pin, candidate.codes, paths, stamps))
+        detours = [folder for folder, stamp in zip(folders, stamps[len(paths) :], strict=True) if S_ISLNK(stamp[MODE])]
+        return Observation(candidate, pins, detours)
+
+    def stamps(self, paths: Sequence[str]) -> list[Stamp]:
+        known = self._stamps
+        if new := [path for path in paths if path not in known]:
+            known.update(zip(new, stamp_all(list(map(self.locate, new)) if self.context.locate else new), strict=True))
+        return [known[path] for path in paths]
+
+    def stamp(self, path: str) -> Stamp:
+        return self.stamps([path])[0]
+
+    def digest(self, path: str, stamp: Stamp) -> Digest:
+        if path.startswith(KERNEL_FOLDERS):
+            return digest_kernel_file(path)
+        return self.memo.digest(self.locate(path), stamp)
+
+    def members(self, path: str) -> Members:
+        with os.scandir(self.locate(path)) as members:
+            return {member.name: _file_type(member) for member in members}
+
+    def link_text(self, path: str) -> str:
+        return os.readlink(self.locate(path))
+
+    def unignored(self, folder: str, names: Iterable[str]) -> list[str]:
+        return [name for name in names if not self._is_ignored(os.path.join(folder, name))]
+
+    @cached_property
+    def _is_ignored(self) -> Callable[[str], bool]:
+        return matcher(self.context.action.ignore, self.context.cwd, self.context.roots)
+
+    def _pin(self, code: str, path: str, stamp: Stamp) -> str:
+        if stamp[ERROR]:
+            return _ERROR_PINS.get(stamp[ERROR]) or errno.errorcode[stamp[ERROR]]
+        mode = stamp[MODE]
+        stamped = f"{stamp[SIZE]}@{stamp[MTIME]}" if code < "a" and S_ISREG(mode) else ""
+        content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
+        return f"{mode:o} {stamped} {content}"
+
+    def _content(self, code: str, path: str, stamp: Stamp) -> str:
+        try:
+            if code == "r" and S_ISREG(stamp[MODE]):
+                content = self.digest(path, stamp)
+            elif code == "e" and S_ISDIR(stamp[MODE]):
+                members = self.members(path)
+                content = "/".join(f"{members[name] >> 12:x}{name}" for name in self.unignored(path, sorted(members)))
+            elif code == "s" and S_ISLNK(stamp[MODE]):
+                content = self.link_text(path)
+            else:
+                return ""
+        except OSError as error:
+            content = self.on_unreadable(path, error)
+        self._contents[path] = content
+        return content
+
+    def on_unreadable(self, path: str, error: OSError) -> str:
+        """The pin of a file that cannot be read, or is changing. Only the first is a state that a run can have seen."""
+        return UNREADABLE if isinstance(error, PermissionError) else "changing"
+
+
+def _file_type(member: os.DirEntry[str]) -> int:
+    if member.is_file(follow_symlinks=False):
+        return S_IFREG
+    if member.is_dir(follow_symlinks=False):
+        return S_IFDIR
+    return S_IFLNK if member.is_symlink() else S_IFMT(member.stat(follow_symlinks=False).st_mode)

@@ -1,0 +1,121 @@
+"""Why a run missed. Every cached run leaves a small explanation in the history, and they are compared only on request."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from difflib import SequenceMatcher
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from xtrace.lookup.relocation import readable
+from xtrace.lookup.weak import Key
+
+_VERSION = 1
+_SECRET_SIZE = 32
+
+
+class Explanation(NamedTuple):
+    phase: str
+    """The phase that missed: "weak" or "strong". Empty for a hit, or when no lookup was wanted."""
+    changes: Sequence[str]
+    """For the strong phase: what differed from the last stored run."""
+    weak: str
+    arguments: Sequence[str]
+    environment: Mapping[str, str]
+    """A keyed hash of each value."""
+    secret_id: str
+    inputs: Mapping[str, str]
+    settings: Mapping[str, str]
+
+    @classmethod
+    def of(cls, key: Key, secret_path: str, phase: str = "", changes: Sequence[str] = ()) -> "Explanation":
+        secret = _secret(secret_path)
+        hashed = {name: _keyed_hash(f"{name}={value}", secret) for name, value in key.environment.items()}
+        inputs = {path: pin[:16] for path, pin in key.inputs.items()}
+        settings = {name: value for name, value in key.settings.items() if value}
+        return cls(phase, changes, key.weak, key.arguments, hashed, _keyed_hash("", secret), inputs, settings)
+
+    def encode(self) -> str:
+        return json.dumps([_VERSION, *self], separators=(",", ":"))
+
+    @classmethod
+    def decode(cls, text: str) -> "Explanation | None":
+        with suppress(ValueError, TypeError):
+            version, *fields = json.loads(text)
+            if version == _VERSION:
+                return cls(*fields)
+        return None
+
+
+def nearest(run: Explanation, earlier: Iterable[Explanation]) -> Explanation | None:
+    """The earlier run that this one was most likely meant to repeat. Of equals, the first wins."""
+    related = [other for other in earlier if _likeness(run, other) > 0]
+    return max(related, key=lambda other: _likeness(run, other), default=None)
+
+
+def key_differences(old: Explanation, new: Explanation) -> Iterator[str]:
+    yield from _argument_differences(list(map(readable, old.arguments)), list(map(readable, new.arguments)))
+    comparable = old.secret_id == new.secret_id
+    for name, verb in _differing(old.environment, new.environment, ("is now set", "is no longer set", "changed")):
+        if comparable or verb != "changed":
+            yield f"the variable {name} {verb}"
+    for path, verb in _differing(old.inputs, new.inputs, ("is new", "is gone", "changed")):
+        yield f"the declared input {path} {verb}"
+    for name in sorted(old.settings.keys() | new.settings.keys()):
+        before, after = (run.settings.get(name, "empty").replace("\\x00", "") for run in (old, new))
+        if before != after:
+            yield f"the {name} changed from {before} to {after}"
+
+
+def _likeness(run: Explanation, other: Explanation) -> float:
+    """Zero unless the program or all of the other arguments are the same. Operands count for more than options."""
+    (program, *ours), (other_program, *theirs) = run.arguments, other.arguments
+    same_program = os.path.basename(program) == os.path.basename(other_program)
+    if not same_program and not (ours and ours == theirs):
+        return 0
+    shared, either = set(ours) & set(theirs), set(ours) | set(theirs)
+    overlap = (1 + sum(map(_weight, shared))) / (1 + sum(map(_weight, either)))
+    same_folder = run.settings.get("working directory") == other.settings.get("working directory")
+    return overlap + 0.01 * same_program + 0.01 * same_folder
+
+
+def _weight(argument: str) -> int:
+    return 1 if argument.startswith("-") else 10
+
+
+def _argument_differences(old: list[str], new: list[str]) -> Iterator[str]:
+    for tag, old_start, old_end, start, end in SequenceMatcher(None, old, new).get_opcodes():
+        before, after = " ".join(old[old_start:old_end]), " ".join(new[start:end])
+        if tag == "replace":
+            yield f"argument {start} changed from '{before}' to '{after}'"
+        elif tag == "insert":
+            yield f"argument {start} is new: '{after}'"
+        elif tag == "delete":
+            yield f"argument {old_start} is gone: '{before}'"
+
+
+def _differing(
+    old: Mapping[str, str], new: Mapping[str, str], verbs: tuple[str, str, str]
+) -> Iterator[tuple[str, str]]:
+    added, removed, changed = verbs
+    for name in sorted(old.keys() | new.keys()):
+        if old.get(name) != new.get(name):
+            yield name, added if name not in old else removed if name not in new else changed
+
+
+def _keyed_hash(text: str, secret: bytes) -> str:
+    return blake3(os.fsencode(text), key=secret).hexdigest(5)
+
+
+def _secret(path: str) -> bytes:
+    """Without it, a short value could be guessed from its hash. It never leaves the store's folder."""
+    with suppress(OSError), open(os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600), "r+b", 0) as file:
+        # Appending makes a race harmless: everyone reads the bytes that came first.
+        if len(secret := os.pread(file.fileno(), _SECRET_SIZE, 0)) < _SECRET_SIZE:
+            file.write(os.urandom(_SECRET_SIZE))
+            secret = os.pread(file.fileno(), _SECRET_SIZE, 0)
+        if len(secret) == _SECRET_SIZE:
+            return secret
+    return os.urandom(_SECRET_SIZE)

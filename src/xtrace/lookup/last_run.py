@@ -1,0 +1,108 @@
+"""A note on the last run under a weak fingerprint. It lets the next miss say what changed, and prepare better."""
+
+import json
+import os
+from collections.abc import Iterator
+from stat import S_IFMT, S_IMODE
+from typing import NamedTuple
+
+import zstandard
+
+from xtrace.lookup.candidate import Candidate, parse_candidate
+from xtrace.lookup.disk import MISSING, Disk, Observation
+from xtrace.lookup.strong import describe_facts
+from xtrace.model.digest import Digest, digest_bytes
+from xtrace.model.errors import XtraceError
+from xtrace.record.context import Context
+
+_VERSION = 1
+# Eight digits of a digest are enough to name the file that changed.
+_DIGITS_DROPPED = 56
+
+
+class LastRun(NamedTuple):
+    candidate: Candidate | None = None
+    """None if the run was not stored."""
+    pins: tuple[str, ...] = ()
+    facts: tuple[str, ...] = ()
+    rewritten: tuple[str, ...] = ()
+    """The rooted paths that it both read and changed."""
+
+    @classmethod
+    def of(cls, observed: Observation, context: Context, rewritten: tuple[str, ...]) -> "LastRun":
+        return cls(
+            observed.candidate, _abridged(observed), describe_facts(observed.candidate.facts, context), rewritten
+        )
+
+    def encode(self) -> bytes:
+        pathset = os.fsdecode(self.candidate.data) if self.candidate else ""
+        return zstandard.compress(json.dumps([_VERSION, pathset, *self[1:]]).encode(), 1)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "LastRun":
+        try:
+            version, pathset, *lists = json.loads(zstandard.decompress(data))
+            candidate = parse_candidate(os.fsencode(pathset)) if pathset else None
+        except (ValueError, zstandard.ZstdError):
+            return cls()
+        return cls(candidate, *map(tuple, lists)) if version == _VERSION else cls()
+
+    def changes(self, disk: Disk) -> Iterator[str]:
+        """How the disk differs now from what that run found."""
+        if not self.candidate:
+            return
+        try:
+            now = disk.observe(self.candidate)
+        except XtraceError:
+            return
+        for path, code, old, new in zip(
+            now.candidate.paths, now.candidate.codes, self.pins, _abridged(now), strict=True
+        ):
+            if old != new:
+                yield f"{path} {_difference(code.lower(), old, new)}"
+        for folder in now.detours:
+            yield f"{disk.context.roots.rooted(folder)} is now a link"
+        location, streams = describe_facts(self.candidate.facts, disk.context)
+        if location != self.facts[0]:
+            yield "the stored run depends on where its checkout is, and this is another one"
+        if streams != self.facts[1]:
+            yield "stdin is another kind of file, or other descriptors are open"
+
+
+def last_run_key(weak: Digest) -> Digest:
+    return digest_bytes(f"xtrace-last-run {weak}".encode())
+
+
+def _abridged(observed: Observation) -> tuple[str, ...]:
+    pairs = zip(observed.candidate.codes, observed.pins, strict=True)
+    return tuple([pin[:-_DIGITS_DROPPED] if code in "rR" and len(pin) > 64 else pin for code, pin in pairs])
+
+
+def _difference(code: str, old: str, new: str) -> str:
+    if MISSING in (old, new):
+        return "now exists" if old == MISSING else "no longer exists"
+    if " " not in old or " " not in new:
+        return "can now be reached" if " " in new else f"cannot be reached ({new})"
+    (old_mode, _, old_content), (new_mode, _, new_content) = old.split(" ", 2), new.split(" ", 2)
+    before, after = int(old_mode, 8), int(new_mode, 8)
+    if S_IFMT(before) != S_IFMT(after):
+        return "is now another type of file"
+    if old_content != new_content:
+        return _content_difference(code, old_content, new_content)
+    if before != after:
+        return f"changed mode from {S_IMODE(before):o} to {S_IMODE(after):o}"
+    return "changed size or mtime"
+
+
+def _content_difference(code: str, old: str, new: str) -> str:
+    if code == "s":
+        return f"now points to {new}, not {old}"
+    if code != "e":
+        return "changed"
+    before, after = set(old.split("/")) - {""}, set(new.split("/")) - {""}
+    moves = (("gained", after - before), ("lost", before - after))
+    return " and ".join(f"{verb} {_some(sorted(m[1:] for m in members))}" for verb, members in moves if members)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

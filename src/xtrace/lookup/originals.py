@@ -1,0 +1,81 @@
+"""Notes taken at a miss, on what the command may be about to overwrite.
+
+A file that is read and then changed is an input by its old content, and a listed folder by its old members. Nobody can
+tell beforehand which those will be, but the command line and the pathsets of earlier runs are good hints.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from stat import S_ISDIR, S_ISREG
+from typing import NamedTuple
+
+from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.disk import Disk, Members
+from xtrace.lookup.stamps import MODE, SIZE, Stamp, await_next_tick
+from xtrace.model.digest import Digest, digest_bytes
+
+_WORD = re.compile(r"""[^\s=;&|<>()"'`]+""")
+_WORD_LIMIT = 128
+_FILE_LIMIT = 64
+_BYTE_LIMIT = 64 << 20
+_FOLDER_LIMIT = 16
+_FOLDER_SIZE_LIMIT = 16 << 10
+
+
+class Originals(NamedTuple):
+    contents: dict[str, Digest]
+    """By `stamp_name`."""
+    listings: dict[str, Digest]
+    """The `listing_digest` of folders, by absolute path."""
+
+
+def note_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence[str]) -> Originals:
+    """`rewritten` are the rooted paths that an earlier run both read and changed."""
+    context = disk.context
+    listed = [
+        path for pathset in earlier for path, code in zip(pathset.paths, pathset.codes, strict=True) if code == "e"
+    ]
+    known = [
+        context.roots.absolute(path) for path in [*rewritten, *listed] if path.startswith("$") or path in rewritten
+    ]
+    words = [os.path.join(context.cwd, word).rstrip("/") for word in islice(_words(context.action.argv), _WORD_LIMIT)]
+    paths = list(dict.fromkeys([*known, context.cwd, *words]))
+    stamps = dict(zip(paths, disk.stamps(paths), strict=True))
+    return Originals(_contents(disk, stamps), _listings(disk, stamps))
+
+
+def stamp_name(stamp: Stamp) -> str:
+    return digest_bytes(repr(stamp).encode())[:24]
+
+
+def listing_digest(disk: Disk, folder: str, members: Members) -> Digest:
+    return digest_bytes(repr([(name, members[name]) for name in disk.unignored(folder, sorted(members))]).encode())
+
+
+def _words(argv: Sequence[str]) -> Iterator[str]:
+    """The arguments, and the words of those that are shell scripts."""
+    for argument in argv[1:]:
+        yield from (word for word in dict.fromkeys([argument, *_WORD.findall(argument)]) if not word.startswith("-"))
+
+
+def _contents(disk: Disk, stamps: dict[str, Stamp]) -> dict[str, Digest]:
+    contents: dict[str, Digest] = {}
+    budget = _BYTE_LIMIT
+    for path, stamp in stamps.items():
+        if S_ISREG(stamp[MODE]) and stamp[SIZE] <= budget and len(contents) < _FILE_LIMIT and await_next_tick(stamp):
+            budget -= stamp[SIZE]
+            with suppress(OSError):
+                contents[stamp_name(stamp)] = disk.memo.digest(disk.locate(path), stamp)
+    return contents
+
+
+def _listings(disk: Disk, stamps: dict[str, Stamp]) -> dict[str, Digest]:
+    listings: dict[str, Digest] = {}
+    folders = (path for path, stamp in stamps.items() if S_ISDIR(stamp[MODE]) and stamp[SIZE] <= _FOLDER_SIZE_LIMIT)
+    for folder in islice(folders, _FOLDER_LIMIT):
+        with suppress(OSError):
+            listings[folder] = listing_digest(disk, folder, disk.members(folder))
+    return listings

@@ -1,0 +1,133 @@
+"""What a lookup and an attempt to store come to."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import BinaryIO, Literal, NamedTuple
+
+from xtrace.lookup.candidate import Candidate, Facts
+from xtrace.lookup.originals import Originals
+from xtrace.lookup.result import Result
+from xtrace.model.digest import Digest
+from xtrace.model.pathset import Output, Pathset
+from xtrace.record.run import Run
+from xtrace.trace.spool import read_frames
+
+
+class Report(NamedTuple):
+    """The fields of `--result`, and what the history must keep for `explain`."""
+
+    outcome: str
+    reason: str
+    weak: Digest
+    strong: Digest | None
+    candidates: int
+    explanation: str
+
+
+@dataclass(frozen=True)
+class Miss:
+    """No stored result fits. It is falsy, and holds all that storing needs to know from before the run."""
+
+    reason: str
+    weak: Digest
+    candidates: int = 0
+    """How many pathsets were examined."""
+    phase: str = ""
+    changes: Sequence[str] = ()
+    destination: Digest | None = field(default=None, repr=False)
+    """The fingerprint that a new pathset goes under, if it is not `weak`."""
+    expected: Digest | None = field(default=None, repr=False)
+    """The strong fingerprint of the result that is being verified."""
+    originals: Originals = field(default_factory=lambda: Originals({}, {}), repr=False)
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+    @property
+    def state(self) -> str:
+        """The miss as ASCII text, for a `store` in another process."""
+        return json.dumps(vars(self), separators=(",", ":"))
+
+    @classmethod
+    def from_state(cls, state: str) -> "Miss":
+        fields = json.loads(state)
+        return cls(**fields | {"originals": Originals(*fields["originals"])})
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Truthy if the run was stored. If not, `reason` says why."""
+
+    stored: bool
+    reason: str
+    report: Report = field(repr=False)
+    differences: Sequence[str] = ()
+    """When verifying: how this run differed from the stored one."""
+
+    def __bool__(self) -> bool:
+        return self.stored
+
+
+class Found(NamedTuple):
+    strong: Digest
+    candidate: Candidate
+    result: Result
+
+
+class Restorer(NamedTuple):
+    """What a hit asks of its cache."""
+
+    replay: Callable[[], BinaryIO | Miss | None]
+    run_instead: Callable[[Miss], Run]
+    explanation: Callable[[], str]
+
+
+class Hit:
+    """A stored result that fits. Nothing on the disk changes until it is restored."""
+
+    def __init__(self, weak: Digest, found: Found, candidates: int, restorer: Restorer) -> None:
+        self.weak = weak
+        self.strong = found.strong
+        self.candidates = candidates
+        self.returncode = 0
+        self.duration_ns = found.result.duration_ns
+        """How long the command took when it was run."""
+        self.spool: BinaryIO | None = None
+        """After restoring: stdout and stderr in order, if the command printed anything."""
+        self._found, self._restorer = found, restorer
+
+    def restore(self) -> None:
+        """Put the outputs in place, and print nothing. If the result has been lost since the lookup, run the command."""
+        if (miss := self.try_restore()) is not None:
+            run = self._restorer.run_instead(miss)
+            self.returncode, self.spool = run.returncode, run.output
+
+    def try_restore(self) -> Miss | None:
+        """Like `restore`, but leaves it to the caller to run the command after a miss."""
+        replayed = self._restorer.replay()
+        if isinstance(replayed, Miss):
+            return replayed
+        self.spool = replayed
+        return None
+
+    @property
+    def pathset(self) -> Pathset:
+        candidate, outputs = self._found.candidate, self._found.result.outputs
+        located = Facts.LOCATION in candidate.facts
+        return Pathset(candidate.entries, tuple(Output(output.path, output.kind) for output in outputs), located)
+
+    @property
+    def stdout(self) -> bytes:
+        return self._printed(1)
+
+    @property
+    def stderr(self) -> bytes:
+        return self._printed(2)
+
+    @property
+    def report(self) -> Report:
+        return Report("hit", "", self.weak, self.strong, self.candidates, self._restorer.explanation())
+
+    def _printed(self, descriptor: int) -> bytes:
+        return b"".join(data for number, data in read_frames(self.spool) if number == descriptor) if self.spool else b""

@@ -1,0 +1,153 @@
+"""Whether a result can be replayed over what is on the disk now, and what each of its outputs would replace."""
+
+import os
+from collections.abc import Container, Iterator
+from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
+from typing import NamedTuple
+
+from xtrace.lookup.result import Result, StoredOutput
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import OutputKind
+from xtrace.record.context import Context
+
+
+class Obstruction(XtraceError):
+    """A replay would not end as the command would."""
+
+
+class Step(NamedTuple):
+    output: StoredOutput
+    path: str
+    present: os.stat_result | None
+    """What stands at the path now."""
+    anchor: str
+    """The nearest folder above that is there now and stays."""
+
+    @property
+    def mode(self) -> int:
+        kept = self.output.keeps_mode and self.present and S_ISREG(self.present.st_mode)
+        return S_IMODE(self.present.st_mode) if kept and self.present else self.output.mode
+
+    @property
+    def replaces_other_type(self) -> bool:
+        """A rename cannot do that."""
+        if not self.present or self.output.kind == OutputKind.DELETED:
+            return False
+        return S_ISDIR(self.present.st_mode) != (self.output.kind == OutputKind.DIRECTORY)
+
+
+def check_confined(result: Result, context: Context) -> None:
+    """What holds for a result from a remote. Links on the way are refused for every result."""
+    for output in result.outputs:
+        root, _, below = output.path.partition("/")
+        if (
+            not root
+            or not context.roots.absolute(root).strip("/")
+            or not (below or output.kind == OutputKind.DIRECTORY)
+        ):
+            raise Obstruction(f"a result from a remote would write to {output.path}, which is outside the roots")
+        if output.kind == OutputKind.FILE and output.mode & 0o6000:
+            raise Obstruction(f"a result from a remote would make {output.path} set-user-ID or set-group-ID")
+
+
+class Planner:
+    """`pinned` are the paths whose present state the strong fingerprint has vouched for."""
+
+    def __init__(self, result: Result, context: Context, pinned: Container[str]) -> None:
+        self._context, self._pinned = context, pinned
+        self._outputs = {output.path: output for output in result.outputs}
+        self._anchors: dict[str, str] = {}
+        self._real_folders: dict[str, bool] = {}
+
+    def steps(self) -> list[Step]:
+        """In order of path, so a folder comes before its members. Raises an Obstruction."""
+        try:
+            return [self._step(output) for output in self._outputs.values()]
+        except OSError as error:
+            raise Obstruction(f"an output's place cannot be examined: {error}") from None
+
+    def where(self, rooted: str) -> str:
+        path = self._context.roots.absolute(rooted) or "/"
+        return self._context.locate(path) if self._context.locate else path
+
+    def _step(self, output: StoredOutput) -> Step:
+        path, parent = self.where(output.path), _parent(output.path)
+        present = _status(path) if self._is_real_folder(parent) else None
+        if output.kind == OutputKind.DELETED:
+            step = Step(output, path, present, "")
+        elif output.kind == OutputKind.DIRECTORY and present and S_ISDIR(present.st_mode):
+            step = Step(output, path, present, path)
+        else:
+            step = Step(output, path, present, self._anchor(parent))
+        if present and (problem := next(self._problems(step, present), None)):
+            raise Obstruction(f"{output.path} {problem}")
+        return step
+
+    def _is_real_folder(self, rooted: str) -> bool:
+        """Is it a folder now, reached through no link?"""
+        if "/" not in rooted:
+            return True
+        if rooted not in self._real_folders:
+            status = _status(self.where(rooted)) if self._is_real_folder(_parent(rooted)) else None
+            self._real_folders[rooted] = bool(status and S_ISDIR(status.st_mode))
+        return self._real_folders[rooted]
+
+    def _anchor(self, folder: str) -> str:
+        if folder not in self._anchors:
+            made = self._outputs.get(folder)
+            if made and made.kind != OutputKind.DIRECTORY:
+                raise Obstruction(f"{folder} cannot hold an output")
+            if self._is_real_folder(folder):
+                self._check_stays(folder)
+                self._check_writable(folder)
+                self._anchors[folder] = self.where(folder)
+            elif made:
+                self._anchors[folder] = self._anchor(_parent(folder))
+            else:
+                raise Obstruction(f"{folder} is no longer a folder")
+        return self._anchors[folder]
+
+    def _check_stays(self, folder: str) -> None:
+        while "/" in folder:
+            folder = _parent(folder)
+            if (above := self._outputs.get(folder)) and above.kind != OutputKind.DIRECTORY:
+                raise Obstruction(f"{folder} cannot hold an output")
+
+    def _check_writable(self, folder: str) -> None:
+        if not os.access(self.where(folder), os.W_OK | os.X_OK):
+            raise Obstruction(f"{folder or '/'} is not writable")
+
+    def _problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
+        output = step.output
+        if output.path not in self._pinned and not _is_replaceable(present.st_mode, output.kind):
+            yield "is now another type of file"
+        if output.kind == OutputKind.DELETED:
+            self._check_writable(_parent(output.path))
+        if S_ISDIR(present.st_mode) and output.kind != OutputKind.DIRECTORY:
+            members = (self._outputs.get(f"{output.path}/{name}") for name in os.listdir(step.path))
+            if not all(member and member.kind == OutputKind.DELETED for member in members):
+                yield "holds more than the command removed"
+        if S_ISREG(present.st_mode) and output.in_place:
+            if present.st_nlink > 1:
+                yield "has hard links, which the command would write through"
+            if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):
+                yield "is read-only or another user's"
+            if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):
+                yield "is open in the caller"
+
+
+def _is_replaceable(mode: int, kind: OutputKind) -> bool:
+    if kind == OutputKind.DIRECTORY:
+        return S_ISDIR(mode)
+    return S_ISLNK(mode) if kind == OutputKind.SYMLINK else S_ISREG(mode)
+
+
+def _parent(rooted: str) -> str:
+    return rooted.rpartition("/")[0]
+
+
+def _status(path: str) -> os.stat_result | None:
+    try:
+        return os.lstat(path)
+    except FileNotFoundError:
+        return None

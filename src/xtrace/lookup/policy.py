@@ -1,0 +1,28 @@
+"""The choices that a user has about caching."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from xtrace.model.errors import XtraceError
+
+
+class Mode(StrEnum):
+    READ_WRITE = "read-write"
+    READ_ONLY = "read-only"
+    RECACHE = "recache"
+    VERIFY = "verify"
+
+
+@dataclass(frozen=True)
+class Policy:
+    mode: Mode = Mode.READ_WRITE
+    pathset_threshold: int = 5
+    commonality: float = 0.4
+
+    def __post_init__(self) -> None:
+        if self.mode not in tuple(Mode):
+            raise XtraceError(f"the cache mode must be one of {', '.join(Mode)}, not {self.mode!r}")
+        if self.pathset_threshold < 1:
+            raise XtraceError(f"pathset-threshold must be at least 1, not {self.pathset_threshold}")
+        if not 0 < self.commonality <= 1:
+            raise XtraceError(f"commonality must be above 0 and at most 1, not {self.commonality}")

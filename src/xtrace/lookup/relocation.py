@@ -1,0 +1,60 @@
+"""Keying text relative to the roots, and finding where a root's real path has leaked."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+from xtrace.model.roots import Roots
+
+# A root counts only where a path begins: after a separator, or glued to an option as in -I/src or cl's /Fo/src.
+_BEFORE = r"""((?:^|[\s=:,;"'@(<>|])(?:-[A-Za-z-]+|/(?:I|F[A-Za-z]))?)"""
+_AFTER = r"""(?=$|[/\s=:,;"')<>|])"""
+
+
+def real_roots(roots: Roots) -> dict[str, str]:
+    """Each root's name by its folder. A root of "/" moves nowhere."""
+    return {folder: name for name, folder in sorted(roots.folders.items(), reverse=True) if folder != "/"}
+
+
+def relocate(texts: Iterable[str], roots: Roots) -> list[str]:
+    """Put each root's name, between NULs, in place of its path. No argument or variable can hold a NUL itself."""
+    names = real_roots(roots)
+    if not names:
+        return list(texts)
+    anywhere, at_path_start = _patterns(tuple(names))
+    return [
+        at_path_start.sub(lambda match: f"{match[1]}\0{names[match[2]]}\0", text) if anywhere.search(text) else text
+        for text in texts
+    ]
+
+
+def readable(relocated: str) -> str:
+    return re.sub("\0(.*?)\0", r"${\1}", relocated)
+
+
+@lru_cache(maxsize=64)
+def _patterns(folders: tuple[str, ...]) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    deepest_first = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
+    return re.compile(deepest_first), re.compile(f"{_BEFORE}({deepest_first}){_AFTER}")
+
+
+class RootFinder:
+    """Watches content for the real path of any root."""
+
+    def __init__(self, roots: Roots) -> None:
+        self.found = False
+        self._needles = [os.fsencode(folder) for folder in real_roots(roots)]
+        self._overlap = max(map(len, self._needles), default=0)
+
+    def search(self, data: bytes) -> None:
+        self.found = self.found or any(needle in data for needle in self._needles)
+
+    def watch(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Pass the chunks of one stream through."""
+        tail = b""
+        for chunk in chunks:
+            self.search(tail + chunk[: self._overlap])
+            self.search(chunk)
+            tail = (tail + chunk[-self._overlap :])[-self._overlap :]
+            yield chunk

@@ -1,0 +1,139 @@
+"""A stored result: all that replay needs. It may come from a remote that lies, so reading it checks everything."""
+
+import json
+import re
+from typing import NamedTuple, TypeVar
+
+from xtrace.lookup.candidate import Facts
+from xtrace.model.digest import Blob, Digest
+from xtrace.model.pathset import OutputKind
+
+_VERSION = 1
+_SIZE_LIMIT = 256 << 20
+_DIGEST = re.compile("[0-9a-f]{64}")
+_CANONICAL_PATH = re.compile(r"(?=.)(\$\{[^}/\0]+\})?(/(?!\.\.?(/|\Z))[^/\0]+)*", re.DOTALL)
+_T = TypeVar("_T")
+
+
+class StoredOutput(NamedTuple):
+    path: str
+    kind: OutputKind
+    mode: int = 0
+    """The permission bits."""
+    blob: Blob | None = None
+    link: str = ""
+    """A symlink's text. For a file without a blob: the output that it is a hard link to."""
+    in_place: bool = False
+    """The command wrote into whatever file was there."""
+    keeps_mode: bool = False
+    """`mode` is only for a file that was not there."""
+    turn: int = 0
+    """Fresh mtimes are given in this order. Equal turns get equal times."""
+    times: tuple[int, int] | None = None
+    """The atime and mtime that the command set."""
+    times_from: str = ""
+    """The path whose times it inherits, as after `mv` or `chmod`."""
+
+
+class Result(NamedTuple):
+    outputs: tuple[StoredOutput, ...]
+    spool: Blob | None
+    printed: Digest
+    """Of stdout and of stderr. Unlike the spool, it does not depend on how the writes were split."""
+    facts: Facts
+    duration_ns: int
+
+    @property
+    def blobs(self) -> tuple[Blob, ...]:
+        return tuple(dict.fromkeys(filter(None, [self.spool, *(output.blob for output in self.outputs)])))
+
+
+def encode_result(result: Result) -> bytes:
+    return json.dumps(["xtrace-result", _VERSION, *result], separators=(",", ":")).encode()
+
+
+def decode_result(data: bytes) -> Result:
+    """Raises ValueError for data that is damaged or of another version."""
+    _require(len(data) <= _SIZE_LIMIT)
+    try:
+        name, version, outputs, spool, printed, facts, duration = json.loads(data)
+        _require((name, version) == ("xtrace-result", _VERSION))
+        result = Result(
+            tuple(map(_output, outputs)), _blob(spool), _name(printed), Facts(_number(facts, 4)), _number(duration)
+        )
+    except (TypeError, RecursionError) as error:
+        raise ValueError("a malformed result") from error
+    _check_consistent(result.outputs)
+    return result
+
+
+def _output(fields: list[object]) -> StoredOutput:
+    path, kind, mode, blob, link, in_place, keeps_mode, turn, times, times_from = fields
+    return StoredOutput(
+        _path(path),
+        OutputKind(_typed(kind, str)),
+        _number(mode, 0o10000),
+        _blob(blob),
+        _name(link),
+        _typed(in_place, bool),
+        _typed(keeps_mode, bool),
+        _number(turn),
+        _times(times),
+        "" if times_from == "" else _path(times_from),
+    )
+
+
+def _check_consistent(outputs: tuple[StoredOutput, ...]) -> None:
+    by_path = {output.path: output for output in outputs}
+    _require(list(by_path) == sorted(output.path for output in outputs))
+    for output in outputs:
+        if output.kind == OutputKind.FILE:
+            original = by_path.get(output.link) if output.link else output
+            _require(original is not None and original.blob is not None and bool(output.link) != bool(output.blob))
+        else:
+            _require(output.blob is None and bool(output.link) == (output.kind == OutputKind.SYMLINK))
+
+
+def _blob(value: object) -> Blob | None:
+    if value is None:
+        return None
+    digest, size = _typed(value, list)
+    _require(bool(_DIGEST.fullmatch(digest)))
+    return Blob(digest, _number(size))
+
+
+def _times(value: object) -> tuple[int, int] | None:
+    if value is None:
+        return None
+    atime, mtime = (_typed(time, int) for time in _typed(value, list))
+    _require(max(abs(atime), abs(mtime)) < 1 << 80)
+    return atime, mtime
+
+
+def _path(value: object) -> str:
+    path = _name(value)
+    _require(bool(_CANONICAL_PATH.fullmatch(path)))
+    return path
+
+
+def _name(value: object) -> str:
+    name = _typed(value, str)
+    _require(b"\0" not in name.encode(errors="surrogateescape"))
+    return name
+
+
+def _number(value: object, limit: int = 1 << 63) -> int:
+    number = _typed(value, int)
+    _require(0 <= number < limit)
+    return number
+
+
+def _typed(value: object, kind: type[_T]) -> _T:
+    if not isinstance(value, kind):
+        raise TypeError(f"expected {kind.__name__}")
+    return value
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("a malformed result")

@@ -1,0 +1,101 @@
+"""The disk as a run found it, worked out after the run. Where that cannot be done for certain, the run is refused."""
+
+import os
+from collections import defaultdict
+from stat import S_IFMT, S_ISLNK, S_ISREG
+
+from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.disk import UNREADABLE, Disk, Members, Observation
+from xtrace.lookup.kernel_files import KERNEL_FOLDERS
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.originals import Originals, listing_digest, stamp_name
+from xtrace.lookup.refusal import Refusal
+from xtrace.lookup.stamps import ABSENT, CTIME, ERROR, MODE, Stamp, stamp_all, stamp_of_state
+from xtrace.model.digest import Digest
+from xtrace.model.pathset import Kind
+from xtrace.record.run import Run
+
+_CHANGES = frozenset({"write", "create", "mkdir", "link", "rename", "delete"})
+
+
+class RewoundDisk(Disk):
+    def __init__(self, run: Run, memo: DigestMemo, originals: Originals) -> None:
+        super().__init__(run.context, memo)
+        self.present = Disk(run.context, memo)
+        self._run, self._originals = run, originals
+        absolute = run.context.roots.absolute
+        self._before = {absolute(path): state for path, state in run.before.items()}
+        self._outputs = {absolute(output.path) for output in run.pathset.outputs}
+        self._outputs_in: defaultdict[str, list[str]] = defaultdict(list)
+        for path in self._outputs:
+            self._outputs_in[os.path.dirname(path)].append(path)
+        missed = [absolute(entry.path) for entry in run.pathset.entries if entry.kind == Kind.MISS]
+        present = self.present.stamps([*missed, *self._before])
+        self._stamps.update(dict.fromkeys(self._outputs, ABSENT))
+        self._stamps.update((path, now if now[ERROR] else ABSENT) for path, now in zip(missed, present, strict=False))
+        self._stamps.update((path, stamp_of_state(state)) for path, state in self._before.items())
+
+    def observe(self, candidate: Candidate) -> Observation:
+        observed = super().observe(candidate)
+        if observed.detours:
+            raise self._changed(observed.detours[0])
+        return observed
+
+    def digest(self, path: str, stamp: Stamp) -> Digest:
+        if path.startswith(KERNEL_FOLDERS) or self.present.stamp(path) == stamp:
+            return super().digest(path, stamp)
+        if path not in self._outputs:
+            raise self._changed(path)
+        if digest := self._originals.contents.get(stamp_name(stamp)) or self.memo.recall(stamp):
+            return digest
+        raise Refusal("input-overwritten", f"{self._rooted(path)} was read and changed, and its old content is unknown")
+
+    def link_text(self, path: str) -> str:
+        state = self._before.get(path)
+        if state and S_ISLNK(state.mode) and state.link:
+            return state.link
+        if self.present.stamp(path) != self.stamp(path):
+            raise self._changed(path)
+        return super().link_text(path)
+
+    def members(self, path: str) -> Members:
+        outputs = self._outputs_in.get(path, [])
+        removed = path in self._outputs and S_IFMT(self.present.stamp(path)[MODE]) != S_IFMT(self.stamp(path)[MODE])
+        members = {} if removed else self.present.members(path)
+        for output in outputs:
+            members.pop(os.path.basename(output), None)
+        bystanders = [os.path.join(path, name) for name in self.unignored(path, members)]
+        members |= {os.path.basename(o): S_IFMT(self._before[o].mode) for o in outputs if o in self._before}
+        self._check_listing(path, members, bystanders)
+        return members
+
+    def on_unreadable(self, path: str, error: OSError) -> str:
+        if isinstance(error, PermissionError) and not S_ISREG(self.stamp(path)[MODE]):
+            return UNREADABLE
+        if isinstance(error, PermissionError):
+            raise Refusal("input-unreadable", f"{self._rooted(path)} can be run but not read")
+        raise self._changed(path)
+
+    def _check_listing(self, folder: str, members: Members, bystanders: list[str]) -> None:
+        """Did someone else add or remove a member while the command ran?"""
+        noted = self._originals.listings.get(folder)
+        if noted and noted != listing_digest(self, folder, members):
+            raise self._changed(folder)
+        started_ns = self._run.started_ns
+        # Stamped anew, since only a stamp from after the listing vouches for it.
+        if noted or folder.startswith(KERNEL_FOLDERS) or stamp_all([self.locate(folder)])[0][CTIME] <= started_ns:
+            return
+        if not self._was_changed_by_run(folder) or any(s[CTIME] > started_ns for s in self.present.stamps(bystanders)):
+            raise self._changed(folder)
+
+    def _was_changed_by_run(self, folder: str) -> bool:
+        if folder in self._outputs or folder in self._outputs_in:
+            return True
+        rooted = self._rooted(folder)
+        return any(op in _CHANGES and os.path.dirname(path) == rooted for _, op, path in self._run.accesses)
+
+    def _changed(self, path: str) -> Refusal:
+        return Refusal("input-changed", f"{self._rooted(path)} changed while the command ran, or since")
+
+    def _rooted(self, path: str) -> str:
+        return self.context.roots.rooted(path)

@@ -1,0 +1,76 @@
+"""Turning a run into a result and the strong fingerprint that it belongs under."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from xtrace.lookup.candidate import Candidate, Facts
+from xtrace.lookup.collect import Collector
+from xtrace.lookup.last_run import LastRun
+from xtrace.lookup.location import search_inputs
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.originals import Originals
+from xtrace.lookup.refusal import Refusal
+from xtrace.lookup.relocation import RootFinder
+from xtrace.lookup.result import Result
+from xtrace.lookup.rewind import RewoundDisk
+from xtrace.lookup.strong import strong_key
+from xtrace.lookup.weak import Key
+from xtrace.model.digest import Blob, Digest
+from xtrace.model.pathset import Kind
+from xtrace.record.globs import matcher
+from xtrace.record.run import Run
+from xtrace.store.protocol import Opener
+
+
+class Sealed(NamedTuple):
+    strong: Digest
+    candidate: Candidate
+    result: Result
+    sources: Mapping[Blob, Opener]
+    note: LastRun
+
+
+def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
+    """`key` is from after the run. Raises a Refusal."""
+    if run.obstacles:
+        raise Refusal(run.obstacles[0].reason, run.obstacles[0].detail)
+    if run.returncode:
+        raise Refusal("failed", f"the command ended with status {run.returncode}")
+    if weak_before is None:
+        unsure = _wrote_declared_input(run) or key.inputs_changed_ns > run.started_ns
+    else:
+        unsure = key.weak != weak_before and not _wrote_declared_input(run)
+    if unsure:
+        raise Refusal("input-changed", "a declared input changed while the command ran, or since")
+
+
+def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Sealed:
+    """Raises a Refusal."""
+    context, entries = run.context, run.pathset.entries
+    facts = Facts.STREAMS if run.sees_streams else Facts.NONE
+    disk = RewoundDisk(run, memo, originals)
+    observed = disk.observe(Candidate.of(entries, facts))
+    finder = RootFinder(context.roots)
+    finder.found = run.knows_location
+    collector = Collector(run, finder)
+    result = collector.collect()
+    search_inputs(disk, observed, finder)
+    if finder.found:
+        facts |= Facts.LOCATION
+        observed = observed._replace(candidate=Candidate.of(entries, facts))
+    note = LastRun.of(observed, context, rewritten_paths(run))
+    strong = strong_key(weak, observed, context)
+    return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note)
+
+
+def rewritten_paths(run: Run) -> tuple[str, ...]:
+    outputs = {output.path for output in run.pathset.outputs}
+    return tuple(entry.path for entry in run.pathset.entries if entry.path in outputs and entry.kind == Kind.READ)
+
+
+def _wrote_declared_input(run: Run) -> bool:
+    context = run.context
+    if not context.action.inputs:
+        return False
+    is_declared = matcher(context.action.inputs, context.cwd, context.roots)
+    return any(is_declared(context.roots.absolute(output.path)) for output in run.pathset.outputs)

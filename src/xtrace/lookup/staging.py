@@ -1,0 +1,61 @@
+"""Files that are written out of sight and then appear at once."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import BinaryIO
+
+
+def temporary_name(folder: str) -> str:
+    return f"{folder}/.xtrace-{os.urandom(8).hex()}"
+
+
+class StagedFile:
+    """Nameless if wanted and possible, so that even `kill -9` leaves nothing behind. That holds a descriptor open."""
+
+    def __init__(self, folder: str, *, nameless: bool) -> None:
+        self._descriptor: int | None = None
+        if nameless:
+            with suppress(OSError):
+                descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o600)
+                self._descriptor, self._path = descriptor, f"/proc/self/fd/{descriptor}"
+                return
+        self._path = temporary_name(folder)
+        os.close(os.open(self._path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+
+    def open(self) -> BinaryIO:
+        if self._descriptor is None:
+            return open(self._path, "wb")
+        # A second store may be asked after the first has failed halfway.
+        if os.lseek(self._descriptor, 0, os.SEEK_END):
+            os.ftruncate(self._descriptor, os.lseek(self._descriptor, 0, os.SEEK_SET))
+        return open(self._descriptor, "wb", closefd=False)
+
+    def publish(self, path: str, mode: int) -> None:
+        os.chmod(self._path if self._descriptor is None else self._descriptor, mode)
+        if self._descriptor is None:
+            os.replace(self._path, path)
+        else:
+            # Python only asks for AT_SYMLINK_FOLLOW when it is given a folder, which an absolute path overrides.
+            place(path, lambda name: os.link(self._path, name, src_dir_fd=self._descriptor))
+
+    def discard(self) -> None:
+        if self._descriptor is None:
+            with suppress(OSError):
+                os.unlink(self._path)
+        else:
+            os.close(self._descriptor)
+
+
+def place(path: str, create: Callable[[str], None]) -> None:
+    """Create something at a path, atomically replacing the file that may be there."""
+    try:
+        create(path)
+    except FileExistsError:
+        temporary = temporary_name(os.path.dirname(path))
+        create(temporary)
+        try:
+            os.replace(temporary, path)
+        except OSError:
+            os.unlink(temporary)
+            raise

@@ -1,0 +1,86 @@
+"""The weak fingerprint: all that is known of a command before it runs."""
+
+import json
+import os
+from collections.abc import Mapping
+from stat import S_ISREG
+from typing import NamedTuple
+
+from xtrace.lookup.environment import keyed_environment
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.relocation import relocate
+from xtrace.lookup.stamps import CTIME, MODE, Stamp, stamp_of_status
+from xtrace.lookup.streams import describe_output_streams
+from xtrace.model.digest import Digest, digest_bytes
+from xtrace.record import rules
+from xtrace.record.context import Context
+from xtrace.record.globs import expand
+
+_VERSION = 1
+_PLATFORM = f"linux-{os.uname().machine}"
+
+
+class Key(NamedTuple):
+    """The parts of a weak fingerprint, relocated."""
+
+    arguments: list[str]
+    environment: dict[str, str]
+    inputs: dict[str, str]
+    """Each declared input's mode and digest, by rooted path."""
+    settings: dict[str, str]
+    """The rest, under the names that `explain` uses."""
+    weak: Digest
+    inputs_changed_ns: int
+    """The newest ctime among the declared inputs."""
+
+
+def make_key(context: Context, memo: DigestMemo) -> Key:
+    arguments = relocate(context.action.argv, context.roots)
+    variables = keyed_environment(context.action)
+    environment = dict(zip(variables, relocate(variables.values(), context.roots), strict=True))
+    inputs, changed_ns = _declared_inputs(context, memo)
+    settings = _settings(context)
+    weak = digest_bytes(json.dumps(["xtrace-weak", _VERSION, arguments, environment, inputs, settings]).encode())
+    return Key(arguments, environment, inputs, settings, weak, changed_ns)
+
+
+def _settings(context: Context) -> dict[str, str]:
+    action, roots = context.action, context.roots
+
+    def listed(globs: tuple[str, ...]) -> str:
+        return repr(sorted(set(relocate(globs, roots)))) if globs else ""
+
+    return {
+        "working directory": roots.rooted(context.cwd),
+        "umask": f"{context.umask:03o}",
+        "platform": _PLATFORM,
+        "user": "root" if os.geteuid() == 0 else "ordinary",
+        "destination of the output": describe_output_streams(context.descriptors),
+        "set of roots": " ".join(sorted(roots.folders)),
+        "list of declared inputs": listed(action.inputs),
+        "list of declared outputs": listed(action.outputs),
+        "list of ignored paths": listed(action.ignore),
+        "list of passed variables": listed(action.pass_env),
+        "table of built-in rules": str(rules.VERSION),
+        "table of your own rules": _canonical(context.rules),
+        "sandbox or salt": _canonical(context.salt),
+    }
+
+
+def _canonical(value: tuple[Mapping[str, object], ...] | Mapping[str, str]) -> str:
+    return json.dumps(value, sort_keys=True, default=dict) if value else ""
+
+
+def _declared_inputs(context: Context, memo: DigestMemo) -> tuple[dict[str, str], int]:
+    pins: dict[str, str] = {}
+    changed_ns = 0
+    for path in sorted(expand(context.action.inputs, context.cwd, context.roots)) if context.action.inputs else ():
+        real = os.path.realpath(context.locate(path) if context.locate else path)
+        try:
+            stamp: Stamp = stamp_of_status(os.stat(real))
+            changed_ns = max(changed_ns, stamp[CTIME]) if S_ISREG(stamp[MODE]) else changed_ns
+            pin = f"{stamp[MODE]:o} {memo.digest(real, stamp) if S_ISREG(stamp[MODE]) else ''}"
+        except OSError as error:
+            pin = type(error).__name__
+        pins[context.roots.rooted(path)] = pin
+    return pins, changed_ns
