@@ -18,9 +18,19 @@ class Record(NamedTuple):
     data: bytes
     blobs: tuple[Blob, ...] = ()
     """The blobs that the data names. The store keeps them as long as it keeps the record."""
+    remote: bool = False
+    """It came from a remote, now or earlier, so its data is not to be trusted."""
 
 
 class Store(Protocol):
+    @property
+    def local(self) -> "Store":
+        """The part on this machine. It never uses the network, and what is put there is never uploaded."""
+
+    @property
+    def remote(self) -> "Store | None":
+        """The remotes alone, if there are any. It neither answers from the local records nor adds to them."""
+
     def candidates(self, key: Digest) -> list[bytes]:
         """The distinct values added under a key, newest first. Old ones may be forgotten."""
 
@@ -34,7 +44,10 @@ class Store(Protocol):
         """Add or replace records, whose blobs must have been put before."""
 
     def put_blobs(self, sources: Mapping[Blob, Opener]) -> None:
-        """Read and keep those that the store lacks. Content that differs from its digest is a StoreError."""
+        """Read and keep those that the store lacks. Content that differs from its digest is a StoreError.
+
+        A blob reaches other machines only with a record that names it.
+        """
 
     def get_blobs(self, targets: Sequence[tuple[Blob, Opener]]) -> bool:
         """Write each blob to its target, verified. On False one was missing or damaged: discard all targets."""
