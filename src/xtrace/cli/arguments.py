@@ -1,0 +1,125 @@
+"""Parses a command line, without printing or exiting: a server does it on others' behalf."""
+
+import argparse
+import shlex
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, NoReturn
+
+from xtrace.cli.subcommands import SUBCOMMANDS, Subcommand
+from xtrace.model.errors import XtraceError
+from xtrace.settings.suggest import suggestion
+
+HELP_FLAGS = ("-h", "--help")
+HELP_WIDTH = 100
+
+
+class HelpRequested(Exception):
+    """Its text is all that is to be done."""
+
+
+class Arguments(NamedTuple):
+    subcommand: Subcommand
+    options: argparse.Namespace
+    """Shared between equal command lines, so never changed."""
+    command: Sequence[str]
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options | {"allow_abbrev": False, "formatter_class": _formatter})
+
+    def error(self, message: str) -> NoReturn:
+        raise XtraceError(f"{message.removeprefix('argument ')} (see `{self.prog} --help`)")
+
+    def print_help(self, file: object = None) -> NoReturn:
+        raise HelpRequested(self.format_help())
+
+    def actions(self) -> Iterator[argparse.Action]:
+        """Those of its own subcommands too."""
+        for action in self._actions:
+            yield action
+            if isinstance(action.choices, dict):
+                for inner in action.choices.values():
+                    if isinstance(inner, Parser):
+                        yield from inner.actions()
+
+
+def _formatter(prog: str) -> argparse.HelpFormatter:
+    return argparse.RawDescriptionHelpFormatter(prog, max_help_position=34, width=HELP_WIDTH)
+
+
+@cache
+def parser_for(subcommand: Subcommand) -> Parser:
+    parser = Parser(
+        prog=f"xtrace {subcommand.name}",
+        usage="%(prog)s [OPTIONS] -- CMD..." if subcommand.takes_command else None,
+        description=f"{subcommand.summary[0].upper()}{subcommand.summary[1:]}.",
+        epilog=f"example:\n  {subcommand.example.replace('%', '%%')}",
+    )
+    parser.set_defaults(setting_flags=())
+    if add_arguments := getattr(subcommand.load(), "add_arguments", None):
+        add_arguments(parser)
+    return parser
+
+
+def parse_arguments(words: Sequence[str]) -> Arguments:
+    if "--" not in words:
+        subcommand, options = _parse(tuple(words))
+        command: Sequence[str] = ()
+    else:
+        dashes = words.index("--")
+        command = words[dashes + 1 :]
+        named = SUBCOMMANDS.get(words[0])
+        subcommand, options = _parse(tuple(words if named and not named.takes_command else words[:dashes] or ["run"]))
+    if subcommand.takes_command and not command:
+        raise XtraceError(f"no command to run; put it after `--`, as in: {subcommand.example}")
+    return Arguments(subcommand, options, command if subcommand.takes_command else ())
+
+
+@lru_cache(maxsize=256)
+def _parse(words: tuple[str, ...]) -> tuple[Subcommand, argparse.Namespace]:
+    subcommand, rest = _choose(words)
+    parser = parser_for(subcommand)
+    options, unknown = parser.parse_known_args(rest)
+    if not unknown:
+        return subcommand, options
+    if unknown[0].startswith("-"):
+        flag = unknown[0].partition("=")[0]
+        known = [name for action in parser.actions() for name in action.option_strings]
+        raise XtraceError(f"unknown option {flag}{suggestion(flag, known) or f' (see `{parser.prog} --help`)'}")
+    if subcommand.takes_command:
+        raise XtraceError(f"unexpected {unknown[0]!r}; the command goes after `--`, as in: {subcommand.example}")
+    raise XtraceError(f"unexpected {unknown[0]!r} (see `{parser.prog} --help`)")
+
+
+def _choose(words: tuple[str, ...]) -> tuple[Subcommand, tuple[str, ...]]:
+    first, rest = words[0] if words else "help", words[1:]
+    if first in SUBCOMMANDS:
+        return SUBCOMMANDS[first], rest
+    if first == "help" and rest:
+        return _choose((rest[0], "--help"))
+    if first == "help" or first in HELP_FLAGS:
+        raise HelpRequested(overview())
+    if first == "--version":
+        from importlib.metadata import version
+
+        raise HelpRequested(f"xtrace {version('xtrace-sandbox')}\n")
+    if first.startswith("-"):
+        return SUBCOMMANDS["run"], words
+    hint = (
+        suggestion(first, SUBCOMMANDS) or f"; to trace a command, put it after `--`: xtrace -- {shlex.join(words):.200}"
+    )
+    raise XtraceError(f"{first!r:.80} is not a subcommand{hint}")
+
+
+def overview() -> str:
+    rows = "".join(f"  {row.name:<13}{row.summary}\n" for row in SUBCOMMANDS.values())
+    run_help = parser_for(SUBCOMMANDS["run"]).format_help()
+    return (
+        "usage: xtrace [OPTIONS] -- CMD...\n"
+        "       xtrace SUBCOMMAND [--help] ...\n"
+        "       xtrace --version\n\n"
+        "Run a command and record each file that it read, looked for and missed, or listed.\n\n"
+        f"subcommands:\n{rows}\n{run_help[run_help.index('options:') :]}"
+    )

@@ -1,0 +1,51 @@
+"""The caches that this process keeps open from one request to the next."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from xtrace.settings.table import Settings
+
+if TYPE_CHECKING:
+    from xtrace.lookup.cache import Cache
+
+OPEN_LIMIT = 8
+
+warnings: list[str] = []
+"""For the next reply. A cache outlives the request that opened it, so it cannot warn that request's user."""
+_open: dict[tuple[object, ...], "Cache"] = {}
+
+
+def preload() -> None:
+    """Import now what the workers would otherwise each import at their first request."""
+    importlib.import_module("xtrace.lookup.cache")
+
+
+def open_cache(settings: Settings) -> "Cache":
+    choices = (settings.cache_mode, settings.pathset_threshold, settings.commonality)
+    key = (settings.dir, settings.remote, settings.cache_size, choices)
+    if key not in _open:
+        if len(_open) >= OPEN_LIMIT:
+            _open.pop(next(iter(_open))).close()
+        _open[key] = _new_cache(settings)
+    return _open[key]
+
+
+def _new_cache(settings: Settings) -> "Cache":
+    from xtrace.lookup.cache import Cache
+    from xtrace.lookup.policy import Mode, Policy
+
+    policy = Policy(Mode(settings.cache_mode), settings.pathset_threshold, settings.commonality)
+    return Cache(
+        settings.dir, remotes=settings.remote, size_limit=settings.cache_size, policy=policy, warn=warnings.append
+    )
+
+
+def take_warnings() -> list[str]:
+    taken = warnings[:]
+    del warnings[: len(taken)]
+    return taken
+
+
+def close_all() -> None:
+    while _open:
+        _open.popitem()[1].close()

@@ -1,0 +1,99 @@
+"""One use of xtrace: all that a subcommand may know about it."""
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from xtrace.history.folder import History
+from xtrace.model.action import Action
+from xtrace.model.errors import XtraceError
+from xtrace.model.roots import WORKSPACE, Roots
+from xtrace.record.context import Context, find_roots, find_workspace
+from xtrace.server.wire import Request
+from xtrace.settings.files import SettingsFile, find_files
+from xtrace.settings.layers import load_settings
+from xtrace.settings.table import Settings
+
+
+class Surroundings(NamedTuple):
+    """What is read from the disk before a command and kept for after it, since the command may change it."""
+
+    files: tuple[SettingsFile, ...]
+    roots: Mapping[str, str]
+
+    @classmethod
+    def find(cls, request: Request, options: Namespace) -> tuple["Surroundings", Settings]:
+        workspace = find_workspace(request.cwd)
+        files = find_files(workspace, request.env) if request.cwd else ()
+        settings = load_settings(options.setting_flags, request.env, files, request.cwd)
+        named = dict(settings.roots)
+        roots = find_roots(request.cwd, named).folders if named else {WORKSPACE: workspace}
+        return cls(files, roots), settings
+
+    def pack(self, state: str) -> str:
+        return json.dumps([self.files, self.roots, state])
+
+    @classmethod
+    def unpack(cls, packed: str) -> tuple["Surroundings", str]:
+        files, roots, state = json.loads(packed)
+        return cls(tuple(SettingsFile(*file) for file in files), roots), state
+
+
+@dataclass
+class Call:
+    request: Request
+    options: Namespace
+    command: Sequence[str]
+    """What follows `--`."""
+    settings: Settings
+    surroundings: Surroundings
+    private: bool
+    """This process serves no one else, and shares the user's terminal and stderr."""
+    state: str = ""
+    """After the command: what `before` put in `Launch.state`."""
+    warnings: list[str] = field(default_factory=list)
+    after_reply: ExitStack = field(default_factory=ExitStack)
+    """Closed when the user no longer waits for us."""
+
+    @property
+    def cwd(self) -> str:
+        if not self.request.cwd:
+            raise XtraceError("the working directory has been removed")
+        return self.request.cwd
+
+    @property
+    def workspace(self) -> str:
+        return self.surroundings.roots[WORKSPACE]
+
+    @property
+    def history(self) -> History:
+        return History(self.settings.dir, self.workspace, self.settings.history_limit)
+
+    def path(self, given: str) -> str:
+        return given if given.startswith("/") else os.path.join(self.cwd, given)
+
+    def context(self) -> Context:
+        """The command as an action, with its declarations."""
+        settings, request = self.settings, self.request
+        action = Action(
+            self.command,
+            cwd=self.cwd,
+            env=request.env,
+            inputs=settings.inputs,
+            outputs=settings.outputs,
+            roots=dict(settings.roots),
+            ignore=settings.ignore,
+            pass_env=settings.pass_env,
+        )
+        roots = Roots(self.surroundings.roots)
+        return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
+    def later(self, work: Callable[[], object]) -> None:
+        self.after_reply.callback(work)

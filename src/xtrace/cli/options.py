@@ -1,0 +1,35 @@
+"""Options that several subcommands share."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from xtrace.cli.reports import REPORTS
+from xtrace.settings.layers import GivenFlag
+from xtrace.settings.table import BY_KEY
+
+
+class _SettingAction(argparse.Action):
+    """Only notes the flag. Its value is checked with those from variables and files."""
+
+    def __call__(self, _: object, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        namespace.setting_flags += (GivenFlag(self.dest, flag or "", value if self.nargs is None else self.const),)
+
+
+def add_setting_flags(parser: argparse.ArgumentParser, keys: Sequence[str] = tuple(BY_KEY)) -> None:
+    for key in keys:
+        setting = BY_KEY[key]
+        for flag in setting.flags:
+            words = flag.spelling.split()
+            shape: dict[str, Any] = {"nargs": 0, "const": flag.value} if flag.value else {"metavar": words.pop()}
+            if setting.kind.choices and not flag.value:
+                shape = {"choices": setting.kind.choices}
+            parser.add_argument(
+                *words, action=_SettingAction, dest=key, default=argparse.SUPPRESS, help=flag.help, **shape
+            )
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    add_setting_flags(parser)
+    for report in REPORTS:
+        parser.add_argument(f"--{report.name}", metavar="FILE", help=report.help)

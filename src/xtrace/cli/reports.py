@@ -1,0 +1,81 @@
+"""The files that a run writes on request: one row for each flag."""
+
+import json
+import os
+from collections.abc import Callable
+from typing import BinaryIO, NamedTuple
+
+from xtrace.cli.call import Call
+from xtrace.cli.destination import Destination, Streams
+from xtrace.export.make import write_make_depfile
+from xtrace.history.entry import Entry
+from xtrace.history.folder import Slot
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset_json import write_pathset
+from xtrace.record.run import Run
+from xtrace.record.run_file import write_run
+
+
+class Finished(NamedTuple):
+    entry: Entry
+    run: Callable[[], Run]
+    explanation: Callable[[], str] = str
+    """These two are made only when someone asks, or after the reply."""
+
+    def fill(self, slot: Slot) -> None:
+        slot.fill(lambda: self.entry._replace(explanation=self.explanation()), self.run)
+
+
+class Report(NamedTuple):
+    name: str
+    help: str
+    write: Callable[[Finished, BinaryIO, str], object]
+    """Is also given the file's path."""
+
+
+def result_fields(entry: Entry) -> dict[str, object]:
+    return {**entry.result._asdict(), "returncode": entry.returncode, "run": entry.id}
+
+
+def _write_result(done: Finished, file: BinaryIO, _: str) -> None:
+    fields = {"format": "xtrace-result", "version": 1, **result_fields(done.entry)}
+    file.write(json.dumps(fields).encode() + b"\n")
+
+
+REPORTS = (
+    Report("pathset", "write the pathset as JSON", lambda done, file, _: write_pathset(done.run().pathset, file)),
+    Report("trace", "write processes and accesses as JSON Lines", lambda done, file, _: write_run(done.run(), file)),
+    Report("result", "write the outcome as JSON", _write_result),
+    Report("depfile", "write a depfile for make", lambda done, file, path: write_make_depfile(done.run(), file, path)),
+)
+
+
+class Reports:
+    """Those that a call asks for."""
+
+    def __init__(self, call: Call) -> None:
+        given = [(report, getattr(call.options, report.name)) for report in REPORTS]
+        self._wanted = [(row, Destination(call, f"--{row.name}", path)) for row, path in given if path is not None]
+
+    def __bool__(self) -> bool:
+        return bool(self._wanted)
+
+    @property
+    def files(self) -> list[str]:
+        return [destination.path for _, destination in self._wanted if destination.is_file]
+
+    @property
+    def need_own_process(self) -> bool:
+        return any(destination.needs_own_process for _, destination in self._wanted)
+
+    def check(self) -> None:
+        for _, destination in self._wanted:
+            destination.check()
+        if len(self._wanted) > 1 and len(set(files := self.files)) < len(files):
+            shared = next(path for path in files if files.count(path) > 1)
+            raise XtraceError(f"two reports would both be written to {os.path.basename(shared)!r}")
+
+    def write(self, finished: Finished, streams: Streams) -> None:
+        for report, destination in self._wanted:
+            with destination.open(streams) as file:
+                report.write(finished, file, destination.path)

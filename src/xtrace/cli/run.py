@@ -1,0 +1,135 @@
+"""`xtrace run`: look up, or trace and record."""
+
+import time
+from argparse import ArgumentParser
+from functools import cache
+
+from xtrace.cli import caches
+from xtrace.cli.call import Call
+from xtrace.cli.destination import Streams
+from xtrace.cli.failure import FAILED, describe
+from xtrace.cli.options import add_run_options
+from xtrace.cli.reports import Finished, Reports
+from xtrace.history.entry import Entry, Result
+from xtrace.history.folder import new_id
+from xtrace.history.replayed import replayed_run
+from xtrace.lookup.outcomes import Miss
+from xtrace.model.errors import XtraceError
+from xtrace.record.context import Context
+from xtrace.record.recorder import record
+from xtrace.record.run import Run
+from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
+from xtrace.trace.decode import read_trace
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run_options(parser)
+
+
+def before(call: Call) -> Reply:
+    reports = Reports(call)
+    if reports.need_own_process and not call.private:
+        return AskPrivately()
+    reports.check()
+    launch = Launch("", call.settings.backend, reports=reports.files)
+    if call.settings.cache and call.request.cwd:
+        return look_up(call, call.context(), reports, launch)
+    return launch
+
+
+def look_up(call: Call, context: Context, reports: Reports, launch: Launch) -> Launch | Finish:
+    """Replay a hit, or else ready `launch` for a run that can be stored."""
+    started_ns = time.time_ns()
+    try:
+        found = caches.open_cache(call.settings).lookup(context)
+        if found and call.request.nested:  # A hit would hide the command's inputs from the enclosing trace.
+            return launch
+        miss = found if isinstance(found, Miss) else found.try_restore()
+    except XtraceError:
+        raise  # Store trouble is only ever a warning, so this is about the user's settings.
+    except Exception as error:
+        call.warn(f"running without the cache: {describe(error)}")
+        return launch
+    if miss is not None:
+        launch.state, launch.capture = miss.state, True
+        return launch
+    assert found
+    times = (started_ns, time.time_ns())
+    result = Result("hit", "", found.weak, found.strong, found.candidates)
+    entry = Entry(new_id(), call.command, call.cwd, call.workspace, found.returncode, *times, result)
+    run = cache(lambda: replayed_run(context, found.pathset, call.request.pid, entry.returncode, *times))
+    finished = Finished(entry, run, lambda: found.report.explanation)
+    return conclude(call, finished, reports, Finish(found.returncode, found.spool))
+
+
+def after(call: Call) -> Finish:
+    reports = Reports(call)
+    try:
+        run = recorded_run(call, call.context())
+    except Exception as error:
+        if reports:
+            raise
+        return Finish(warnings=[f"the run was not recorded: {describe(error)}"])
+    return finish_run(call, run, reports)
+
+
+def recorded_run(call: Call, context: Context) -> Run:
+    # Recording resolves links on the disk, so it cannot wait until the build has moved on.
+    if call.request.log is None:
+        raise XtraceError("the command could not be traced (see `xtrace doctor`)")
+    trace = read_trace(call.request.log)
+    trace.interrupted |= call.request.interrupted
+    return record(trace, context, call.request.spool)
+
+
+def finish_run(call: Call, run: Run, reports: Reports) -> Finish:
+    """Store the run if `look_up` missed, add it to the history, and write the reports."""
+    if run.incomplete and (call.options.pathset or call.options.depfile):
+        call.warn(f"the trace is incomplete: {'; '.join(run.incomplete)}")
+    result, explanation = _store(call, run) if call.settings.cache else (Result(reason=_incompleteness(run)), "")
+    entry = Entry(
+        new_id(), call.command, call.cwd, call.workspace, run.returncode, run.started_ns, run.ended_ns, result
+    )
+    return conclude(call, Finished(entry, lambda: run, lambda: explanation), reports, Finish())
+
+
+def _incompleteness(run: Run) -> str:
+    return f"incomplete: {'; '.join(run.incomplete)}" if run.incomplete else ""
+
+
+def _store(call: Call, run: Run) -> tuple[Result, str]:
+    """The result and its explanation."""
+    if not call.state:
+        return Result("miss", "another xtrace is tracing this one" if call.request.nested else "the lookup failed"), ""
+    try:
+        report = caches.open_cache(call.settings).store(run.context, run, call.state).report
+    except Exception as error:
+        call.warn(f"the result was not stored: {describe(error)}")
+        return Result("miss", describe(error)), ""
+    return Result(report.outcome, report.reason, report.weak, report.strong, report.candidates), report.explanation
+
+
+def conclude(call: Call, finished: Finished, reports: Reports, finish: Finish) -> Finish:
+    if call.settings.history_limit:
+        _remember(call, finished)
+    streams = Streams(finish.spool)
+    try:
+        reports.write(finished, streams)
+    except Exception as error:
+        # Whoever asked for a file relies on it, and must not go on with an old one.
+        call.warn(describe(error))
+        finish.returncode = finish.returncode if finished.entry.returncode else FAILED
+    finish.spool = streams.spool
+    return finish
+
+
+def _remember(call: Call, finished: Finished) -> None:
+    try:
+        slot = call.history.reserve(finished.entry)
+        if call.private:  # There is no next reply that could tell of trouble.
+            finished.fill(slot)
+        else:
+            call.later(lambda: finished.fill(slot))
+    except Exception as error:
+        if not caches.warnings:  # One warning is enough for a broken store.
+            call.warn(f"cannot keep the history in {call.settings.dir}: {describe(error)}")

@@ -1,0 +1,114 @@
+"""`xtrace show`: a recorded run, for people or as JSON."""
+
+import fnmatch
+import json
+import os
+from argparse import ArgumentParser
+from collections.abc import Callable, Iterable
+
+from xtrace.cli.call import Call
+from xtrace.cli.process_tree import name_of, tree_lines
+from xtrace.cli.recorded import add_run_argument, load_recorded
+from xtrace.cli.reports import result_fields
+from xtrace.cli.summary import history_line, summary_lines
+from xtrace.history.entry import Entry
+from xtrace.model.errors import XtraceError
+from xtrace.record.run import Access, Run
+
+KINDS = (
+    *("read", "probe", "miss", "enumerate", "symlink", "exec"),
+    *("write", "create", "mkdir", "link", "rename", "delete", "chmod", "chown", "utime", "xattr"),
+    *("socket", "descriptor", "clock", "cwd", "uname"),
+)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run_argument(parser)
+    parser.add_argument("--list", action="store_true", help="list the runs in this workspace, newest first")
+    parser.add_argument("--tree", action="store_true", help="show every access under its process; filters imply it")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    filters = parser.add_argument_group("filters, each of which can be repeated")
+    filters.add_argument(
+        "--kind", action="append", choices=KINDS, metavar="KIND", help="read, miss, enumerate, write..."
+    )
+    filters.add_argument("--path", action="append", metavar="PATTERN", help="a file, a folder, or a name such as '*.h'")
+    filters.add_argument("--process", action="append", metavar="NAME", help="a program's name or a pid")
+
+
+def main(call: Call) -> int:
+    options = call.options
+    filtered = bool(options.kind or options.path or options.process)
+    if options.list:
+        if filtered or options.tree or options.run:
+            raise XtraceError("--list shows all runs, so it goes with --json alone")
+        _list_runs(call.history.entries(), options.json)
+        return 0
+    entry, run = load_recorded(call)
+    accesses = list(filter(_filter(call, run), run.accesses)) if filtered else run.accesses
+    if options.json:
+        print(json.dumps(_document(entry, run, accesses)))
+    elif filtered or options.tree:
+        _print(tree_lines(run, accesses, keep_idle=not filtered))
+    else:
+        _print(summary_lines(entry, run))
+    return 0
+
+
+def _print(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line)
+
+
+def _list_runs(entries: Iterable[Entry], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({"format": "xtrace-runs", "version": 1, "runs": list(map(_entry_fields, entries))}))
+    else:
+        _print(map(history_line, entries))
+
+
+def _filter(call: Call, run: Run) -> Callable[[Access], bool]:
+    kinds, patterns, names = call.options.kind, call.options.path, call.options.process
+    chosen = {
+        process.index
+        for process in run.processes
+        if not names or {name_of(process), os.path.basename(process.executable), str(process.pid)} & set(names)
+    }
+    matchers = [_path_matcher(call, run, pattern) for pattern in patterns or ()]
+    return lambda access: (
+        access.process in chosen
+        and (not kinds or access.op in kinds)
+        and (not matchers or any(matches(access.path) for matches in matchers))
+    )
+
+
+def _path_matcher(call: Call, run: Run, pattern: str) -> Callable[[str], bool]:
+    """As `find` does: without a slash a pattern fits a file's name, and `*` crosses folders."""
+    whole = pattern if pattern.startswith("${") else run.context.roots.rooted(os.path.realpath(call.path(pattern)))
+    below = whole.rstrip("/") + "/"
+    return lambda path: (
+        path == whole
+        or path.startswith(below)
+        or fnmatch.fnmatchcase(path, whole)
+        or fnmatch.fnmatchcase(os.path.basename(path), pattern)
+    )
+
+
+def _entry_fields(entry: Entry) -> dict[str, object]:
+    times = {"started_ns": entry.started_ns, "ended_ns": entry.ended_ns}
+    return {**result_fields(entry), "argv": entry.argv, "cwd": entry.cwd, **times}
+
+
+def _document(entry: Entry, run: Run, accesses: Iterable[Access]) -> dict[str, object]:
+    columns = ("index", "pid", "parent", "parent_index", "argv", "cwd", "executable", "returncode")
+    return {
+        "format": "xtrace-show",
+        "version": 1,
+        **_entry_fields(entry),
+        "roots": run.context.roots.folders,
+        "incomplete": list(run.incomplete),
+        "obstacles": [obstacle._asdict() for obstacle in run.obstacles],
+        "processes": [{name: getattr(process, name) for name in columns} for process in run.processes],
+        "accesses": [{"pid": run.processes[access.process].pid, **access._asdict()} for access in accesses],
+        "entries": [{"path": item.path, "kind": item.kind} for item in run.pathset.entries],
+        "outputs": [output._asdict() for output in run.pathset.outputs],
+    }

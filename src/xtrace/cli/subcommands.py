@@ -1,0 +1,55 @@
+"""The table of subcommands. Each has a module in this package, imported when it is used, which may define:
+
+    add_arguments(parser)       its options; `options.add_run_options` adds those that every traced command takes
+    main(call) -> int           does the work, and prints to sys.stdout
+
+One that starts the command after `--` has two halves instead of `main`. They run in a server, perhaps each in another
+process, so they take folder, environment and settings from the call alone and print nothing:
+
+    before(call) -> Reply       `Launch.state` is any text, which comes back as `call.state`
+    after(call) -> Finish
+"""
+
+import importlib
+from types import ModuleType
+from typing import NamedTuple
+
+
+class Subcommand(NamedTuple):
+    name: str
+    module: str
+    summary: str
+    example: str
+    takes_command: bool = False
+    """It needs `-- CMD...`."""
+    reads_settings: bool = True
+    """False for those that must work when the settings are broken."""
+
+    def load(self) -> ModuleType:
+        return importlib.import_module(f"xtrace.cli.{self.module}")
+
+
+_ROWS = (
+    Subcommand("run", "run", "run, trace and record a command", "xtrace --cache -- gcc -c a.c", takes_command=True),
+    Subcommand("show", "show", "show what a recorded run did", "xtrace show --tree --kind miss --path '*.h'"),
+    Subcommand("explain", "explain", "say why a run missed the cache", "xtrace explain"),
+    Subcommand(
+        "fingerprint",
+        "fingerprint",
+        "print a command's fingerprints, for a cache of your own",
+        "xtrace fingerprint --pathset a.json -- gcc -c a.c",
+        takes_command=True,
+    ),
+    Subcommand("server", "server", "show or stop the resident server", "xtrace server status", reads_settings=False),
+    Subcommand(
+        "doctor", "doctor", "check what works on this machine, and say why not", "xtrace doctor", reads_settings=False
+    ),
+    Subcommand(
+        "completion",
+        "completion",
+        "print a shell completion script",
+        'eval "$(xtrace completion bash)"',
+        reads_settings=False,
+    ),
+)
+SUBCOMMANDS = {row.name: row for row in _ROWS}

@@ -1,0 +1,51 @@
+"""A run at a glance."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from xtrace.cli.process_tree import access_line, count_text, ending, outline_lines
+from xtrace.cli.terminal import Painter, command_line, printable
+from xtrace.history.entry import Entry
+from xtrace.record.run import Run
+
+SECTION_LINES = 30
+STYLE_OF_OUTCOME = {"hit": "green", "miss": "yellow", "uncacheable": "red"}
+
+
+def history_line(entry: Entry) -> str:
+    outcome = Painter()(f"{entry.result.outcome:<11}", STYLE_OF_OUTCOME.get(entry.result.outcome, "bold"))
+    return f"{entry.id}  {_when(entry)}  {outcome}  {ending(entry.returncode):<8}  {command_line(entry.argv):.200}"
+
+
+def summary_lines(entry: Entry, run: Run) -> Iterator[str]:
+    paint, result, pathset = Painter(), entry.result, run.pathset
+    outcome = paint(result.outcome, STYLE_OF_OUTCOME.get(result.outcome, "bold"))
+    yield paint(command_line(entry.argv), "bold")
+    yield f"  outcome  {outcome}{printable(f' ({result.reason})') if result.reason else ''}"
+    yield f"  ended    {ending(entry.returncode)} after {_duration(entry.ended_ns - entry.started_ns)}"
+    yield f"  run      {f'{entry.id}, ' if entry.id else ''}{_when(entry)}, in {printable(entry.cwd)}"
+    yield f"  pathset  {count_text(Counter(item.kind.value for item in pathset.entries)) or 'empty'}"
+
+    rooted = [item for item in pathset.entries if item.path.startswith("${")]
+    sections: list[tuple[str, int, Iterable[str]]] = [
+        ("processes", len(run.processes), outline_lines(run)),
+        ("inputs under a root", len(rooted), (access_line(item.kind, item.path, paint) for item in rooted)),
+        ("outputs", len(pathset.outputs), (access_line(item.kind, item.path, paint) for item in pathset.outputs)),
+        ("obstacles to caching", len(run.obstacles), (printable(f"{o.reason}: {o.detail}") for o in run.obstacles)),
+    ]
+    for title, count, lines in sections:
+        if count:
+            yield f"\n{paint(title, 'bold')}"
+            yield from (f"  {line}" for line in islice(lines, SECTION_LINES))
+        if count > SECTION_LINES:
+            yield paint(f"  and {count - SECTION_LINES} more (see --tree or --json)", "dim")
+
+
+def _when(entry: Entry) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry.started_ns / 1e9))
+
+
+def _duration(ns: int) -> str:
+    return f"{ns / 1e6:.1f} ms" if ns < 1e9 else f"{ns / 1e9:.1f} s"

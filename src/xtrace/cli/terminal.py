@@ -1,0 +1,42 @@
+"""Text for a terminal: file names cannot act on it, and colour appears only where it is wanted."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+
+STYLES = {"bold": 1, "dim": 2, "red": 31, "green": 32, "yellow": 33, "blue": 34, "magenta": 35, "cyan": 36}
+
+
+def printable(text: str) -> str:
+    """Escape control characters, invisible ones and bytes that are not UTF-8."""
+    return text if text.isprintable() else "".join(map(_escape, text))
+
+
+def _escape(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character if character.isprintable() else character.encode("unicode_escape").decode()
+
+
+def command_line(argv: Sequence[str]) -> str:
+    return printable(shlex.join(argv))
+
+
+def message_line(message: str) -> str:
+    return f"xtrace: {printable(message)}"
+
+
+def wants_colour() -> bool:
+    """For sys.stdout, by the conventions of NO_COLOR and FORCE_COLOR."""
+    if os.environ.get("NO_COLOR"):
+        return False
+    return bool(os.environ.get("FORCE_COLOR")) or (sys.stdout.isatty() and os.environ.get("TERM") != "dumb")
+
+
+class Painter:
+    def __init__(self) -> None:
+        self._on = wants_colour()
+
+    def __call__(self, text: str, style: str) -> str:
+        return f"\x1b[{STYLES[style]}m{text}\x1b[0m" if self._on else text

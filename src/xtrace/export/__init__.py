@@ -1,0 +1,1 @@
+"""Pathsets in the formats of other tools: one file per format."""

@@ -1,0 +1,1 @@
+"""The recent runs of each workspace."""

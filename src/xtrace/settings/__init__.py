@@ -1,0 +1,1 @@
+"""Settings from flags, variables and files, all described by one table."""

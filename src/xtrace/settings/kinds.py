@@ -1,0 +1,137 @@
+"""The kinds of value that a setting can have, each readable from TOML and from the text of a flag or variable."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from xtrace.model.roots import WORKSPACE
+
+SIZE = re.compile(r"(\d{1,19}(?:\.\d{1,9})?) *(?:([kmgt])(i?))?b?", re.IGNORECASE)
+ROOT_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+SWITCH_WORDS = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
+
+
+class Origin(NamedTuple):
+    """Where a value was given."""
+
+    folder: str
+    """What its relative paths start from."""
+    home: str
+    in_file: bool
+
+
+def replace(_: Any, stronger: Any) -> Any:
+    return stronger
+
+
+def extend(weaker: tuple[Any, ...], stronger: tuple[Any, ...]) -> tuple[Any, ...]:
+    return weaker + tuple(item for item in stronger if item not in weaker)
+
+
+class Kind(NamedTuple):
+    expected: str
+    """Completes "must be ..."."""
+    read: Callable[[Any, Origin], Any]
+    """Raises ValueError for a value that is not as expected. A string stands for a list of one."""
+    merge: Callable[[Any, Any], Any] = replace
+    separator: str = ""
+    """Between the items of a list in a variable."""
+    choices: tuple[str, ...] = ()
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError
+    return value
+
+
+def _texts(value: object) -> tuple[str, ...]:
+    return tuple(map(_text, value if isinstance(value, list) else [value]))
+
+
+def _switch(value: object, _: Origin) -> bool:
+    if (word := str(value).strip().lower()) not in SWITCH_WORDS:
+        raise ValueError
+    return SWITCH_WORDS[word]
+
+
+def _size(value: object, _: Origin) -> int:
+    if not (match := SIZE.fullmatch(str(value).strip())):
+        raise ValueError
+    number, prefix, binary = match.groups()
+    power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+    if not 0 < (size := int(float(number) * (1024 if binary else 1000) ** power)) < 1 << 63:
+        raise ValueError
+    return size
+
+
+def _fraction(value: object, _: Origin) -> float:
+    if not 0 < (number := float(str(value))) <= 1:
+        raise ValueError
+    return number
+
+
+def _expand_home(path: str, origin: Origin) -> str:
+    return origin.home + path[1:] if origin.home and path.partition("/")[0] == "~" else path
+
+
+def _folder(value: object, origin: Origin) -> str:
+    return os.path.join(origin.folder, _expand_home(_text(value), origin))
+
+
+def _globs(value: object, origin: Origin) -> tuple[str, ...]:
+    """In a file, a relative glob means the same from whichever folder the command runs in."""
+    globs = tuple(_expand_home(glob, origin) for glob in _texts(value))
+    if not origin.in_file:
+        return globs
+    return tuple(glob if glob.startswith(("/", "${")) else f"${{{WORKSPACE}}}/{glob}" for glob in globs)
+
+
+def _names(value: object, _: Origin) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in _texts(value))
+    if any("=" in name or not name for name in names):
+        raise ValueError
+    return names
+
+
+def _roots(value: object, origin: Origin) -> tuple[tuple[str, str], ...]:
+    pairs = value.items() if isinstance(value, dict) else [item.partition("=")[::2] for item in _texts(value)]
+    if not all(ROOT_NAME.fullmatch(name) for name, _ in pairs):
+        raise ValueError
+    return tuple((name, _folder(folder, origin)) for name, folder in pairs)
+
+
+def _tables(value: object, _: Origin) -> tuple[Mapping[str, object], ...]:
+    if not isinstance(value, list) or not all(isinstance(row, dict) for row in value):
+        raise ValueError
+    return tuple(value)
+
+
+def whole_number(least: int) -> Kind:
+    def read(value: object, _: Origin) -> int:
+        if not least <= (number := int(str(value))) < 1 << 63:
+            raise ValueError
+        return number
+
+    return Kind(f"a whole number of at least {least}", read)
+
+
+def choice(*choices: str) -> Kind:
+    def read(value: object, _: Origin) -> str:
+        if (word := _text(value).strip().lower()) not in choices:
+            raise ValueError
+        return word
+
+    return Kind(f"one of {', '.join(choices)}", read, choices=choices)
+
+
+SWITCH = Kind("true or false", _switch)
+BYTES = Kind("a size such as 500MB, 5GB or 2GiB", _size)
+FRACTION = Kind("a number above 0 and at most 1", _fraction)
+FOLDER = Kind("the path of a folder", _folder)
+GLOBS = Kind("a list of globs", _globs, extend, ":")
+NAMES = Kind("a list of variable names, without values", _names, extend, ",")
+ROOTS = Kind("NAME=DIR, with a name of letters, digits and underscores", _roots, lambda old, new: old + new, ":")
+URLS = Kind("a list of URLs", lambda value, _: tuple(url.strip() for url in _texts(value)), separator=" ")
+TABLES = Kind("an array of tables, each under a heading in double brackets", _tables, extend)

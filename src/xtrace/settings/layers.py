@@ -1,0 +1,88 @@
+"""Lays flags over variables, over xtrace.toml, over the user's file."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from xtrace.model.errors import XtraceError
+from xtrace.settings import kinds
+from xtrace.settings.files import SettingsFile, home_folder, xdg_folder
+from xtrace.settings.suggest import suggestion
+from xtrace.settings.table import BY_KEY, BY_VARIABLE, Setting, Settings
+
+
+class GivenFlag(NamedTuple):
+    key: str
+    flag: str
+    value: str
+
+
+class Given(NamedTuple):
+    """A value as the user wrote it."""
+
+    setting: Setting
+    place: str
+    value: object
+    origin: kinds.Origin
+
+    def read(self) -> Any:
+        try:
+            return self.setting.kind.read(self.value, self.origin)
+        except ValueError:
+            # These may hold a password, or a variable's value given by mistake.
+            shown = "" if self.setting.kind in (kinds.URLS, kinds.NAMES) else f", not {self.value!r:.80}"
+            raise XtraceError(f"{self.place} must be {self.setting.kind.expected}{shown}") from None
+
+
+def load_settings(
+    flags: tuple[GivenFlag, ...], env: Mapping[str, str], files: tuple[SettingsFile, ...], cwd: str
+) -> Settings:
+    variables = tuple([(name, env[name]) for name in BY_VARIABLE if name in env])
+    return _merge(flags, variables, files, cwd, home_folder(env), xdg_folder(env, "XDG_CACHE_HOME", ".cache"))
+
+
+@lru_cache(maxsize=64)
+def _merge(
+    flags: tuple[GivenFlag, ...],
+    variables: tuple[tuple[str, str], ...],
+    files: tuple[SettingsFile, ...],
+    cwd: str,
+    home: str,
+    default_dir: str,
+) -> Settings:
+    here = kinds.Origin(cwd, home, in_file=False)
+    layers = [*(_from_file(file, home) for file in files), _from_variables(variables, here), _from_flags(flags, here)]
+    values: dict[str, Any] = {"dir": default_dir}
+    for layer in layers:
+        for given in layer:
+            name, value = given.setting.attribute, given.read()
+            values[name] = given.setting.kind.merge(values[name], value) if name in values else value
+    return Settings(**values)
+
+
+def _from_file(file: SettingsFile, home: str) -> Iterator[Given]:
+    origin = kinds.Origin(os.path.dirname(file.path), home, in_file=True)
+    for key, value in file.parse().items():
+        if key not in BY_KEY:
+            raise XtraceError(f"{file.path}: unknown setting {key!r:.80}{suggestion(key.lower(), BY_KEY)}")
+        yield Given(BY_KEY[key], f"{file.path}: {key}", value, origin)
+
+
+def _from_variables(variables: tuple[tuple[str, str], ...], origin: kinds.Origin) -> Iterator[Given]:
+    for name, text in variables:
+        setting = BY_VARIABLE[name]
+        separator = setting.kind.separator
+        if text:
+            yield Given(setting, name, [item for item in text.split(separator) if item] if separator else text, origin)
+
+
+def _from_flags(flags: tuple[GivenFlag, ...], origin: kinds.Origin) -> Iterator[Given]:
+    for key, flag, value in flags:
+        setting = BY_KEY[key]
+        if key == "cache-mode":
+            yield Given(BY_KEY["cache"], flag, True, origin)
+        repeats = [other.value for other in flags if other.key == key]
+        # A list that replaces a weaker one must not replace its own earlier items.
+        replaces_list = setting.kind.separator and setting.kind.merge is kinds.replace
+        yield Given(setting, flag, repeats if replaces_list else value, origin)

@@ -1,0 +1,71 @@
+"""The table of settings. A field here is a key of xtrace.toml, an XTRACE_* variable and a row of docs/settings.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple, TypeVar
+
+from xtrace.settings import kinds
+
+T = TypeVar("T")
+VARIABLE_PREFIX = "XTRACE_"
+
+
+class Flag(NamedTuple):
+    spelling: str
+    """As in the help: "-i --input GLOB"."""
+    help: str
+    value: str | None = None
+    """What a flag without an argument stands for."""
+
+
+def row(default: T, kind: kinds.Kind, *flags: Flag) -> T:
+    return field(default=default, metadata={"kind": kind, "flags": flags})
+
+
+CACHE_FLAGS = (
+    Flag("--cache", "look up first, replay on a hit, store on a miss", "true"),
+    Flag("--no-cache", "run the command even if a setting turns the cache on", "false"),
+)
+MODE_FLAGS = (
+    Flag("--read-only", "use the cache, but store nothing", "read-only"),
+    Flag("--recache", "run the command and replace its stored result", "recache"),
+    Flag("--verify", "rerun a hit and report any difference", "verify"),
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    dir: str = row("", kinds.FOLDER)
+    cache: bool = row(False, kinds.SWITCH, *CACHE_FLAGS)
+    cache_mode: str = row("read-write", kinds.choice("read-write", "read-only", "recache", "verify"), *MODE_FLAGS)
+    cache_size: int = row(5 * 1000**3, kinds.BYTES)
+    pathset_threshold: int = row(5, kinds.whole_number(1))
+    commonality: float = row(0.4, kinds.FRACTION)
+    remote: tuple[str, ...] = row((), kinds.URLS, Flag("--remote URL", "also use this remote store"))
+    inputs: tuple[str, ...] = row((), kinds.GLOBS, Flag("-i --input GLOB", "declare inputs"))
+    outputs: tuple[str, ...] = row((), kinds.GLOBS, Flag("-o --output GLOB", "declare outputs"))
+    ignore: tuple[str, ...] = row((), kinds.GLOBS, Flag("--ignore GLOB", "leave these paths out of the pathset"))
+    roots: tuple[tuple[str, str], ...] = row((), kinds.ROOTS, Flag("--root NAME=DIR", "name a folder that may move"))
+    pass_env: tuple[str, ...] = row((), kinds.NAMES, Flag("--pass-env NAME", "keep a variable out of the fingerprint"))
+    backend: str = row("auto", kinds.choice("auto", "ptrace", "preload"), Flag("--backend NAME", "how to trace"))
+    no_server: bool = row(False, kinds.SWITCH, Flag("--no-server", "do not use the resident server", "true"))
+    history_limit: int = row(1000, kinds.whole_number(0))
+    rule: tuple[Mapping[str, object], ...] = row((), kinds.TABLES)
+
+
+class Setting(NamedTuple):
+    attribute: str
+    key: str
+    variable: str | None
+    kind: kinds.Kind
+    flags: tuple[Flag, ...]
+
+
+def _describe(attribute: str, kind: kinds.Kind, flags: tuple[Flag, ...]) -> Setting:
+    variable = None if kind is kinds.TABLES else VARIABLE_PREFIX + attribute.upper()
+    return Setting(attribute, attribute.replace("_", "-"), variable, kind, flags)
+
+
+_ROWS = [_describe(column.name, **column.metadata) for column in fields(Settings)]
+BY_KEY = {setting.key: setting for setting in _ROWS}
+BY_VARIABLE = {setting.variable: setting for setting in _ROWS if setting.variable}
