@@ -6,7 +6,8 @@ under the old fingerprint names those entries, and newer pathsets go under the a
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from xtrace.lookup.candidate import Candidate, parse_candidate
 from xtrace.lookup.disk import Disk
@@ -14,6 +15,7 @@ from xtrace.lookup.policy import Policy
 from xtrace.lookup.strong import strong_key
 from xtrace.model.digest import Digest
 from xtrace.model.errors import XtraceError
+from xtrace.store.protocol import Store
 
 # These bound a lookup even when the common entries tell nothing apart.
 _DEPTH_LIMIT = 2
@@ -21,51 +23,57 @@ _MARKERS_FOLLOWED = 2
 _ORIGINAL_PATHSETS_EXAMINED = 64
 
 
+class _Level(NamedTuple):
+    key: Digest
+    pathsets: list[Candidate]
+    reached_by: Candidate | None
+
+
 class Search:
-    """A walk over the pathsets under a weak fingerprint and the fingerprints that augment it."""
+    """Yields the pathsets under a weak fingerprint and under those that augment it, likeliest first, once."""
 
-    def __init__(self, weak: Digest, disk: Disk, policy: Policy, fetch: Callable[[Digest], list[bytes]]) -> None:
+    def __init__(self, weak: Digest, disk: Disk, policy: Policy, store: Store) -> None:
         self.examined = 0
+        """Markers count too."""
         self.pathsets: list[Candidate] = []
-        self._disk, self._policy, self._fetch = disk, policy, fetch
-        self._path: list[tuple[Digest, list[Candidate], Candidate | None]] = []
-        self._batches = self._walk(weak, None, depth=0)
+        self._disk, self._policy, self._store = disk, policy, store
+        self._levels: list[_Level] = []
+        self._remaining = self._walk(weak, None, depth=0)
 
-    def batches(self) -> Iterator[list[Candidate]]:
-        """The pathsets under each fingerprint, likeliest first. A caller that stops early saves the rest."""
-        return self._batches
+    def __iter__(self) -> Iterator[Candidate]:
+        return self._remaining
 
-    def destination(self, add: Callable[[Digest, bytes], None]) -> Digest:
-        """The fingerprint that a new pathset belongs under. Ends the walk, and adds a marker if one is due."""
-        for _ in self._batches:
+    def destination(self) -> Digest:
+        """The fingerprint that a new pathset belongs under. Ends the search, and adds a marker if one is due."""
+        for _ in self:
             pass
-        key, pathsets, previous = self._path[-1]
-        if len(pathsets) < self._policy.pathset_threshold or len(self._path) > _DEPTH_LIMIT:
+        key, pathsets, previous = self._levels[-1]
+        if len(pathsets) < self._policy.pathset_threshold or len(self._levels) > _DEPTH_LIMIT:
             return key
         marker = common_entries(pathsets, self._policy)
-        if not marker.paths or (previous and set(marker.entries) <= set(previous.entries)):
+        if set(marker.entries) <= set(previous.entries if previous else ()):
             return key
-        add(key, marker.data)
+        self._store.add_candidate(key, marker.data)
         return self._augmented(key, marker)
 
-    def _walk(self, key: Digest, via: Candidate | None, depth: int) -> Iterator[list[Candidate]]:
+    def _walk(self, key: Digest, reached_by: Candidate | None, depth: int) -> Iterator[Candidate]:
         markers, pathsets = self._candidates(key, depth)
-        if len(self._path) == depth:
-            self._path.append((key, pathsets, via))
+        if len(self._levels) == depth:
+            self._levels.append(_Level(key, pathsets, reached_by))
         for marker in markers[:_MARKERS_FOLLOWED] if depth < _DEPTH_LIMIT else ():
             self.examined += 1
             yield from self._walk(self._augmented(key, marker), marker, depth + 1)
-        for batch in filter(None, (pathsets[:1], pathsets[1:])):
-            self.examined += len(batch)
-            self.pathsets += batch
-            yield batch
+        for pathset in pathsets:
+            self.examined += 1
+            self.pathsets.append(pathset)
+            yield pathset
 
     def _candidates(self, key: Digest, depth: int) -> tuple[list[Candidate], list[Candidate]]:
         threshold = self._policy.pathset_threshold
         limit = 2 * threshold if depth else max(threshold, _ORIGINAL_PATHSETS_EXAMINED)
         markers: list[Candidate] = []
         pathsets: list[Candidate] = []
-        for data in self._fetch(key)[: limit + _MARKERS_FOLLOWED]:
+        for data in self._store.candidates(key)[: limit + _MARKERS_FOLLOWED]:
             try:
                 candidate = parse_candidate(data)
                 candidate.layout(self._disk.context.roots)

@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
-from enum import IntFlag
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+from xtrace.lookup.facts import Facts
 from xtrace.model.digest import digest_bytes
 from xtrace.model.pathset import Entry, Kind
 from xtrace.model.roots import Roots
@@ -18,18 +18,8 @@ _MEMOISED_SIZE_LIMIT = 256 << 10
 # One letter for an entry's kind. It is a capital if the entry is stamped.
 CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
 _KINDS = {code: kind for kind, code in CODES.items()}
-_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-3])\0([rpmesRPMES]*)")
+_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-9a-f])\0([rpmesRPMES]*)")
 _NO_PATH = re.compile(r"\0(?!/|\$\{[^}\0]+\}(?:/|\0|\Z))")
-
-
-class Facts(IntFlag):
-    """What a run depends on beside its entries, though most runs do not."""
-
-    NONE = 0
-    LOCATION = 1
-    """Where the roots really are."""
-    STREAMS = 2
-    """What kind of file stdin is, and which other descriptors are open."""
 
 
 class Layout(NamedTuple):
@@ -55,7 +45,7 @@ class Candidate:
         self.data = data
         self.digest = digest_bytes(data)
         self.is_marker = preamble[1] == "marker"
-        self.facts = Facts(int(preamble[2]))
+        self.facts = Facts(int(preamble[2], 16))
         self.codes = preamble[3]
         if rest or len(self.codes) != len(self.paths):
             raise ValueError("the pathset is cut short")
@@ -66,7 +56,7 @@ class Candidate:
     def of(cls, entries: Iterable[Entry], facts: Facts = Facts.NONE, *, marker: bool = False) -> "Candidate":
         ordered = sorted(set(entries))
         codes = "".join([CODES[kind].upper() if stamped else CODES[kind] for _, kind, stamped in ordered])
-        fields = [_HEADER, "marker" if marker else "pathset", str(facts.value), codes, *[e.path for e in ordered]]
+        fields = [_HEADER, "marker" if marker else "pathset", f"{facts.value:x}", codes, *[e.path for e in ordered]]
         return parse_candidate(os.fsencode("\0".join(fields)))
 
     @cached_property

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 from blake3 import blake3
 
-from xtrace.lookup.candidate import Facts
 from xtrace.lookup.content import CHUNK_SIZE, read_chunks
+from xtrace.lookup.facts import Facts
 from xtrace.lookup.refusal import Refusal
 from xtrace.lookup.relocation import RootFinder
 from xtrace.lookup.result import Result, StoredOutput
@@ -27,6 +27,7 @@ _FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKi
 class Collector:
     def __init__(self, run: Run, finder: RootFinder) -> None:
         self.sources: dict[Blob, Opener] = {}
+        self.streams_used = 0
         self._run, self._finder = run, finder
         self._names: dict[tuple[int, int], list[str]] = {}
         self._old_names = {(s.device, s.inode, s.mtime_ns): path for path, s in run.before.items()}
@@ -34,6 +35,7 @@ class Collector:
     def collect(self) -> Result:
         """Raises a Refusal if an output cannot be replayed as the run left it. The facts are left to the caller."""
         outputs = sorted(self._run.pathset.outputs)
+        self._finder.search(os.fsencode("\0".join(output.path for output in outputs)))
         try:
             statuses = {o.path: self._status(o) for o in outputs if o.kind != OutputKind.DELETED}
             turns = {time: turn for turn, time in enumerate(sorted({s.st_mtime_ns for s in statuses.values()}))}
@@ -100,6 +102,7 @@ class Collector:
         if not spool.seek(0, os.SEEK_END):
             return None, ""
         printed = [_blob_of(self._finder.watch(_printed_to(descriptor, spool))) for descriptor in (1, 2)]
+        self.streams_used = sum(blob.size > 0 for blob in printed)
         return self._add(_chunks(spool), partial(_reopen, spool)), digest_bytes(repr(printed).encode())
 
     def _add(self, chunks: Iterable[bytes], opener: Opener) -> Blob:

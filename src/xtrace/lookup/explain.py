@@ -1,8 +1,8 @@
-"""Why a run missed. Every cached run leaves a small explanation in the history, and they are compared only on request."""
+"""Why a run missed. Each cached run leaves a small explanation in the history; they are compared only on request."""
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
 from typing import NamedTuple
@@ -49,10 +49,10 @@ class Explanation(NamedTuple):
         return None
 
 
-def nearest(run: Explanation, earlier: Iterable[Explanation]) -> Explanation | None:
-    """The earlier run that this one was most likely meant to repeat. Of equals, the first wins."""
-    related = [other for other in earlier if _likeness(run, other) > 0]
-    return max(related, key=lambda other: _likeness(run, other), default=None)
+def nearest(run: Explanation, earlier: Mapping[str, Explanation]) -> str | None:
+    """The name of the earlier run that this one was most likely meant to repeat. Of equals, the first wins."""
+    scores = {name: (_likeness(run, other), other.weak == run.weak) for name, other in earlier.items()}
+    return max((name for name in scores if scores[name][0]), key=scores.__getitem__, default=None)
 
 
 def key_differences(old: Explanation, new: Explanation) -> Iterator[str]:

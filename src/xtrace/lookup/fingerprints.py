@@ -1,15 +1,15 @@
 """The two fingerprints, for executors that have a cache of their own."""
 
-from xtrace.lookup.cache import context_of
-from xtrace.lookup.candidate import Candidate, Facts
+from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import Disk
+from xtrace.lookup.facts import Facts
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals
 from xtrace.lookup.refusal import Refusal
 from xtrace.lookup.relocation import relocate
 from xtrace.lookup.rewind import RewoundDisk
 from xtrace.lookup.strong import strong_key
-from xtrace.lookup.weak import make_key
+from xtrace.lookup.weak import context_of, make_key
 from xtrace.model.action import Action
 from xtrace.model.digest import Digest
 from xtrace.model.errors import XtraceError
@@ -28,8 +28,8 @@ def weak_fingerprint(action: Action | Context) -> Digest:
 def strong_fingerprint(weak: Digest, pathset: Pathset, action: Action | Context | Run) -> Digest:
     """A digest of the weak fingerprint, the pathset, and what its entries pin.
 
-    For an action that is the disk as it is now. For a run it is the disk as the run found it, and an XtraceError if that
-    can no longer be told.
+    For an action that is the disk as it is now. For a run it is the disk as the run found it, and an XtraceError if
+    that can no longer be told.
     """
     disk = RewoundDisk(action, _memo, Originals({}, {})) if isinstance(action, Run) else Disk(context_of(action), _memo)
     facts = Facts.LOCATION if pathset.located or _names_a_root(disk.context) else Facts.NONE

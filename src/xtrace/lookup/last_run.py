@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from stat import S_IFMT, S_IMODE
 from typing import NamedTuple
 
-import zstandard
-
 from xtrace.lookup.candidate import Candidate, parse_candidate
 from xtrace.lookup.disk import MISSING, Disk, Observation
-from xtrace.lookup.strong import describe_facts
+from xtrace.lookup.facts import FACTS, describe_facts
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
@@ -31,19 +29,19 @@ class LastRun(NamedTuple):
     @classmethod
     def of(cls, observed: Observation, context: Context, rewritten: tuple[str, ...]) -> "LastRun":
         return cls(
-            observed.candidate, _abridged(observed), describe_facts(observed.candidate.facts, context), rewritten
+            observed.candidate, _abridged(observed), tuple(describe_facts(observed.candidate.facts, context)), rewritten
         )
 
     def encode(self) -> bytes:
         pathset = os.fsdecode(self.candidate.data) if self.candidate else ""
-        return zstandard.compress(json.dumps([_VERSION, pathset, *self[1:]]).encode(), 1)
+        return json.dumps([_VERSION, pathset, *self[1:]]).encode()
 
     @classmethod
     def decode(cls, data: bytes) -> "LastRun":
         try:
-            version, pathset, *lists = json.loads(zstandard.decompress(data))
+            version, pathset, *lists = json.loads(data)
             candidate = parse_candidate(os.fsencode(pathset)) if pathset else None
-        except (ValueError, zstandard.ZstdError):
+        except ValueError:
             return cls()
         return cls(candidate, *map(tuple, lists)) if version == _VERSION else cls()
 
@@ -62,11 +60,9 @@ class LastRun(NamedTuple):
                 yield f"{path} {_difference(code.lower(), old, new)}"
         for folder in now.detours:
             yield f"{disk.context.roots.rooted(folder)} is now a link"
-        location, streams = describe_facts(self.candidate.facts, disk.context)
-        if location != self.facts[0]:
-            yield "the stored run depends on where its checkout is, and this is another one"
-        if streams != self.facts[1]:
-            yield "stdin is another kind of file, or other descriptors are open"
+        for fact, old, new in zip(FACTS, self.facts, describe_facts(self.candidate.facts, disk.context), strict=True):
+            if old != new:
+                yield fact.when_different
 
 
 def last_run_key(weak: Digest) -> Digest:

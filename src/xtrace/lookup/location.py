@@ -19,6 +19,7 @@ def search_inputs(disk: RewoundDisk, observed: Observation, finder: RootFinder) 
     """An input that spells out a root's real path still leads there from a copy of the checkout."""
     candidate = observed.candidate
     paths = candidate.layout(disk.context.roots).paths
+    finder.search(os.fsencode("\0".join(candidate.paths)))
     for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
         if finder.found:
             return

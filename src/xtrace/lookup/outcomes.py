@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO, Literal, NamedTuple
 
-from xtrace.lookup.candidate import Candidate, Facts
+from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.facts import Facts
 from xtrace.lookup.originals import Originals
 from xtrace.lookup.result import Result
 from xtrace.model.digest import Digest
@@ -98,7 +99,7 @@ class Hit:
         self._found, self._restorer = found, restorer
 
     def restore(self) -> None:
-        """Put the outputs in place, and print nothing. If the result has been lost since the lookup, run the command."""
+        """Put the outputs in place, and print nothing. If the result was lost since the lookup, run the command."""
         if (miss := self.try_restore()) is not None:
             run = self._restorer.run_instead(miss)
             self.returncode, self.spool = run.returncode, run.output

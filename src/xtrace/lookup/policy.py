@@ -26,3 +26,6 @@ class Policy:
             raise XtraceError(f"pathset-threshold must be at least 1, not {self.pathset_threshold}")
         if not 0 < self.commonality <= 1:
             raise XtraceError(f"commonality must be above 0 and at most 1, not {self.commonality}")
+
+
+DEFAULT_POLICY = Policy()

@@ -42,8 +42,8 @@ def _patterns(folders: tuple[str, ...]) -> tuple[re.Pattern[str], re.Pattern[str
 class RootFinder:
     """Watches content for the real path of any root."""
 
-    def __init__(self, roots: Roots) -> None:
-        self.found = False
+    def __init__(self, roots: Roots, *, found: bool = False) -> None:
+        self.found = found
         self._needles = [os.fsencode(folder) for folder in real_roots(roots)]
         self._overlap = max(map(len, self._needles), default=0)
 

@@ -4,7 +4,7 @@ import json
 import re
 from typing import NamedTuple, TypeVar
 
-from xtrace.lookup.candidate import Facts
+from xtrace.lookup.facts import Facts
 from xtrace.model.digest import Blob, Digest
 from xtrace.model.pathset import OutputKind
 
@@ -59,7 +59,11 @@ def decode_result(data: bytes) -> Result:
         name, version, outputs, spool, printed, facts, duration = json.loads(data)
         _require((name, version) == ("xtrace-result", _VERSION))
         result = Result(
-            tuple(map(_output, outputs)), _blob(spool), _name(printed), Facts(_number(facts, 4)), _number(duration)
+            tuple(map(_output, outputs)),
+            _blob(spool),
+            _name(printed),
+            Facts(_number(facts, Facts.ALL + 1)),
+            _number(duration),
         )
     except (TypeError, RecursionError) as error:
         raise ValueError("a malformed result") from error

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from xtrace.lookup.candidate import Candidate, Facts
+from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.collect import Collector
+from xtrace.lookup.facts import Facts, has_joined_output
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.location import search_inputs
 from xtrace.lookup.memo import DigestMemo
@@ -47,20 +48,27 @@ def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
 def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Sealed:
     """Raises a Refusal."""
     context, entries = run.context, run.pathset.entries
-    facts = Facts.STREAMS if run.sees_streams else Facts.NONE
     disk = RewoundDisk(run, memo, originals)
-    observed = disk.observe(Candidate.of(entries, facts))
-    finder = RootFinder(context.roots)
-    finder.found = run.knows_location
+    observed = disk.observe(Candidate.of(entries))
+    finder = RootFinder(context.roots, found=run.knows_location)
     collector = Collector(run, finder)
     result = collector.collect()
     search_inputs(disk, observed, finder)
-    if finder.found:
-        facts |= Facts.LOCATION
-        observed = observed._replace(candidate=Candidate.of(entries, facts))
+    facts = _stream_facts(run, collector.streams_used) | (Facts.LOCATION if finder.found else Facts.NONE)
+    observed = observed._replace(candidate=Candidate.of(entries, facts))
     note = LastRun.of(observed, context, rewritten_paths(run))
     strong = strong_key(weak, observed, context)
     return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note)
+
+
+def _stream_facts(run: Run, streams_used: int) -> Facts:
+    facts = Facts.DESCRIPTORS | Facts.TERMINAL if run.sees_streams else Facts.NONE
+    if streams_used:
+        facts |= Facts.TERMINAL
+    # One joined stream cannot be told apart again, and the order between two separate ones is not exact.
+    if streams_used > (0 if has_joined_output(run.context) else 1):
+        facts |= Facts.JOINED_OUTPUT
+    return facts
 
 
 def rewritten_paths(run: Run) -> tuple[str, ...]:

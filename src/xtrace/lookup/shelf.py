@@ -1,9 +1,9 @@
 """Results and notes as a store's records."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from xtrace.lookup.last_run import LastRun, last_run_key
-from xtrace.lookup.plan import check_confined
+from xtrace.lookup.plan import Obstruction, check_confined
 from xtrace.lookup.result import Result, decode_result, encode_result
 from xtrace.lookup.seal import Sealed
 from xtrace.model.digest import Digest
@@ -12,38 +12,45 @@ from xtrace.store.protocol import Record, Store
 
 
 class Shelf:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
         self.store = store
+        self._warn = warn
 
-    def results(self, keys: Sequence[Digest], context: Context) -> Iterator[tuple[Digest, Result]]:
-        """Those that are there and intact. Raises an Obstruction for one from a remote that oversteps."""
-        for key, record in zip(keys, self.store.get_records(keys) if keys else (), strict=True):
-            if not record:
-                continue
-            try:
-                result = decode_result(record.data)
-            except ValueError:
-                continue
-            if record.remote:
-                check_confined(result, context)
-            yield key, result
+    def results(self, tier: Store, keys: Sequence[Digest], context: Context) -> Iterator[tuple[Digest, Result]]:
+        """Those that are there, intact and safe to replay."""
+        for key, record in zip(keys, tier.get_records(keys) if keys else (), strict=True):
+            if record and (result := self._read(record, context)):
+                yield key, result
 
     def put(self, sealed: Sealed, weak: Digest, destination: Digest) -> None:
         """The pathset goes last, so that whoever finds it finds the rest."""
         result = sealed.result
-        local_only = not all(output.path.startswith("$") for output in result.outputs)
-        self.store.put_blobs(sealed.sources)
-        self.store.put_records(
-            {
-                sealed.strong: Record(encode_result(result), result.blobs, local_only=local_only),
-                last_run_key(weak): Record(sealed.note.encode(), local_only=True),
-            }
-        )
-        self.store.add_candidate(destination, sealed.candidate.data)
+        shareable = all(output.path.startswith("$") for output in result.outputs)
+        tier = self.store if shareable else self.store.local
+        tier.put_blobs(sealed.sources)
+        records = {sealed.strong: Record(encode_result(result), result.blobs)}
+        if tier.remote:
+            self.put_last_run(weak, sealed.note)
+        else:
+            records[last_run_key(weak)] = Record(sealed.note.encode())
+        tier.put_records(records)
+        tier.add_candidate(destination, sealed.candidate.data)
 
     def last_run(self, weak: Digest) -> LastRun:
         (record,) = self.store.local.get_records([last_run_key(weak)])
         return LastRun.decode(record.data) if record and not record.remote else LastRun()
 
     def put_last_run(self, weak: Digest, note: LastRun) -> None:
-        self.store.put_records({last_run_key(weak): Record(note.encode(), local_only=True)})
+        self.store.local.put_records({last_run_key(weak): Record(note.encode())})
+
+    def _read(self, record: Record, context: Context) -> Result | None:
+        try:
+            result = decode_result(record.data)
+            if record.remote:
+                check_confined(result, context)
+        except ValueError:
+            return None
+        except Obstruction as overstep:
+            self._warn(str(overstep))
+            return None
+        return result

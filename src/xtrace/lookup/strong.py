@@ -2,9 +2,8 @@
 
 import os
 
-from xtrace.lookup.candidate import Facts
 from xtrace.lookup.disk import Observation
-from xtrace.lookup.streams import describe_other_streams
+from xtrace.lookup.facts import describe_facts
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.record.context import Context
 
@@ -13,11 +12,3 @@ def strong_key(weak: Digest, observed: Observation, context: Context) -> Digest:
     facts = describe_facts(observed.candidate.facts, context)
     parts = ["xtrace-strong-1", weak, observed.candidate.entries_digest, *facts, *observed.pins, *observed.detours]
     return digest_bytes(os.fsencode("\0".join(parts)))
-
-
-def describe_facts(facts: Facts, context: Context) -> tuple[str, str]:
-    """The location and the streams, each empty unless the run depends on it."""
-    return (
-        repr(sorted(context.roots.folders.items())) if Facts.LOCATION in facts else "",
-        describe_other_streams(context) if Facts.STREAMS in facts else "",
-    )

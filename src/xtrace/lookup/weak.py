@@ -10,7 +10,7 @@ from xtrace.lookup.environment import keyed_environment
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.relocation import relocate
 from xtrace.lookup.stamps import CTIME, MODE, Stamp, stamp_of_status
-from xtrace.lookup.streams import describe_output_streams
+from xtrace.model.action import Action
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.record import rules
 from xtrace.record.context import Context
@@ -34,6 +34,10 @@ class Key(NamedTuple):
     """The newest ctime among the declared inputs."""
 
 
+def context_of(action: Action | Context) -> Context:
+    return action if isinstance(action, Context) else Context.of(action)
+
+
 def make_key(context: Context, memo: DigestMemo) -> Key:
     arguments = relocate(context.action.argv, context.roots)
     variables = keyed_environment(context.action)
@@ -55,7 +59,6 @@ def _settings(context: Context) -> dict[str, str]:
         "umask": f"{context.umask:03o}",
         "platform": _PLATFORM,
         "user": "root" if os.geteuid() == 0 else "ordinary",
-        "destination of the output": describe_output_streams(context.descriptors),
         "set of roots": " ".join(sorted(roots.folders)),
         "list of declared inputs": listed(action.inputs),
         "list of declared outputs": listed(action.outputs),

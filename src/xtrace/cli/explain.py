@@ -1,0 +1,83 @@
+"""`xtrace explain`: why a run missed."""
+
+import json
+from argparse import ArgumentParser
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from xtrace.cli.call import Call
+from xtrace.cli.terminal import Painter, command_line, printable
+from xtrace.history.entry import Entry
+from xtrace.lookup.explain import Explanation, key_differences, nearest
+
+PHASES = {
+    "weak": "phase one missed: no pathset is stored under this weak fingerprint",
+    "strong": "phase two missed: the weak fingerprint is known, but no stored result fits",
+}
+COLOURS = {"hit": "green", "miss": "yellow", "uncacheable": "red"}
+
+
+class Verdict(NamedTuple):
+    run: str
+    outcome: str
+    reason: str
+    phase: str = ""
+    compared_with: str = ""
+    """The id of an earlier run."""
+    differences: Iterable[str] = ()
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    text = "an id from `xtrace show --list` (default: the last run in this workspace)"
+    parser.add_argument("run", nargs="?", metavar="RUN", help=text)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def main(call: Call) -> int:
+    entry = call.history.find(call.options.run)
+    verdict = judge(entry, call.history.entries())
+    if call.options.json:
+        print(json.dumps({"format": "xtrace-explain", "version": 1, **verdict._asdict()}, indent=2))
+    else:
+        _print(entry, verdict)
+    return 0
+
+
+def judge(entry: Entry, history: Iterable[Entry]) -> Verdict:
+    verdict = Verdict(entry.id, entry.result.outcome, entry.result.reason)
+    if not (explanation := Explanation.decode(entry.result.explanation)):
+        return verdict
+    verdict = verdict._replace(phase=explanation.phase, differences=explanation.changes)
+    if explanation.phase != "weak":
+        return verdict
+    stored = (other for other in history if other.started_ns < entry.started_ns and other.result.strong)
+    earlier = {other.id: known for other in stored if (known := Explanation.decode(other.result.explanation))}
+    if not (other := nearest(explanation, earlier)):
+        return verdict
+    differences = list(key_differences(earlier[other], explanation)) or ["none: its result has been evicted or cleared"]
+    return verdict._replace(compared_with=other, differences=differences)
+
+
+def _print(entry: Entry, verdict: Verdict) -> None:
+    paint = Painter()
+    print(f"{paint(verdict.outcome, COLOURS.get(verdict.outcome, 'bold'))}: {command_line(entry.argv)}")
+    for line in _describe(entry, verdict):
+        print(f"  {printable(line)}")
+
+
+def _describe(entry: Entry, verdict: Verdict) -> Iterable[str]:
+    if verdict.outcome == "traced":
+        yield "it was not looked up; run it with --cache"
+    elif verdict.outcome == "hit":
+        yield f"a stored result fitted; pathsets examined: {entry.result.candidates}"
+    elif verdict.outcome == "uncacheable":
+        yield f"it was not stored: {verdict.reason}"
+    elif not verdict.differences and verdict.phase != "weak":
+        yield verdict.reason
+    if verdict.phase:
+        yield PHASES[verdict.phase]
+    if verdict.differences:
+        yield f"differences from {f'run {verdict.compared_with}' if verdict.compared_with else 'the last stored run'}:"
+        yield from (f"  {difference}" for difference in verdict.differences)
+    elif verdict.phase == "weak":
+        yield "this workspace's history has no earlier stored run like it"

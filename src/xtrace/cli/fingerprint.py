@@ -1,0 +1,44 @@
+"""`xtrace fingerprint`: the keys for an executor's own cache. It runs nothing."""
+
+import json
+from argparse import ArgumentParser
+from dataclasses import replace
+
+from xtrace.cli.call import Call
+from xtrace.cli.destination import Streams
+from xtrace.cli.options import add_setting_flags
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import Pathset
+from xtrace.model.pathset_json import read_pathset
+from xtrace.server.wire import Finish
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--pathset", metavar="FILE", help="also give the strong fingerprint of this pathset")
+    add_setting_flags(parser, ("inputs", "outputs", "ignore", "roots", "pass-env", "no-server"))
+
+
+def before(call: Call) -> Finish:
+    """Answered by the server, whose memo spares hashing the compiler at each call."""
+    from xtrace.lookup.fingerprints import strong_fingerprint, weak_fingerprint
+
+    # Our own descriptors are not those that the executor will give the command.
+    context = replace(call.context(), descriptors=())
+    weak = weak_fingerprint(context)
+    fields = {"format": "xtrace-fingerprint", "version": 1, "weak": weak}
+    if call.options.pathset is not None:
+        fields["strong"] = strong_fingerprint(weak, _load(call), context)
+    streams = Streams()
+    streams.write(1, json.dumps(fields).encode() + b"\n")
+    return Finish(0, streams.spool)
+
+
+def _load(call: Call) -> Pathset:
+    name = call.options.pathset
+    try:
+        with open(call.path(name), "rb") as file:
+            return read_pathset(file)
+    except OSError as error:
+        raise XtraceError(f"cannot read --pathset {name!r}: {error.strerror}") from None
+    except XtraceError as error:
+        raise XtraceError(f"{name}: {error}") from None

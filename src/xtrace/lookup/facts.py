@@ -1,0 +1,83 @@
+"""What some runs depend on beside their pathset. In the weak fingerprint, these would cost all other runs their hits.
+
+No trace shows `isatty` or `fstat`, so what a command could learn of its inherited descriptors is among them.
+"""
+
+import re
+from collections.abc import Callable
+from enum import IntFlag
+from stat import S_IFMT, S_ISCHR, S_ISREG
+from typing import NamedTuple
+
+from xtrace.model.action import Descriptor
+from xtrace.record.context import Context
+
+_JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(\d+),(\d+)")
+_NULL_DEVICE = 0x103
+
+
+class Facts(IntFlag):
+    NONE = 0
+    LOCATION = 1
+    DESCRIPTORS = 2
+    TERMINAL = 4
+    JOINED_OUTPUT = 8
+    ALL = 15
+
+
+class Fact(NamedTuple):
+    flag: Facts
+    describe: Callable[[Context], str]
+    """But for the location, empty for what `xtrace.trace` gives a command: /dev/null and two pipes."""
+    when_different: str
+
+
+def describe_facts(facts: Facts, context: Context) -> list[str]:
+    return [fact.describe(context) if fact.flag in facts else "" for fact in FACTS]
+
+
+def has_joined_output(context: Context) -> bool:
+    places = [(d.device, d.inode) for d in context.descriptors if d.number in (1, 2)]
+    return len(places) == 2 and places[0] == places[1]
+
+
+def _location(context: Context) -> str:
+    return repr(sorted(context.roots.folders.items()))
+
+
+def _descriptors(context: Context) -> str:
+    if not context.descriptors:
+        return ""
+    jobserver = {int(n) for pair in _JOBSERVER.findall(context.action.env.get("MAKEFLAGS", "")) for n in pair}
+    by_number = {descriptor.number: descriptor for descriptor in context.descriptors}
+    others = sorted(by_number.keys() - {0, 1, 2} - jobserver)
+    return " ".join([_stdin(by_number.get(0)), *map(str, others)])
+
+
+def _stdin(stdin: Descriptor | None) -> str:
+    if not stdin:
+        return "closed"
+    if stdin.terminal:
+        return "terminal"
+    if S_ISCHR(stdin.mode) and stdin.special_device == _NULL_DEVICE:
+        return ""
+    return f"file:{stdin.size}" if S_ISREG(stdin.mode) else f"type:{S_IFMT(stdin.mode):o}"
+
+
+def _terminals(context: Context) -> str:
+    """The command writes to pipes or terminals of ours, so a file and a pipe look alike to it."""
+    kinds = dict.fromkeys((1, 2), "closed") if context.descriptors else {}
+    kinds |= {d.number: f"terminal:{d.size}" if d.terminal else "" for d in context.descriptors if d.number in kinds}
+    return repr(kinds) if any(kinds.values()) else ""
+
+
+FACTS = (
+    Fact(Facts.LOCATION, _location, "the stored run depends on where its checkout is, and this is another one"),
+    Fact(Facts.DESCRIPTORS, _descriptors, "stdin is another kind of file, or other descriptors are open"),
+    Fact(Facts.TERMINAL, _terminals, "stdout or stderr differs in being a terminal, in its width, or in being closed"),
+    Fact(
+        Facts.JOINED_OUTPUT,
+        lambda context: "joined" if has_joined_output(context) else "",
+        "stdout and stderr go to one place in only one of the two runs",
+    ),
+)

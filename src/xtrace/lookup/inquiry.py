@@ -1,0 +1,76 @@
+"""One lookup: from the weak fingerprint to pathsets, and from those that match the disk to a result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+from xtrace.lookup.augment import Search
+from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.disk import Disk
+from xtrace.lookup.last_run import LastRun
+from xtrace.lookup.originals import note_originals
+from xtrace.lookup.outcomes import Found, Miss
+from xtrace.lookup.policy import Mode, Policy
+from xtrace.lookup.shelf import Shelf
+from xtrace.lookup.strong import strong_key
+from xtrace.model.digest import Digest
+from xtrace.store.protocol import Store
+
+_CHANGES_KEPT = 20
+
+
+class Inquiry:
+    """Its methods raise StoreError."""
+
+    def __init__(self, weak: Digest, disk: Disk, shelf: Shelf, policy: Policy) -> None:
+        self._weak, self._disk, self._shelf, self._policy = weak, disk, shelf, policy
+        self._search = Search(weak, disk, policy, shelf.store)
+
+    @property
+    def examined(self) -> int:
+        return self._search.examined
+
+    def find(self) -> Found | None:
+        """The network is left alone for as long as this machine may have the answer."""
+        store = self._shelf.store
+        return self._find_in(store.local) or (self._find_in(store) if store.remote else None)
+
+    def destination(self) -> Digest | None:
+        """The fingerprint that this action's next pathset belongs under."""
+        return None if self._policy.mode == Mode.READ_ONLY else self._search.destination()
+
+    def miss(self, reason: str = "") -> Miss:
+        """Without a `reason`, it is worked out."""
+        destination, last = self.destination(), self._shelf.last_run(self._weak)
+        changes = [] if reason else list(islice(last.changes(self._disk), _CHANGES_KEPT))
+        phase = "" if reason else "strong" if self.examined or changes else "weak"
+        miss = Miss(reason or self._summary(changes, last), self._weak, self.examined, phase, changes, destination)
+        if not destination:
+            return miss
+        return replace(miss, originals=note_originals(self._disk, self._search.pathsets, last.rewritten))
+
+    def _find_in(self, store: Store) -> Found | None:
+        disk = self._disk
+        self._search = Search(self._weak, disk, self._policy, store)
+        for pathsets in self._batches(store):
+            matching = filter(disk.could_match, pathsets)
+            by_strong = {strong_key(self._weak, disk.observe(pathset), disk.context): pathset for pathset in matching}
+            for strong, result in self._shelf.results(store, list(by_strong), disk.context):
+                if result.facts in by_strong[strong].facts:
+                    return Found(strong, by_strong[strong], result)
+        return None
+
+    def _batches(self, store: Store) -> Iterator[list[Candidate]]:
+        """Locally, examining a pathset costs more than a query. With a remote it costs less."""
+        if store.remote:
+            return iter([list(self._search)])
+        return ([pathset] for pathset in self._search)
+
+    def _summary(self, changes: list[str], last: LastRun) -> str:
+        if changes:
+            return changes[0] + (", among other changes" if changes[1:] else "")
+        if last.candidate:
+            return "the stored result has been evicted or is damaged"
+        if self.examined:
+            return "no stored result fits the files as they are now"
+        return "nothing is stored for these arguments, variables and settings"
