@@ -1,0 +1,48 @@
+# Each target first sets up what it needs: Debian packages that are missing, .venv, and the C code.
+
+BIN := .venv/bin
+BUILD_PACKAGES := build-essential python3-venv
+TEST_PACKAGES := $(shell sed 's/\#.*//' .ci/packages)
+MAKEFLAGS += --no-print-directory
+
+.PHONY: setup demo test lint cross check-c bench clean build-packages test-packages
+
+setup: $(BIN)/.installed
+	@$(MAKE) --silent -C csrc
+
+$(BIN)/.installed: pyproject.toml | build-packages
+	test -x $(BIN)/pip || { python=$$(.ci/find-python) && "$$python" -m venv .venv; }
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@
+
+build-packages:
+	@.ci/install-packages $(BUILD_PACKAGES)
+
+test-packages: build-packages
+	@.ci/install-packages $(TEST_PACKAGES)
+
+demo: setup
+	@PATH="$(CURDIR)/$(BIN):$$PATH" examples/demo.sh
+
+# make test ARGS='tests/cli -k show'
+test: test-packages setup
+	$(BIN)/pytest --quiet --numprocesses auto $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+cross: test-packages
+	$(MAKE) -C csrc cross
+
+check-c: test-packages
+	$(MAKE) -C csrc check
+
+# make bench ONLY='trace cache' JSON=figures.json
+bench: test-packages setup
+	$(BIN)/python -m bench $(if $(JSON),--json '$(JSON)') $(ONLY)
+
+clean:
+	rm -rf .venv .cache .hypothesis .*_cache build dist src/xtrace/_native

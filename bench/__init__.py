@@ -1,0 +1,1 @@
+"""Benchmarks. Each file here with a `run(bench)` function is one."""
