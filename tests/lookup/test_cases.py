@@ -1,8 +1,8 @@
 """A cached command cannot be told from a plain one.
 
 A case is a bash script under a line `=== name` in cases/. It is played twice in the same fresh folder, plainly and
-through the cache, and must print the same, end the same and leave the same tree. In a case, `X cmd` may hit or miss, and
-`HIT cmd` must hit. All cases share one store, so a result that leaks from one into another shows too.
+through the cache, and must print the same, end the same and leave the same tree. In a case, `X cmd` may hit or miss,
+and `HIT cmd` must hit. All cases share one store, so a result that leaks from one into another shows too.
 """
 
 import json

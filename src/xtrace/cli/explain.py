@@ -45,13 +45,13 @@ def main(call: Call) -> int:
 
 def judge(entry: Entry, history: Iterable[Entry]) -> Verdict:
     verdict = Verdict(entry.id, entry.result.outcome, entry.result.reason)
-    if not (explanation := Explanation.decode(entry.result.explanation)):
+    if not (explanation := Explanation.decode(entry.explanation)):
         return verdict
     verdict = verdict._replace(phase=explanation.phase, differences=explanation.changes)
     if explanation.phase != "weak":
         return verdict
     stored = (other for other in history if other.started_ns < entry.started_ns and other.result.strong)
-    earlier = {other.id: known for other in stored if (known := Explanation.decode(other.result.explanation))}
+    earlier = {other.id: known for other in stored if (known := Explanation.decode(other.explanation))}
     if not (other := nearest(explanation, earlier)):
         return verdict
     differences = list(key_differences(earlier[other], explanation)) or ["none: its result has been evicted or cleared"]

@@ -88,6 +88,8 @@ class Cache:
                 return Stored(False, "the cache is read-only", self._report("miss", miss.reason, key, miss))
             return self._keep(run, key, miss)
         except Refusal as refusal:
+            if miss.expected:
+                self._warn(f"verify: a result is stored, but the rerun could not be: {refusal}")
             return Stored(False, str(refusal), self._report("uncacheable", str(refusal), key, miss))
         except (StoreError, OSError) as error:
             self._warn(f"the result was not stored: {error}")

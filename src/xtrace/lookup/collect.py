@@ -48,7 +48,8 @@ class Collector:
         except OSError as error:
             raise Refusal("output-changed", f"an output cannot be read back: {error}") from None
         self._check_hard_links(statuses)
-        return Result(stored, *self._spool(), Facts.NONE, max(0, self._run.ended_ns - self._run.started_ns))
+        duration_ns = max(0, self._run.ended_ns - self._run.started_ns)
+        return Result(stored, tuple(self._run.temporaries), *self._spool(), Facts.NONE, duration_ns)
 
     def _where(self, rooted: str) -> str:
         context = self._run.context
@@ -76,7 +77,7 @@ class Collector:
         if len(names) > 1:
             return stored._replace(link=names[0])
         path = self._where(output.path)
-        blob = self._add(self._finder.watch(read_chunks(path, stamp_of_status(status))), partial(open, path, "rb"))
+        blob = self._add(self._finder.watch(read_chunks(path, stamp_of_status(status))), partial(_open, path))
         return self._with_mode(stored._replace(blob=blob), effect)
 
     def _with_times(self, stored: StoredOutput, status: os.stat_result, effect: Effect) -> StoredOutput:
@@ -85,11 +86,16 @@ class Collector:
         return stored._replace(times_from=self._old_names.get((status.st_dev, status.st_ino, status.st_mtime_ns), ""))
 
     def _with_mode(self, stored: StoredOutput, effect: Effect) -> StoredOutput:
-        stored = stored._replace(in_place=effect.in_place, keeps_mode=effect.in_place and not effect.mode_set)
-        if stored.keeps_mode and stored.path in self._run.before:
-            created_mode = 0o666 if effect.created_mode is None else effect.created_mode
-            return stored._replace(mode=S_IMODE(created_mode) & ~self._run.context.umask)
-        return stored
+        if not effect.in_place:
+            return stored
+        created_mode = S_IMODE(0o666 if effect.created_mode is None else effect.created_mode) & ~self._run.context.umask
+        inherited = not effect.mode_set and stored.path in self._run.before
+        return stored._replace(
+            mode=created_mode if inherited else stored.mode,
+            created_mode=created_mode,
+            keeps_mode=not effect.mode_set,
+            mode_seen=effect.mode_seen,
+        )
 
     def _check_hard_links(self, statuses: dict[str, os.stat_result]) -> None:
         for path, status in statuses.items():
@@ -121,6 +127,10 @@ def _blob_of(chunks: Iterable[bytes]) -> Blob:
 
 def _printed_to(descriptor: int, spool: BinaryIO) -> Iterator[bytes]:
     return (data for number, data in read_frames(spool) if number == descriptor)
+
+
+def _open(path: str) -> BinaryIO:
+    return open(path, "rb")
 
 
 def _chunks(stream: BinaryIO) -> Iterator[bytes]:

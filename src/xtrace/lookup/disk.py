@@ -83,7 +83,7 @@ class Disk:
         if stamp[ERROR]:
             return _ERROR_PINS.get(stamp[ERROR]) or errno.errorcode[stamp[ERROR]]
         mode = stamp[MODE]
-        stamped = f"{stamp[SIZE]}@{stamp[MTIME]}" if code < "a" and S_ISREG(mode) else ""
+        stamped = f"{stamp[SIZE]}@{stamp[MTIME]}" if code < "a" else ""
         content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
         return f"{mode:o} {stamped} {content}"
 

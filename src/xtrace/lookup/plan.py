@@ -25,8 +25,9 @@ class Step(NamedTuple):
 
     @property
     def mode(self) -> int:
-        kept = self.output.keeps_mode and self.present and S_ISREG(self.present.st_mode)
-        return S_IMODE(self.present.st_mode) if kept and self.present else self.output.mode
+        if not self.output.keeps_mode:
+            return self.output.mode
+        return S_IMODE(self.present.st_mode) if self.present and S_ISREG(self.present.st_mode) else self.output.mode
 
     @property
     def replaces_other_type(self) -> bool:
@@ -56,12 +57,16 @@ class Planner:
     def __init__(self, result: Result, context: Context, pinned: Container[str]) -> None:
         self._context, self._pinned = context, pinned
         self._outputs = {output.path: output for output in result.outputs}
+        self._temporaries = result.temporaries
         self._anchors: dict[str, str] = {}
         self._real_folders: dict[str, bool] = {}
 
     def steps(self) -> list[Step]:
         """In order of path, so a folder comes before its members. Raises an Obstruction."""
         try:
+            for path in self._temporaries:
+                if os.path.lexists(self.where(path)):
+                    raise Obstruction(f"{path} exists, and the command uses that name for a temporary file")
             return [self._step(output) for output in self._outputs.values()]
         except OSError as error:
             raise Obstruction(f"an output's place cannot be examined: {error}") from None
@@ -81,6 +86,8 @@ class Planner:
             step = Step(output, path, present, self._anchor(parent))
         if present and (problem := next(self._problems(step, present), None)):
             raise Obstruction(f"{output.path} {problem}")
+        if output.mode_seen not in (None, S_IMODE(present.st_mode) if present else output.created_mode):
+            raise Obstruction(f"{output.path} would have another mode when the command looks at it")
         return step
 
     def _is_real_folder(self, rooted: str) -> bool:
@@ -127,7 +134,7 @@ class Planner:
             members = (self._outputs.get(f"{output.path}/{name}") for name in os.listdir(step.path))
             if not all(member and member.kind == OutputKind.DELETED for member in members):
                 yield "holds more than the command removed"
-        if S_ISREG(present.st_mode) and output.in_place:
+        if S_ISREG(present.st_mode) and output.created_mode is not None:
             if present.st_nlink > 1:
                 yield "has hard links, which the command would write through"
             if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):

@@ -23,10 +23,12 @@ class StoredOutput(NamedTuple):
     blob: Blob | None = None
     link: str = ""
     """A symlink's text. For a file without a blob: the output that it is a hard link to."""
-    in_place: bool = False
-    """The command wrote into whatever file was there."""
+    created_mode: int | None = None
+    """Only if the command wrote into whatever file was there: the mode that it gave one that was not."""
     keeps_mode: bool = False
-    """`mode` is only for a file that was not there."""
+    """The command set no mode, so `mode` is only for a file that was not there."""
+    mode_seen: int | None = None
+    """The mode that the file had when the command, having opened it, looked."""
     turn: int = 0
     """Fresh mtimes are given in this order. Equal turns get equal times."""
     times: tuple[int, int] | None = None
@@ -37,6 +39,8 @@ class StoredOutput(NamedTuple):
 
 class Result(NamedTuple):
     outputs: tuple[StoredOutput, ...]
+    temporaries: tuple[str, ...]
+    """Paths that the command made and removed."""
     spool: Blob | None
     printed: Digest
     """Of stdout and of stderr. Unlike the spool, it does not depend on how the writes were split."""
@@ -56,10 +60,11 @@ def decode_result(data: bytes) -> Result:
     """Raises ValueError for data that is damaged or of another version."""
     _require(len(data) <= _SIZE_LIMIT)
     try:
-        name, version, outputs, spool, printed, facts, duration = json.loads(data)
+        name, version, outputs, temporaries, spool, printed, facts, duration = json.loads(data)
         _require((name, version) == ("xtrace-result", _VERSION))
         result = Result(
             tuple(map(_output, outputs)),
+            tuple(map(_path, temporaries)),
             _blob(spool),
             _name(printed),
             Facts(_number(facts, Facts.ALL + 1)),
@@ -72,15 +77,16 @@ def decode_result(data: bytes) -> Result:
 
 
 def _output(fields: list[object]) -> StoredOutput:
-    path, kind, mode, blob, link, in_place, keeps_mode, turn, times, times_from = fields
+    path, kind, mode, blob, link, created_mode, keeps_mode, mode_seen, turn, times, times_from = fields
     return StoredOutput(
         _path(path),
         OutputKind(_typed(kind, str)),
         _number(mode, 0o10000),
         _blob(blob),
         _name(link),
-        _typed(in_place, bool),
+        _optional_mode(created_mode),
         _typed(keeps_mode, bool),
+        _optional_mode(mode_seen),
         _number(turn),
         _times(times),
         "" if times_from == "" else _path(times_from),
@@ -104,6 +110,10 @@ def _blob(value: object) -> Blob | None:
     digest, size = _typed(value, list)
     _require(bool(_DIGEST.fullmatch(digest)))
     return Blob(digest, _number(size))
+
+
+def _optional_mode(value: object) -> int | None:
+    return None if value is None else _number(value, 0o10000)
 
 
 def _times(value: object) -> tuple[int, int] | None:

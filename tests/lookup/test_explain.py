@@ -1,0 +1,120 @@
+"""`xtrace explain` names what differed."""
+
+import json
+import shutil
+
+import pytest
+from support import need
+
+from xtrace.lookup.explain import Explanation
+
+
+def explain(workspace, *arguments):
+    return json.loads(workspace.xtrace("explain", "--json", *arguments).stdout)
+
+
+def test_phase_one_names_the_argument_variable_and_setting(workspace, cached):
+    cached("--", "echo", "other", "command")
+    cached("--", "echo", "-n", "subject", "old", env={"EDITED": "1", "GONE": "1"})
+    cached("--", "echo", "unrelated")
+    cached("--", "echo", "subject", "new", env={"EDITED": "2", "ADDED": "1"}, umask=0o077)
+    verdict = explain(workspace)
+    assert verdict["phase"] == "weak"
+    assert verdict["differences"][:-1] == [
+        "argument 1 is gone: '-n'",
+        "argument 2 changed from 'old' to 'new'",
+        "the variable ADDED is now set",
+        "the variable EDITED changed",
+        "the variable GONE is no longer set",
+    ]
+    assert verdict["differences"][-1].endswith("to 077")
+
+
+def test_phase_one_names_a_declared_input(workspace, cached):
+    for version in "12":
+        workspace.write("version", version)
+        cached("-i", "version", "--", "true")
+    assert explain(workspace)["differences"] == ["the declared input ${ROOT}/version changed"]
+
+
+def test_phase_two_names_the_header_even_after_further_edits(workspace, cached):
+    need("gcc")
+    workspace.sh("mkdir near far; echo 'int a;' >far/v.h; echo '#include <v.h>' >m.c")
+    command = ("--", "gcc", "-Inear", "-Ifar", "-c", "m.c")
+    cached(*command)
+    workspace.write("near/v.h", "int b;")
+    missed = cached(*command).result
+    workspace.write("m.c", "int c;")
+    cached(*command)
+    assert missed["reason"] == "${ROOT}/near/v.h now exists"
+    text = workspace.xtrace("explain", missed["run"]).stdout
+    assert "phase two missed" in text
+    assert "${ROOT}/near/v.h now exists" in text
+    assert "m.c changed" not in text
+    assert explain(workspace)["differences"] == ["${ROOT}/m.c changed"]
+
+
+@pytest.mark.parametrize(
+    ("script", "edit", "difference"),
+    [
+        ("cat d/f", "rm d/f", "${ROOT}/d/f no longer exists"),
+        ("cat d/f", "chmod 600 d/f", "${ROOT}/d/f changed mode from 644 to 600"),
+        ("cat d/f", "rm d/f; mkdir d/f", "${ROOT}/d/f is now another type of file"),
+        ("cat d/f", "mv d e; ln -s e d", "${ROOT}/d is now a link"),
+        ("cat l", "ln -sf g l", "${ROOT}/l now points to g, not d/f"),
+        ("echo d/*", "mv d/f d/g", "${ROOT}/d gained g and lost f"),
+        ("test -s d/f", "touch -d 2001-01-01 d/f", "${ROOT}/d/f changed size or mtime"),
+    ],
+)
+def test_each_kind_of_change_has_its_words(project, workspace, script, edit, difference):
+    workspace.sh("mkdir d; echo a >d/f; ln -s d/f l", cwd=project.root, umask=0o022)
+    project.execute(project.sh(script))
+    workspace.sh(edit, cwd=project.root)
+    assert project.cache.lookup(project.sh(script)).changes == [difference]
+
+
+def test_another_checkout_is_named_as_the_cause(project, tmp_path):
+    project.execute(project.sh("pwd"))
+    other = shutil.copytree(project.root, tmp_path / "other")
+    assert "where its checkout is" in project.cache.lookup(project.sh("pwd", cwd=other)).reason
+
+
+def test_other_outcomes_are_explained(workspace, cached):
+    def last():
+        return workspace.xtrace("explain").stdout
+
+    assert workspace.xtrace("explain", check=False).returncode == 125
+    workspace.xtrace("--", "true")
+    assert "--cache" in last()
+    cached("--", "true")
+    assert "no earlier stored run" in last()
+    cached("--", "true")
+    assert last().startswith("hit: true")
+    cached("--", "cat", input="a")
+    assert "not stored: stdin" in last()
+
+
+def test_names_cannot_act_on_the_terminal(workspace, cached):
+    for content in "ab":
+        workspace.write("\x1b[2J", content)
+        cached("--", "cat", "\x1b[2J")
+    text = workspace.xtrace("explain").stdout
+    assert "\\x1b[2J changed" in text
+    assert "\x1b" not in text
+
+
+def test_no_variables_value_is_kept_in_clear(workspace, cached, tmp_path):
+    for secret in ("hunter2-first", "hunter2-second"):
+        cached("--", "true", env={"TOKEN": secret})
+    assert explain(workspace)["differences"] == ["the variable TOKEN changed"]
+    files = [file for file in (tmp_path / "store").rglob("*") if file.is_file()]
+    assert files
+    assert not [file for file in files if b"hunter2" in file.read_bytes()]
+
+
+def test_a_values_hash_differs_between_stores(project, tmp_path):
+    action = project.sh("true", env={"PIN": "1234"})
+    reports = [project.execute(action, project.open(tmp_path / name)).report for name in ("one", "two")]
+    hashes = [Explanation.decode(report.explanation).environment["PIN"] for report in reports]
+    assert reports[0].weak == reports[1].weak
+    assert hashes[0] != hashes[1]
