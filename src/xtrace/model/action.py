@@ -4,6 +4,9 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+from xtrace.model.errors import XtraceError
+from xtrace.model.roots import ROOT_NAME
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
@@ -40,11 +43,64 @@ class Action:
         ignore: Iterable[PathLike] = (),
         pass_env: Iterable[str] = (),
     ) -> None:
-        self.argv = tuple(map(os.fspath, argv))
-        self.cwd = os.path.abspath(cwd) if cwd is not None else os.getcwd()
-        self.env = dict(os.environ if env is None else env)
-        self.inputs = tuple(map(os.fspath, inputs))
-        self.outputs = tuple(map(os.fspath, outputs))
-        self.roots = {name: os.fspath(folder) for name, folder in (roots or {}).items()}
-        self.ignore = tuple(map(os.fspath, ignore))
-        self.pass_env = tuple(pass_env)
+        self.argv = _texts("argv", argv)
+        if not self.argv:
+            raise XtraceError("argv is empty: it must name a program")
+        self.cwd = _absolute("." if cwd is None else _text("cwd", cwd))
+        self.env = dict(os.environ) if env is None else _environment(env)
+        self.inputs = _texts("inputs", inputs)
+        self.outputs = _texts("outputs", outputs)
+        self.roots = _roots({} if roots is None else roots)
+        self.ignore = _texts("ignore", ignore)
+        self.pass_env = _texts("pass_env", pass_env)
+
+    def __repr__(self) -> str:
+        return f"Action({list(self.argv)!r}, cwd={self.cwd!r})"
+
+
+def _text(what: str, value: PathLike) -> str:
+    try:
+        text = value if type(value) is str else os.fsdecode(value)
+        if not text.isascii():
+            os.fsencode(text)
+    except TypeError:
+        raise XtraceError(f"{what} takes text or a path, not {type(value).__name__}") from None
+    except UnicodeEncodeError:
+        raise XtraceError(f"{what} holds a character that has no encoding") from None
+    if "\0" in text:
+        raise XtraceError(f"{what} holds a NUL character")
+    return text
+
+
+def _texts(what: str, values: Iterable[PathLike]) -> tuple[str, ...]:
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        raise XtraceError(f"{what} takes a list, not the single {type(values).__name__} {values!r}")
+    return tuple([_text(what, value) for value in values])
+
+
+def _absolute(folder: str) -> str:
+    try:
+        absolute = folder if folder.startswith("/") else os.path.join(os.getcwd(), folder)
+    except FileNotFoundError:
+        raise XtraceError("the working directory has been removed") from None
+    # Only the disk can tell where `..` leads after a link.
+    return absolute if ".." in absolute.split("/") else os.path.normpath(absolute)
+
+
+def _environment(env: Mapping[str, str]) -> dict[str, str]:
+    if not isinstance(env, Mapping):
+        raise XtraceError(f"env takes a mapping of names to values, not {type(env).__name__}")
+    checked = {_text("a variable's name", name): _text(f"the variable {name!r}", value) for name, value in env.items()}
+    for name in checked:
+        if "=" in name:
+            raise XtraceError(f"a variable's name cannot hold '=', as {name!r} does")
+    return checked
+
+
+def _roots(roots: Mapping[str, PathLike]) -> dict[str, str]:
+    if not isinstance(roots, Mapping):
+        raise XtraceError(f"roots takes a mapping of names to folders, not {type(roots).__name__}")
+    for name in roots:
+        if not (isinstance(name, str) and ROOT_NAME.fullmatch(name)):
+            raise XtraceError(f"a root's name is made of letters, digits and underscores, which {name!r} is not")
+    return {name: _text(f"the root {name}", folder) for name, folder in roots.items()}

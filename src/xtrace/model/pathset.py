@@ -40,3 +40,5 @@ class Pathset:
 
     entries: tuple[Entry, ...] = ()
     outputs: tuple[Output, ...] = ()
+    located: bool = False
+    """The command may depend on where the roots really are."""

@@ -1,10 +1,12 @@
 """Rooted paths: `${ROOT}/a.c` names the same file in every checkout."""
 
+import re
 from collections.abc import Mapping
 
 from xtrace.model.errors import XtraceError
 
 WORKSPACE = "ROOT"
+ROOT_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
 class Roots:
@@ -15,6 +17,8 @@ class Roots:
         # A root of "/" would relocate the whole system, so it names nothing.
         named = [(f"${{{name}}}", folder) for name, folder in sorted(folders.items()) if folder != "/"]
         named.sort(key=lambda pair: -len(pair[1]))
+        self.deepest_first = named
+        """Each root's label, such as `${ROOT}`, and its folder."""
         self._prefixes = [(label, folder, folder + "/") for label, folder in named]
 
     @property

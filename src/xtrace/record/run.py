@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
+from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Pathset
 from xtrace.record.context import Context
 from xtrace.trace.events import Process, State
+from xtrace.trace.spool import read_frames
 
 
 class Access(NamedTuple):
@@ -37,9 +39,13 @@ class Effect(NamedTuple):
     """Opened and written, not replaced: a file that is already there keeps its mode."""
     mode_set: bool = False
     times_set: bool = False
+    created_mode: int | None = None
+    """For a file written in place: the mode, before the umask, that it gets if it is not there."""
+    mode_seen: int | None = None
+    """For a file written in place and then looked at: the permission bits that it had once it was opened."""
 
 
-@dataclass
+@dataclass(repr=False)
 class Run:
     context: Context
     returncode: int
@@ -51,7 +57,7 @@ class Run:
     """What the tracer could not follow. Each is also an obstacle."""
     obstacles: Sequence[Obstacle]
     before: Mapping[str, State]
-    """For the rooted path of each entry that existed: its state as the command found it."""
+    """For the rooted path of each entry and output that existed: its state as the command found it."""
     effects: Mapping[str, Effect]
     """For the rooted path of each output."""
     knows_location: bool
@@ -60,3 +66,25 @@ class Run:
     ended_ns: int
     output: BinaryIO | None = None
     """The captured stdout and stderr, as a spool. None when they were not captured."""
+    sees_streams: bool = True
+    """A program without a rule ran, which may have asked what its inherited descriptors are."""
+    temporaries: Sequence[str] = ()
+    """Rooted paths that the command made and removed. With any of them in place it would have ended otherwise."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run of {list(self.context.action.argv)}: status {self.returncode}, {len(self.pathset.entries)} entries>"
+        )
+
+    @property
+    def stdout(self) -> bytes:
+        return self._captured(1)
+
+    @property
+    def stderr(self) -> bytes:
+        return self._captured(2)
+
+    def _captured(self, descriptor: int) -> bytes:
+        if self.output is None:
+            raise XtraceError("the output of this run was not captured")
+        return b"".join(data for number, data in read_frames(self.output) if number == descriptor)

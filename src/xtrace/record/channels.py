@@ -1,0 +1,96 @@
+"""Ways in and out of a command other than files: descriptors, devices, FIFOs, sockets, signals and the clock."""
+
+import errno
+import os
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from stat import S_IFIFO, S_IFSOCK, S_ISCHR, S_ISREG
+
+from xtrace.record.notes import Notes
+from xtrace.record.rules import Trait
+from xtrace.record.tree import Node
+from xtrace.trace.events import Event, Op, Trace
+
+HARMLESS_DEVICES = ("/dev/full", "/dev/null", "/dev/zero")
+_RANDOM_DEVICES = ("/dev/random", "/dev/urandom")
+_NULL_DEVICE = os.makedev(1, 3)
+_JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(?:(\d+),(\d+)|fifo:(\S+))")
+
+
+def is_absent_socket(event: Event) -> bool:
+    """The C library tries nscd's socket before it reads /etc/passwd."""
+    return event.text == "connect" and event.path.startswith("/") and event.error in (errno.ENOENT, errno.ENOTDIR)
+
+
+class Channels:
+    def __init__(self, trace: Trace, env: Mapping[str, str], notes: Notes) -> None:
+        self._trace, self._notes = trace, notes
+        jobservers = _JOBSERVER.findall(f"{env.get('MAKEFLAGS', '')} {env.get('CARGO_MAKEFLAGS', '')}")
+        self.jobserver_paths = {os.path.realpath(path) for _, _, path in jobservers if path}
+        jobserver = {number for *numbers, _ in jobservers for number in numbers}
+        self._inherited: dict[tuple[int, int], set[int]] = {}
+        for descriptor in trace.descriptors:
+            is_null = S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
+            # make leaves its flags set for commands to which it does not hand the jobserver.
+            is_jobserver = str(descriptor.number) in jobserver and not S_ISREG(descriptor.mode)
+            if not is_null and not is_jobserver:
+                self._inherited.setdefault((descriptor.device, descriptor.inode), set()).add(descriptor.number)
+
+    def apply(self, event: Event) -> None:
+        process, notes = event.process, self._notes
+        match event.op:
+            case Op.FD_READ | Op.FD_WRITE | Op.FD_ESCAPE:
+                inherited = self.use_inherited(event, event.device, event.inode)
+                if not inherited and event.op == Op.FD_READ and S_ISREG(event.mode):
+                    notes.redirected[process].add(event.inode)
+            case Op.GETCWD:
+                notes.accesses.add(process, "cwd", event.path)
+                notes.told_places.add((process, event.path))
+            case Op.UNAME:
+                notes.accesses.add(process, "uname", "")
+                notes.asked_host.add(process)
+            case Op.CLOCK:
+                notes.accesses.add(process, "clock", "")
+                notes.suspect("clock", process, "formatted the present time", excuse=Trait.IGNORES_CLOCK)
+            case Op.SOCKET:
+                notes.accesses.add(process, "socket", event.path)
+                notes.suspect("socket", process, f"called {event.text} for {{}}", event.path)
+            case Op.SIGNAL:
+                if abs(event.inode) not in self._pids:
+                    notes.suspect("signal", process, "sent a signal outside the command")
+            case _:
+                notes.suspect("outside", process, f"called {event.text}")
+
+    def use_inherited(self, event: Event, device: int, inode: int) -> bool:
+        """Is this file one that the command inherited? Then note the use."""
+        numbers = self._inherited.get((device, inode))
+        if not numbers:
+            return False
+        is_output = 1 in numbers or 2 in numbers
+        may_read = event.op in (Op.FD_READ, Op.READ) and 0 in numbers
+        changes_file = event.target is not None and event.op != Op.WRITE
+        if changes_file or may_read or not is_output:
+            number = min(numbers)
+            self._notes.accesses.add(event.process, "descriptor", str(number))
+            if number:
+                self._notes.suspect("descriptor", event.process, f"used the inherited descriptor {number}")
+            else:
+                self._notes.suspect("stdin", event.process, "used the standard input")
+        return True
+
+    def open_special(self, process: int, node: Node, kind: int) -> None:
+        """Anything but a regular file or a folder."""
+        path, suspect = node.path, self._notes.suspect
+        if path in HARMLESS_DEVICES or path in self.jobserver_paths or (kind == S_IFIFO and node.own):
+            return
+        if path in _RANDOM_DEVICES:
+            suspect("random", process, "read {}", path, Trait.IGNORES_RANDOM)
+        elif path == "/dev/tty" or path.startswith("/dev/pts/"):
+            suspect("device", process, "opened the terminal {}", path, Trait.IGNORES_TERMINAL)
+        else:
+            suspect({S_IFIFO: "fifo", S_IFSOCK: "socket"}.get(kind, "device"), process, "opened {}", path)
+
+    @cached_property
+    def _pids(self) -> frozenset[int]:
+        return frozenset(process.pid for process in self._trace.processes)

@@ -1,0 +1,71 @@
+"""Gathering the reasons why a run cannot be stored."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from xtrace.model.roots import Roots
+from xtrace.record.notes import Notes, Suspicion
+from xtrace.record.programs import Programs
+from xtrace.record.reasons import REASONS
+from xtrace.record.rules import Trait
+from xtrace.record.run import Obstacle
+from xtrace.trace.events import Trace
+
+LIMIT = 1000
+
+_RANKS = {reason: rank for rank, reason in enumerate(REASONS)}
+_BY_TRAIT = {
+    Trait.USES_RANDOM: ("random", "depends on chance"),
+    Trait.USES_CLOCK: ("clock", "depends on the present time"),
+    Trait.USES_MACHINE: ("machine", "reports on the machine or the user"),
+    Trait.UNCACHEABLE: ("rule", "is never cached"),
+}
+
+
+def find_obstacles(
+    trace: Trace, notes: Notes, programs: Programs, roots: Roots, is_ignored: Callable[[str], bool]
+) -> list[Obstacle]:
+    """In the order of the table of reasons."""
+
+    def stands(suspicion: Suspicion) -> bool:
+        _, process, _, path, excuse = suspicion
+        return not (path.startswith("/") and is_ignored(path)) and not (
+            excuse and process is not None and programs[process].has(excuse)
+        )
+
+    def describe(suspicion: Suspicion) -> Obstacle:
+        reason, process, deed, path, _ = suspicion
+        detail = deed.replace("{}", roots.rooted(path)) if path else deed
+        return Obstacle(reason, detail if process is None else f"{programs[process].name} {detail}", process)
+
+    suspicions = [*_of_the_trace(trace), *notes.suspicions, *_by_trait(programs), *_unwatched_clocks(trace, notes)]
+    suspicions.sort(key=lambda suspicion: _RANKS[suspicion.reason])
+    return [describe(suspicion) for suspicion in islice(filter(stands, suspicions), LIMIT)]
+
+
+def _of_the_trace(trace: Trace) -> Iterator[Suspicion]:
+    for cause in trace.incomplete:
+        yield Suspicion("incomplete", None, cause)
+    if trace.interrupted:
+        yield Suspicion("interrupted", None, "a signal came from outside, or the output could not be delivered")
+    if trace.survivors:
+        yield Suspicion("survivors", None, "a process was still running when the command ended")
+
+
+def _by_trait(programs: Programs) -> Iterator[Suspicion]:
+    for program in programs.all:
+        for trait, (reason, deed) in _BY_TRAIT.items():
+            if program.has(trait):
+                yield Suspicion(reason, program.process.index, deed)
+
+
+def _unwatched_clocks(trace: Trace, notes: Notes) -> Iterator[Suspicion]:
+    """Where the tracer cannot see a time being formatted, the look for the time zone stands in for it."""
+    for process in trace.processes:
+        if not process.clock_watched and any(_is_time_zone(node.path) for node in notes.learned[process.index]):
+            deed = "looked up the time zone, and may have formatted the present time"
+            yield Suspicion("clock", process.index, deed, excuse=Trait.IGNORES_CLOCK)
+
+
+def _is_time_zone(path: str) -> bool:
+    return path == "/etc/localtime" or "/zoneinfo/" in path

@@ -1,0 +1,82 @@
+"""From what each process learned to what the run depends on. This is where the tool rules relax and tighten."""
+
+from stat import S_ISREG
+
+from xtrace.model.roots import Roots
+from xtrace.record.kernel import HOST_FILES, PROCESSOR_FILE
+from xtrace.record.notes import Look, Notes
+from xtrace.record.programs import Program, Programs, is_runtime_file
+from xtrace.record.rules import Trait
+from xtrace.record.tree import Change, Node, Tree
+
+
+def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None:
+    """Fill in each node's `pins`."""
+    root_nodes = [tree.at(folder) for _, folder in roots.deepest_first]
+    down_to_roots = {node for root in root_nodes for node in (root, *root.ancestors())}
+    for process, learned in enumerate(notes.learned):
+        program = programs[process]
+        uses_times = process in notes.set_times or program.has(Trait.USES_TIMES)
+        for node, looks in learned.items():
+            if node.change and _is_old_output(node, node.change, looks, program, programs):
+                continue
+            if node in down_to_roots and _only_finds_its_way(looks, program):
+                continue
+            if (uses_times or looks & Look.STAT) and _depends_on_stamp(node, looks, program, uses_times):
+                looks |= Look.STAMP
+            node.pins |= looks
+        if uses_times and process in notes.redirected:
+            _stamp_redirected(notes.redirected[process], program, notes)
+    _pin_machine(tree, notes, programs)
+
+
+def _is_old_output(node: Node, change: Change, looks: int, program: Program, programs: Programs) -> bool:
+    """Did a tool merely look at a file that it, or a tool that it started, went on to replace?"""
+    before = node.before
+    if looks & Look.CONTENT or not (node.own and S_ISREG(node.mode)) or (before and not S_ISREG(before.mode)):
+        return False
+    writer: Program | None = programs[change.process]
+    if writer is program and looks & Look.STAT and program.has(Trait.IGNORES_OLD_OUTPUT):
+        change.in_place = False  # Had it found a file there, it would have removed it.
+    while writer and writer.has(Trait.IGNORES_OLD_OUTPUT):
+        if writer is program:
+            return True
+        writer = writer.parent
+    return False
+
+
+def _only_finds_its_way(looks: int, program: Program) -> bool:
+    """realpath and a check of $PWD look at each folder down to a root. Another checkout lies below other folders."""
+    return (
+        looks & ~Look.STAT == Look.PROBE and program.has(Trait.IGNORES_CWD) and not program.has(Trait.USES_FOLDER_TIMES)
+    )
+
+
+def _depends_on_stamp(node: Node, looks: int, program: Program, uses_times: bool) -> bool:
+    before = node.before
+    if not before or node.kernel:
+        return False
+    if not S_ISREG(before.mode):
+        return program.has(Trait.USES_FOLDER_TIMES) and bool(looks & Look.STAT)
+    if uses_times:
+        return bool(looks & Look.STAT) or (bool(looks & Look.READ) and not is_runtime_file(node))
+    return not looks & Look.READ and not program.has(Trait.IGNORES_TIMES)
+
+
+def _stamp_redirected(inodes: set[int], program: Program | None, notes: Notes) -> None:
+    """In `gzip <f`, the shell opens the file and gzip stores its time."""
+    while program:
+        for index in program.indexes:
+            for node, looks in notes.learned[index].items():
+                if looks & Look.READ and node.inode in inodes:
+                    node.pins |= Look.STAMP
+        program = program.parent
+
+
+def _pin_machine(tree: Tree, notes: Notes, programs: Programs) -> None:
+    """What a program asks the kernel or the processor directly is pinned through the files that say the same."""
+    if not all(programs[process].has(Trait.IGNORES_HOST) for process in notes.asked_host):
+        for path in HOST_FILES:
+            tree.at(path).pins |= Look.READ
+    if any(program.has(Trait.USES_PROCESSOR) for program in programs.all):
+        tree.at(PROCESSOR_FILE).pins |= Look.READ

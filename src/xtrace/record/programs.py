@@ -1,0 +1,181 @@
+"""Which traits the tool rules give each process of a run."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
+
+from xtrace.record.context import Context
+from xtrace.record.notes import Look, Notes
+from xtrace.record.response_files import read_small_file, split_response_file
+from xtrace.record.rules import Rule, Trait, builtin_rules, parse_rules
+from xtrace.record.tree import Node, Tree
+from xtrace.trace.events import Process
+
+_TARGET_PREFIX = re.compile(r"^(llvm-|avr-|(\w+-)+(linux|gnu\w*|musl\w*|eabi\w*|elf|mingw32|android\w*)-)")
+_VERSION_SUFFIX = re.compile(r"(-\d+|\d+\.\d+)(\.\d+)*$")
+_MULTI_CALL = ("busybox", "coreutils", "toybox")
+# What a program reads in order to start says nothing of its job.
+_RUNTIME_FILE = re.compile(r"/etc/ld\.so\.|/usr/(lib\d*|share)/(.*/)?(locale|gconv)/|.*\.so(\.\d+)*$")
+_SYSTEM_HEADER = re.compile(r"/usr/(.*/)?include/")
+
+
+def is_runtime_file(node: Node) -> bool:
+    return bool(_RUNTIME_FILE.match(node.path))
+
+
+@lru_cache(maxsize=1024)
+def program_name(path: str) -> str:
+    """/usr/bin/x86_64-linux-gnu-gcc-12 is gcc."""
+    return _VERSION_SUFFIX.sub("", _TARGET_PREFIX.sub("", os.path.basename(path)))
+
+
+class Program:
+    """A program's run, with those of its forks that start no other."""
+
+    def __init__(self, process: Process, parent: "Program | None", programs: "Programs") -> None:
+        self.process, self.parent = process, parent
+        self.indexes = [process.index]
+        self._programs = programs
+        self._traits: dict[Trait, bool] = {}
+        self._has_unknown_arguments = False
+
+    @cached_property
+    def name(self) -> str:
+        """That of the binary, so a script called `gcc` is not gcc."""
+        name, argv = program_name(self.process.executable), self.process.argv
+        if name in _MULTI_CALL:
+            return next((applet for applet in map(os.path.basename, argv[:2]) if applet != name), name)
+        return name
+
+    def has(self, trait: Trait) -> bool:
+        if trait not in self._traits:
+            rules = self._rules.get(trait, ())
+            self._traits[trait] = any(self._meets(rule, trait.relaxes) for rule in rules)
+        return self._traits[trait]
+
+    @cached_property
+    def arguments(self) -> list[str]:
+        """With the content of response files, and with each root's name for its path."""
+        arguments = list(self.process.argv[1:])
+        expanded: set[str] = set()
+        for argument in arguments:
+            if argument.startswith("@") and argument not in expanded:
+                expanded.add(argument)
+                arguments += self._response_file(argument[1:])
+        return self._programs.name_roots(arguments)
+
+    @cached_property
+    def _rules(self) -> dict[Trait, list[Rule]]:
+        executable, argv = self.process.executable, self.process.argv
+        called = os.path.basename(argv[0]) if argv else ""
+        # A binary in the workspace may be anything, whatever its name.
+        rules = _builtin_rules_for(self.name, called, trusted=not self._programs.is_in_workspace(executable))
+        if not self._programs.user_rules:
+            return rules
+        names = {self.name, os.path.basename(executable), called, *self._script_names()}
+        rules = {trait: list(rows) for trait, rows in rules.items()}
+        for rule in self._programs.user_rules:
+            for trait in rule.traits if any(map(rule.programs.match, names)) else ():
+                rules.setdefault(trait, []).append(rule)
+        return rules
+
+    def _script_names(self) -> Iterator[str]:
+        """The kernel puts a script's path after its interpreter and at most one option."""
+        script = next((word for word in self.process.argv[1:3] if not word.startswith("-")), "")
+        if (data := self._read(os.path.join(self.process.cwd, script))) and data.startswith(b"#!"):
+            yield os.path.basename(script)
+
+    def _meets(self, rule: Rule, relaxes: bool) -> bool:
+        """What is not known counts against relaxing."""
+        if rule.when and not any(map(rule.when.match, self.arguments)):
+            return self._has_unknown_arguments and not relaxes
+        if rule.unless and (any(map(rule.unless.match, self.arguments)) or (self._has_unknown_arguments and relaxes)):
+            return False
+        if rule.when_reads and not any(rule.when_reads.match(node.path) for node in self._nodes_read):
+            return False
+        if rule.when_writes and not any(map(rule.when_writes.match, self._paths_written())):
+            return False
+        if rule.when_mentions and not any(text and rule.when_mentions.search(text) for text in self._texts):
+            return False
+        mentions = rule.unless_mentions
+        return not (mentions and any(text is None or mentions.search(text) for text in self._texts))
+
+    @cached_property
+    def _nodes_read(self) -> list[Node]:
+        notes = self._programs.notes
+        found = [node for i in self.indexes for node, looks in notes.learned[i].items() if looks & Look.READ]
+        return list(dict.fromkeys(found + [node for i in self.indexes for node in notes.read_own.get(i, ())]))
+
+    def _paths_written(self) -> Iterator[str]:
+        return (node.path for index in self.indexes for node in self._programs.notes.written.get(index, ()))
+
+    @cached_property
+    def _texts(self) -> list[bytes | None]:
+        """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
+        nodes = [n for n in self._nodes_read if not (n.kernel or is_runtime_file(n) or _SYSTEM_HEADER.match(n.path))]
+        return [os.fsencode("\0".join(self.process.argv[1:])), *map(self._programs.text_of, nodes)]
+
+    def _response_file(self, path: str) -> list[str]:
+        name = f"/{os.path.basename(path)}"
+        data = self._read(os.path.join(self.process.cwd, path))
+        if data is not None:
+            return split_response_file(data)
+        if not any(node.path.endswith(name) for node in self._nodes_read):
+            return []
+        # Given a response file, gcc hands the same options to its children in temporary ones.
+        if self.parent and any(word.startswith("@") for word in self.parent.process.argv):
+            inherited = [word for word in self.parent.arguments if not word.startswith("@")]
+            self._has_unknown_arguments |= self.parent._has_unknown_arguments
+            return inherited
+        self._has_unknown_arguments = True
+        return []
+
+    def _read(self, path: str) -> bytes | None:
+        return read_small_file(self._programs.tree.where(path))
+
+
+class Programs:
+    def __init__(self, processes: Sequence[Process], context: Context, tree: Tree, notes: Notes) -> None:
+        self.tree, self.notes = tree, notes
+        self.user_rules = parse_rules(context.rules)
+        self.all: list[Program] = []
+        self._roots = context.roots
+        self._texts: dict[Node, bytes | None] = {}
+        self._by_process: list[Program] = []
+        for process in processes:
+            parent = None if process.parent_index is None else self._by_process[process.parent_index]
+            if parent and not process.executed:
+                parent.indexes.append(process.index)
+            else:
+                self.all.append(Program(process, parent, self))
+            self._by_process.append(parent if parent and not process.executed else self.all[-1])
+
+    def __getitem__(self, process: int) -> Program:
+        return self._by_process[process]
+
+    def is_in_workspace(self, path: str) -> bool:
+        workspace = self._roots.workspace
+        return path.startswith(f"{workspace}/") and not path.startswith("/usr/")
+
+    def name_roots(self, words: list[str]) -> list[str]:
+        for label, folder in self._roots.deepest_first:
+            words = [word.replace(folder, label) for word in words]
+        return words
+
+    def text_of(self, node: Node) -> bytes | None:
+        if node not in self._texts:
+            self._texts[node] = read_small_file(self.tree.where(node.path))
+        return self._texts[node]
+
+
+@lru_cache(maxsize=1024)
+def _builtin_rules_for(name: str, called: str, *, trusted: bool) -> dict[Trait, list[Rule]]:
+    """The name that it was called by is enough to tighten the defaults, but not to relax them."""
+    rules: dict[Trait, list[Rule]] = {}
+    for rule in builtin_rules():
+        is_it, may_be_it = rule.programs.match(name), rule.programs.match(called)
+        for trait in rule.traits:
+            if (is_it and trusted) if trait.relaxes else (is_it or may_be_it):
+                rules.setdefault(trait, []).append(rule)
+    return rules

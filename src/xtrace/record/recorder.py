@@ -1,0 +1,76 @@
+"""From a trace to a run: the events are played again, in a tree that starts as the disk was before the command."""
+
+from typing import BinaryIO
+
+from xtrace.model.pathset import Pathset
+from xtrace.record.changes import Changes
+from xtrace.record.channels import Channels, is_absent_socket
+from xtrace.record.context import Context
+from xtrace.record.globs import matcher
+from xtrace.record.kernel import KernelFiles
+from xtrace.record.location import learned_location
+from xtrace.record.lookups import Lookups
+from xtrace.record.notes import Notes
+from xtrace.record.obstacles import find_obstacles
+from xtrace.record.outcome import Outcome
+from xtrace.record.past import Past
+from xtrace.record.pins import set_pins
+from xtrace.record.programs import Programs
+from xtrace.record.resolver import Resolver
+from xtrace.record.rules import Trait
+from xtrace.record.run import Run
+from xtrace.record.states import States
+from xtrace.record.tree import Tree
+from xtrace.trace.events import Op, Trace
+
+
+def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Run:
+    """Call it as soon as the command has ended: a later change to an input counts as one during the run."""
+    roots = context.roots
+    tree = Tree(Past(trace.changes), trace.started_ns, context.locate)
+    resolver = Resolver(tree, {folder for _, folder in roots.deepest_first})
+    notes = Notes(len(trace.processes), roots)
+    channels = Channels(trace, context.action.env, notes)
+    _play(trace, context, tree, resolver, notes, channels)
+
+    programs = Programs(trace.processes, context, tree, notes)
+    set_pins(tree, notes, programs, roots)
+    for path in channels.jobserver_paths:
+        tree.at(path).pins = 0
+    is_ignored = matcher(context.action.ignore, context.cwd, roots)
+    outcome = Outcome(tree, notes, roots, is_ignored)
+    located = resolver.left_a_root or learned_location(notes, programs, roots)
+    run = Run(
+        context,
+        trace.returncode,
+        trace.processes,
+        notes.accesses,
+        Pathset(tuple(outcome.entries), tuple(outcome.outputs), located),
+        incomplete=trace.incomplete,
+        obstacles=find_obstacles(trace, notes, programs, roots, is_ignored),
+        before=States(outcome.before),
+        effects=outcome.effects,
+        knows_location=located,
+        started_ns=trace.started_ns,
+        ended_ns=trace.ended_ns,
+        output=output,
+        sees_streams=not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
+        temporaries=outcome.temporaries,
+    )
+    tree.release()
+    return run
+
+
+def _play(trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes: Notes, channels: Channels) -> None:
+    kernel = KernelFiles(trace.processes, notes, channels)
+    lookups = Lookups(trace.processes, resolver, notes, kernel, channels, same_inodes=context.locate is None)
+    changes = Changes(context, tree, resolver, notes, kernel, channels)
+    for event in trace.events:
+        if event.op <= Op.EXEC:
+            lookups.apply(event)
+        elif event.target:
+            changes.apply(event)
+        elif event.op == Op.SOCKET and is_absent_socket(event):
+            lookups.apply(event._replace(op=Op.PROBE, text=""))
+        else:
+            channels.apply(event)

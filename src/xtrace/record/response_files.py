@@ -1,0 +1,32 @@
+"""Reading back the files that steered a program, such as its @file of further arguments."""
+
+import codecs
+import os
+import re
+from stat import S_ISREG
+
+SIZE_LIMIT = 4 << 20
+
+_WORD = re.compile(r"""(?:[^\s"'\\]|\\.|"(?:[^"\\]|\\.)*+"|'[^']*+')++""", re.DOTALL)
+_QUOTING = re.compile(r"""\\(.)|["']""", re.DOTALL)
+
+
+def read_small_file(path: str) -> bytes | None:
+    """None for anything but a regular file within the limit."""
+    try:
+        # Merely opening a FIFO or a device can disturb it.
+        status = os.stat(path)
+        if not S_ISREG(status.st_mode) or status.st_size > SIZE_LIMIT:
+            return None
+        with open(path, "rb", buffering=0) as file:
+            return file.readall()
+    except OSError:
+        return None
+
+
+def split_response_file(data: bytes) -> list[str]:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    else:
+        text = os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
+    return [_QUOTING.sub(r"\1", word) for word in _WORD.findall(text)]

@@ -1,0 +1,203 @@
+"""The --trace format: JSON Lines, from which a run loads back. Values of variables and output are not in it."""
+
+import io
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from json.encoder import encode_basestring_ascii as quote
+from typing import BinaryIO, TypeVar
+
+from xtrace.model.action import Action
+from xtrace.model.document import check_format, field, list_field, optional_field, parse_json, texts_field
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import Entry, Output, Pathset
+from xtrace.model.pathset_json import entry_json, output_json, parse_entry, parse_output
+from xtrace.model.roots import WORKSPACE, Roots
+from xtrace.record.context import Context
+from xtrace.record.run import Access, Effect, Obstacle, Run
+from xtrace.trace.events import Process, State
+
+FORMAT = "xtrace-trace"
+VERSION = 1
+LINE_LIMIT = 64 << 20
+_ITEMS_PER_LINE = 1000
+_DECLARED = ("inputs", "outputs", "ignore", "pass_env")
+
+T = TypeVar("T")
+
+
+def write_run(run: Run, file: BinaryIO) -> None:
+    file.writelines(f"{line}\n".encode() for line in _lines(run))
+
+
+def read_run(file: BinaryIO) -> Run:
+    """Of each entry's old state only the mode comes back."""
+    loader: _Loader | None = None
+    for number, line in enumerate(_text_lines(file), 1):
+        try:
+            if len(line) > LINE_LIMIT:
+                raise XtraceError(f"a line may be at most {LINE_LIMIT >> 20} MiB")
+            if line.isspace():
+                continue
+            if loader is None:
+                loader = _Loader(parse_json(line))
+            elif run := loader.add(parse_json(line)):
+                return run
+        except XtraceError as error:
+            raise XtraceError(f"line {number}: {error}") from None
+    raise XtraceError("the trace is cut short" if loader else "the trace is empty")
+
+
+def _lines(run: Run) -> Iterator[str]:
+    yield json.dumps(_header(run))
+    for process in run.processes:
+        yield json.dumps({"type": "process", **{name: getattr(process, name) for name in Process.__match_args__}})
+    starts = [f'{{"type": "access", "process": {p.index}, "pid": {p.pid}, "op": "' for p in run.processes]
+    for index, op, path in run.accesses:
+        yield f'{starts[index]}{op}", "path": {quote(path)}}}'
+    for entries in _batches(run.pathset.entries):
+        yield f'{{"type": "pathset", "entries": [{", ".join([_entry_with_mode(e, run) for e in entries])}]}}'
+    for outputs in _batches(run.pathset.outputs):
+        yield f'{{"type": "pathset", "outputs": [{", ".join(map(output_json, outputs))}]}}'
+    yield '{"type": "end"}'
+
+
+def _header(run: Run) -> dict[str, object]:
+    context = run.context
+    declared = {name: getattr(context.action, name) for name in _DECLARED}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "type": "run",
+        "action": {"argv": context.action.argv, "cwd": context.cwd, "umask": context.umask, **declared},
+        "roots": context.roots.folders,
+        "returncode": run.returncode,
+        "started_ns": run.started_ns,
+        "ended_ns": run.ended_ns,
+        "located": run.knows_location,
+        "incomplete": list(run.incomplete),
+        "obstacles": [obstacle._asdict() for obstacle in run.obstacles],
+    }
+
+
+def _entry_with_mode(entry: Entry, run: Run) -> str:
+    state = run.before.get(entry.path)
+    return entry_json(entry, f', "mode": {state.mode}' if state else "")
+
+
+def _batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + _ITEMS_PER_LINE] for start in range(0, len(items), _ITEMS_PER_LINE))
+
+
+def _text_lines(file: BinaryIO) -> Iterator[str]:
+    if not file.seekable():
+        file = io.BytesIO(file.read())
+    start = file.tell()
+    encoding = json.detect_encoding(file.read(4))
+    file.seek(start)
+    text = io.TextIOWrapper(file, encoding)
+    try:
+        yield from iter(partial(text.readline, LINE_LIMIT + 1), "")
+    except UnicodeDecodeError as error:
+        raise XtraceError(f"the trace is not {error.encoding.upper()} text") from None
+    finally:
+        if not file.closed:
+            text.detach()
+
+
+class _Loader:
+    def __init__(self, header: object) -> None:
+        check_format(header, FORMAT, VERSION)
+        self._processes: list[Process] = []
+        self._accesses: list[Access] = []
+        self._entries: list[Entry] = []
+        self._outputs: list[Output] = []
+        self._before: dict[str, State] = {}
+        self._run = Run(
+            _parse_context(header),
+            field(header, "returncode", int),
+            self._processes,
+            self._accesses,
+            Pathset(),
+            incomplete=texts_field(header, "incomplete"),
+            obstacles=list(map(_parse_obstacle, list_field(header, "obstacles"))),
+            before=self._before,
+            effects={},
+            knows_location=field(header, "located", bool),
+            started_ns=field(header, "started_ns", int),
+            ended_ns=field(header, "ended_ns", int),
+        )
+
+    def add(self, record: object) -> Run | None:
+        """Returns the run at its last record. Records of other types are from a later xtrace."""
+        match field(record, "type", str):
+            case "access":
+                index = self._known(field(record, "process", int))
+                self._accesses.append(Access(index, field(record, "op", str), field(record, "path", str)))
+            case "process":
+                self._processes.append(self._parse_process(record))
+            case "pathset":
+                self._add_pathset(record)
+            case "end":
+                return self._finish()
+        return None
+
+    def _known(self, index: int) -> int:
+        if not 0 <= index < len(self._processes):
+            raise XtraceError(f"no earlier line describes process {index}")
+        return index
+
+    def _parse_process(self, record: object) -> Process:
+        if field(record, "index", int) != len(self._processes):
+            raise XtraceError(f"expected the process with index {len(self._processes)}")
+        parent_index = optional_field(record, "parent_index", int)
+        return Process(
+            len(self._processes),
+            field(record, "pid", int),
+            optional_field(record, "parent", int),
+            None if parent_index is None else self._known(parent_index),
+            tuple(texts_field(record, "argv")),
+            field(record, "cwd", str),
+            field(record, "executable", str),
+            field(record, "started_ns", int),
+            optional_field(record, "ended_ns", int),
+            optional_field(record, "returncode", int),
+            field(record, "executed", bool),
+            field(record, "clock_watched", bool),
+        )
+
+    def _add_pathset(self, record: object) -> None:
+        self._outputs += map(parse_output, list_field(record, "outputs"))
+        for item in list_field(record, "entries"):
+            self._entries.append(entry := parse_entry(item))
+            if mode := optional_field(item, "mode", int):
+                self._before[entry.path] = State(mode, 0, 0, 0, 0, 0, 0)
+
+    def _finish(self) -> Run:
+        for obstacle in self._run.obstacles:
+            if obstacle.process is not None:
+                self._known(obstacle.process)
+        pathset = Pathset(tuple(sorted(self._entries)), tuple(sorted(self._outputs)), self._run.knows_location)
+        return replace(self._run, pathset=pathset, effects={output.path: Effect() for output in self._outputs})
+
+
+def _parse_context(header: object) -> Context:
+    saved, roots = field(header, "action", dict), field(header, "roots", dict)
+    folders = {name: field(roots, name, str) for name in [WORKSPACE, *roots]}
+    inputs, outputs, ignore, pass_env = (texts_field(saved, name) for name in _DECLARED)
+    action = Action(
+        texts_field(saved, "argv"),
+        cwd=field(saved, "cwd", str),
+        env={},
+        inputs=inputs,
+        outputs=outputs,
+        roots=folders,
+        ignore=ignore,
+        pass_env=pass_env,
+    )
+    return Context(action, action.cwd, Roots(folders), field(saved, "umask", int))
+
+
+def _parse_obstacle(record: object) -> Obstacle:
+    return Obstacle(field(record, "reason", str), field(record, "detail", str), optional_field(record, "process", int))

@@ -1,0 +1,44 @@
+"""`xtrace.trace`: run an action and record it."""
+
+import os
+from dataclasses import replace
+
+from xtrace.model.action import Action
+from xtrace.model.errors import XtraceError
+from xtrace.record.context import Context
+from xtrace.record.globs import matcher
+from xtrace.record.recorder import record
+from xtrace.record.rules import parse_rules
+from xtrace.record.run import Run
+
+BACKENDS = ("auto", "ptrace", "preload")
+
+
+def trace(action: Action | Context, *, backend: str = "auto") -> Run:
+    """Run the action to its end, with /dev/null as stdin. It may be called from several threads at once.
+
+    Nothing is printed: the command's output is in the run's `stdout` and `stderr`. A command that fails is no error,
+    and a program that cannot be started gives the status 126 or 127, as in a shell.
+    """
+    from xtrace.trace.native import run_traced
+
+    context = _checked_context(action)
+    if backend not in BACKENDS:
+        raise XtraceError(f"the backend {backend!r} is none of {', '.join(BACKENDS)}")
+    argv, env = context.action.argv, context.action.env
+    traced, output = run_traced(argv, context.cwd, env, backend=backend, umask=context.umask)
+    return record(traced, context, output)
+
+
+def _checked_context(action: Action | Context) -> Context:
+    """Whatever would stop the recording stops the command from starting."""
+    if not isinstance(action, Action | Context):
+        raise XtraceError(f"expected an xtrace.Action, not {type(action).__name__}")
+    context = Context.of(action) if isinstance(action, Action) else replace(action, descriptors=())
+    if not os.path.isdir(context.cwd):
+        raise XtraceError(f"the working directory {context.action.cwd!r} is missing or is no folder")
+    if not os.access(context.cwd, os.X_OK):
+        raise XtraceError(f"the working directory {context.action.cwd!r} cannot be entered")
+    matcher(context.action.ignore, context.cwd, context.roots)
+    parse_rules(context.rules)
+    return context

@@ -1,0 +1,145 @@
+"""The file system as the command saw it at one moment of its run. Places are filled in as events reach them."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from stat import S_ISDIR, S_ISLNK
+
+from xtrace.record.past import Past
+from xtrace.record.states import pack, unpack
+from xtrace.trace.events import State
+
+# Whether what lies below is made up by the kernel.
+_KERNEL_BORDERS = {"/dev": True, "/proc": True, "/sys": True, "/dev/shm": False}
+_SECOND = 10**9
+
+
+@dataclass(slots=True)
+class Change:
+    """How a place came by what stands there now."""
+
+    process: int
+    in_place: bool = False
+    """It is the file that was there before, or would be if there had been one."""
+    merely_opened: bool = False
+    mode_set: bool = False
+    mode_seen: bool = False
+    times_set: bool = False
+    attributes_set: bool = False
+    created_mode: int | None = None
+    origin: "Node | None" = None
+    """The place where the command found this file, if it was renamed or linked to here."""
+
+
+class Node:
+    """A place, named by a real path. A rename moves what stands at a place, never the node."""
+
+    __slots__ = ("change", "found", "inode", "kernel", "link", "members", "mode", "own", "parent", "path", "pins")
+
+    def __init__(self, path: str, parent: "Node | None", own: bool, kernel: bool) -> None:
+        self.path = path
+        self.parent = parent
+        self.members: list[Node] | None = None
+        self.kernel = kernel
+        self.own = own
+        """What stands here now, or that nothing does, is the command's doing and so no input."""
+        self.mode = 0
+        """0 while nothing stands here."""
+        self.link = ""
+        self.inode = 0
+        self.found: bytes | None = None
+        """The packed state from before the run."""
+        self.change: Change | None = None
+        self.pins = 0
+
+    @property
+    def before(self) -> State | None:
+        return unpack(self.found) if self.found else None
+
+    def ancestors(self) -> "Iterator[Node]":
+        node = self.parent
+        while node:
+            yield node
+            node = node.parent
+
+
+class Tree:
+    def __init__(self, past: Past, started_ns: int, locate: Callable[[str], str] | None) -> None:
+        self._past, self._started_ns, self._locate = past, started_ns, locate
+        self.top = Node("/", None, own=False, kernel=False)
+        self.nodes = {"/": self.top}
+        self.changed: list[Node] = []
+        self.unsettled: set[Node] = set()
+        """Those that something else may have changed since the run began."""
+        self._fill(self.top, self.state_now("/"))
+
+    def child(self, folder: Node, name: str) -> Node:
+        path = f"{folder.path}/{name}" if folder.parent else f"/{name}"
+        return self.nodes.get(path) or self._discover(folder, name, path)
+
+    def at(self, real: str) -> Node:
+        node = self.nodes.get(real)
+        if not node:
+            node = self.top
+            for name in real[1:].split("/"):
+                node = self.child(node, name)
+        return node
+
+    def members(self, folder: Node) -> list[Node]:
+        """All that stands in a folder now. Raises OSError."""
+        if not folder.own:
+            path = self._past.present_path(folder.path)
+            for name in [*self._past.replaced[folder.path], *(os.listdir(self.where(path)) if path else ())]:
+                self.child(folder, name)
+        return [member for member in folder.members or () if member.mode]
+
+    def mark(self, node: Node, change: Change) -> None:
+        if not node.change:
+            self.changed.append(node)
+        node.change = change
+
+    def where(self, path: str) -> str:
+        return self._locate(path) if self._locate else path
+
+    def state_now(self, path: str, kernel: bool = False) -> State | None:
+        if self._locate and not kernel:
+            path = self._locate(path)
+        try:
+            s = os.lstat(path)
+            link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
+        except OSError:
+            return None
+        return State(s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link)
+
+    def is_recent(self, ctime_ns: int) -> bool:
+        if ctime_ns % _SECOND:
+            return ctime_ns > self._started_ns
+        # This file system counts whole seconds, or pairs of them as FAT does.
+        return ctime_ns + (_SECOND if ctime_ns % (2 * _SECOND) else 2 * _SECOND) > self._started_ns
+
+    def release(self) -> None:
+        """Break the cycles, so that the nodes are freed without the garbage collector."""
+        for node in self.nodes.values():
+            node.members = node.change = None
+        self.nodes.clear()
+
+    def _discover(self, folder: Node, name: str, path: str) -> Node:
+        node = self.nodes[path] = Node(path, folder, folder.own, _KERNEL_BORDERS.get(path, folder.kernel))
+        if folder.members is None:
+            folder.members = []
+        folder.members.append(node)
+        if folder.own or not S_ISDIR(folder.mode):
+            return node
+        replaced = self._past.replaced.get(folder.path if folder.parent else "")
+        if replaced and name in replaced:
+            self._fill(node, replaced[name])
+        elif present := self._past.present_path(path):
+            self._fill(node, self.state_now(present, node.kernel))
+        return node
+
+    def _fill(self, node: Node, state: State | None) -> None:
+        if state:
+            node.mode, node.inode, node.link, node.found = state.mode, state.inode, state.link, pack(state)
+            # A folder's ctime moves whenever anyone adds a member, which no entry depends on.
+            if self.is_recent(state.ctime_ns) and not S_ISDIR(state.mode) and not node.kernel:
+                self.unsettled.add(node)
