@@ -1,8 +1,8 @@
 """The caches that this process keeps open from one request to the next."""
 
-import importlib
 from typing import TYPE_CHECKING
 
+from xtrace.cli.remotes import remotes_of
 from xtrace.settings.table import Settings
 
 if TYPE_CHECKING:
@@ -15,14 +15,9 @@ warnings: list[str] = []
 _open: dict[tuple[object, ...], "Cache"] = {}
 
 
-def preload() -> None:
-    """Import now what the workers would otherwise each import at their first request."""
-    importlib.import_module("xtrace.lookup.cache")
-
-
 def open_cache(settings: Settings) -> "Cache":
     choices = (settings.cache_mode, settings.pathset_threshold, settings.commonality)
-    key = (settings.dir, settings.remote, settings.cache_size, choices)
+    key = (settings.dir, remotes_of(settings), settings.cache_size, choices)
     if key not in _open:
         if len(_open) >= OPEN_LIMIT:
             _open.pop(next(iter(_open))).close()
@@ -36,7 +31,7 @@ def _new_cache(settings: Settings) -> "Cache":
 
     policy = Policy(Mode(settings.cache_mode), settings.pathset_threshold, settings.commonality)
     return Cache(
-        settings.dir, remotes=settings.remote, size_limit=settings.cache_size, policy=policy, warn=warnings.append
+        settings.dir, remotes=remotes_of(settings), size_limit=settings.cache_size, policy=policy, warn=warnings.append
     )
 
 

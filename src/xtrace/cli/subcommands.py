@@ -40,6 +40,7 @@ _ROWS = (
         "xtrace fingerprint --pathset a.json -- gcc -c a.c",
         takes_command=True,
     ),
+    Subcommand("cache", "cache", "inspect, trim or empty the store; finish uploads", "xtrace cache stats"),
     Subcommand("server", "server", "show or stop the resident server", "xtrace server status", reads_settings=False),
     Subcommand(
         "doctor", "doctor", "check what works on this machine, and say why not", "xtrace doctor", reads_settings=False

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from xtrace.model.roots import WORKSPACE
+from xtrace.record.rules import parse_rules
 
 SIZE = re.compile(r"(\d{1,19}(?:\.\d{1,9})?) *(?:([kmgt])(i?))?b?", re.IGNORECASE)
 ROOT_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -102,10 +103,24 @@ def _roots(value: object, origin: Origin) -> tuple[tuple[str, str], ...]:
     return tuple((name, _folder(folder, origin)) for name, folder in pairs)
 
 
-def _tables(value: object, _: Origin) -> tuple[Mapping[str, object], ...]:
-    if not isinstance(value, list) or not all(isinstance(row, dict) for row in value):
+def _rules(value: object, _: Origin) -> tuple[Mapping[str, object], ...]:
+    if not isinstance(value, list):
         raise ValueError
+    parse_rules(value)
     return tuple(value)
+
+
+def _seconds(value: object, _: Origin) -> float:
+    if not 0 < (number := float(str(value).strip().removesuffix("s"))) <= 3600:
+        raise ValueError
+    return number
+
+
+def _headers(value: object, _: Origin) -> tuple[tuple[str, str], ...]:
+    lines = [f"{name}: {_text(text)}" for name, text in value.items()] if isinstance(value, dict) else _texts(value)
+    if not all(":" in line for line in lines):
+        raise ValueError
+    return tuple((name.strip(), text.strip()) for name, _, text in (line.partition(":") for line in lines))
 
 
 def whole_number(least: int) -> Kind:
@@ -133,5 +148,9 @@ FOLDER = Kind("the path of a folder", _folder)
 GLOBS = Kind("a list of globs", _globs, extend, ":")
 NAMES = Kind("a list of variable names, without values", _names, extend, ",")
 ROOTS = Kind("NAME=DIR, with a name of letters, digits and underscores", _roots, lambda old, new: old + new, ":")
+FILE = Kind("the path of a file", _folder)
+SECONDS = Kind("a number of seconds, above 0 and at most 3600", _seconds)
+SECRET = Kind("a string", lambda value, _: _text(value))
+HEADERS = Kind('a list of "Name: value"', _headers, extend, "\n")
 URLS = Kind("a list of URLs", lambda value, _: tuple(url.strip() for url in _texts(value)), separator=" ")
-TABLES = Kind("an array of tables, each under a heading in double brackets", _tables, extend)
+RULES = Kind("an array of tables, each under the heading [[rule]]", _rules, extend)

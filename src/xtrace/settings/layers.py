@@ -31,8 +31,11 @@ class Given(NamedTuple):
             return self.setting.kind.read(self.value, self.origin)
         except ValueError:
             # These may hold a password, or a variable's value given by mistake.
-            shown = "" if self.setting.kind in (kinds.URLS, kinds.NAMES) else f", not {self.value!r:.80}"
+            hidden = (kinds.URLS, kinds.NAMES, kinds.SECRET, kinds.HEADERS)
+            shown = "" if self.setting.kind in hidden else f", not {self.value!r:.80}"
             raise XtraceError(f"{self.place} must be {self.setting.kind.expected}{shown}") from None
+        except XtraceError as error:
+            raise XtraceError(f"{self.place}: {error}") from None
 
 
 def load_settings(

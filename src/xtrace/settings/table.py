@@ -42,6 +42,14 @@ class Settings:
     pathset_threshold: int = row(5, kinds.whole_number(1))
     commonality: float = row(0.4, kinds.FRACTION)
     remote: tuple[str, ...] = row((), kinds.URLS, Flag("--remote URL", "also use this remote store"))
+    remote_read_only: bool = row(False, kinds.SWITCH, Flag("--remote-read-only", "upload nothing", "true"))
+    remote_timeout: float = row(2.0, kinds.SECONDS)
+    remote_token: str = row("", kinds.SECRET)
+    remote_headers: tuple[tuple[str, str], ...] = row((), kinds.HEADERS)
+    remote_ca_file: str = row("", kinds.FILE)
+    remote_client_cert: str = row("", kinds.FILE)
+    remote_client_key: str = row("", kinds.FILE)
+    cache_level: str = row("both", kinds.choice("both", "local"), Flag("--cache-level LEVEL", "local: use no remote"))
     inputs: tuple[str, ...] = row((), kinds.GLOBS, Flag("-i --input GLOB", "declare inputs"))
     outputs: tuple[str, ...] = row((), kinds.GLOBS, Flag("-o --output GLOB", "declare outputs"))
     ignore: tuple[str, ...] = row((), kinds.GLOBS, Flag("--ignore GLOB", "leave these paths out of the pathset"))
@@ -50,7 +58,7 @@ class Settings:
     backend: str = row("auto", kinds.choice("auto", "ptrace", "preload"), Flag("--backend NAME", "how to trace"))
     no_server: bool = row(False, kinds.SWITCH, Flag("--no-server", "do not use the resident server", "true"))
     history_limit: int = row(1000, kinds.whole_number(0))
-    rule: tuple[Mapping[str, object], ...] = row((), kinds.TABLES)
+    rule: tuple[Mapping[str, object], ...] = row((), kinds.RULES)
 
 
 class Setting(NamedTuple):
@@ -62,7 +70,7 @@ class Setting(NamedTuple):
 
 
 def _describe(attribute: str, kind: kinds.Kind, flags: tuple[Flag, ...]) -> Setting:
-    variable = None if kind is kinds.TABLES else VARIABLE_PREFIX + attribute.upper()
+    variable = None if kind is kinds.RULES else VARIABLE_PREFIX + attribute.upper()
     return Setting(attribute, attribute.replace("_", "-"), variable, kind, flags)
 
 

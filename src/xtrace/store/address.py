@@ -1,8 +1,113 @@
 """Where a remote store is, and what it takes to be let in."""
 
-from dataclasses import dataclass
+import base64
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping
+from urllib.parse import SplitResult, unquote_to_bytes, urlsplit
+
+from xtrace.model.action import PathLike
+from xtrace.model.digest import digest_bytes
+from xtrace.model.errors import XtraceError
+
+DEFAULT_TIMEOUT = 2.0
+SCHEMES = ("file", "http", "https", "grpc", "grpcs")
+
+_HEADER_NAME = re.compile(r"[a-z0-9_.-]+")
+_HEADER_VALUE = re.compile(r"[ -~]*")
+_NO_SPACE = re.compile(r"[!-~]*")
 
 
-@dataclass(frozen=True)
 class Remote:
-    url: str
+    """A remote store: a `file://`, `http(s)://` or `grpc(s)://` URL, and how to use it.
+
+    `token` is sent as a bearer token, and a `user:password@` in the URL as basic authentication. `ca_file` replaces
+    the system's certificate authorities. `timeout` is how many seconds the server may make no progress.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        read_only: bool = False,
+        token: str = "",
+        headers: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+        ca_file: PathLike = "",
+        client_cert: PathLike = "",
+        client_key: PathLike = "",
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        parts = _split(url)
+        if not 0 < timeout < math.inf:
+            raise XtraceError("a remote's timeout must be a positive number of seconds")
+        if client_key and not client_cert:
+            raise XtraceError("a remote's client key needs a client certificate")
+        self.scheme, self.authority, self.path = parts.scheme, parts.netloc.rpartition("@")[2], parts.path.rstrip("/")
+        self.name = f"{self.scheme}://{self.authority}{self.path}"
+        """The URL without its credentials: the only form that is ever shown or stored."""
+        self.id = digest_bytes(os.fsencode(self.name))
+        self.read_only, self.timeout = read_only, timeout
+        self.headers = _checked(_authorization(parts, token) | {k.lower(): v for k, v in dict(headers).items()})
+        self.ca_file, self.client_cert = _absolute(ca_file), _absolute(client_cert)
+        self.client_key = _absolute(client_key) or self.client_cert
+
+    @property
+    def needs_settings(self) -> bool:
+        """Its name alone is not enough to reach it."""
+        return self.scheme != "file" and bool(self.headers or self.ca_file or self.client_cert)
+
+    def redact(self, text: str) -> str:
+        """For words that came from the server, which may repeat what it was sent."""
+        for secret in sorted({word for value in self.headers.values() for word in value.split()}, key=len)[::-1]:
+            text = text.replace(secret, "***")
+        return text
+
+    def __repr__(self) -> str:
+        return f"Remote({self.name!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Remote) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+def _split(url: str) -> SplitResult:
+    """No message repeats the URL: in a malformed one there is no telling where the password is."""
+    scheme, separator, rest = url.strip().partition("://")
+    if not separator or scheme.lower() not in SCHEMES:
+        raise XtraceError(f"a remote's URL must begin with one of {', '.join(name + '://' for name in SCHEMES)}")
+    if scheme.lower() == "file":
+        path = os.fsdecode(unquote_to_bytes(os.fsencode(rest.removeprefix("localhost"))))
+        if not path.startswith("/") or not path.strip("/") or "\0" in path:
+            raise XtraceError("a file:// remote needs a folder's absolute path, as in file:///mnt/cache")
+        return SplitResult("file", "", path, "", "")
+    try:
+        parts = urlsplit(url.strip())
+        valid = bool(parts.hostname) and parts.port != 0 and bool(_NO_SPACE.fullmatch(rest))
+    except ValueError:
+        valid = False
+    if not valid or parts.query or parts.fragment or "@" in parts.path:
+        raise XtraceError(
+            f"a remote's URL must look like {scheme.lower()}://[USER:PASSWORD@]HOST[:PORT][/PATH], with no query; "
+            "percent-encode other characters"
+        )
+    return parts
+
+
+def _authorization(parts: SplitResult, token: str) -> dict[str, str]:
+    if user := parts.netloc.rpartition("@")[0]:
+        pair = unquote_to_bytes(user if ":" in user else user + ":")
+        return {"authorization": "Basic " + base64.b64encode(pair).decode()}
+    return {"authorization": f"Bearer {token.strip()}"} if token else {}
+
+
+def _checked(headers: dict[str, str]) -> dict[str, str]:
+    if not all(_HEADER_NAME.fullmatch(name) and _HEADER_VALUE.fullmatch(value) for name, value in headers.items()):
+        raise XtraceError("a remote's token and headers must be printable ASCII on one line, with no space in a name")
+    return headers
+
+
+def _absolute(path: PathLike) -> str:
+    return os.path.abspath(path) if path else ""

@@ -62,6 +62,12 @@ class BlobFiles:
             _remove(path)
             raise
 
+    def scratch_folder(self) -> str:
+        """For large temporary files, since /tmp may be held in memory."""
+        os.makedirs(os.path.dirname(self._drafts), mode=0o700, exist_ok=True)
+        os.makedirs(self._drafts, exist_ok=True)
+        return self._drafts
+
     def publish(self, draft: Draft) -> None:
         path = self._path(draft.digest) + draft.suffix
         try:
@@ -80,6 +86,11 @@ class BlobFiles:
                 self._read(file, blob, len)
             else:
                 self._read(file, blob, target.write)
+
+    def read(self, blob: Blob, write: Callable[[bytes], object]) -> None:
+        """Raises DamagedBlobError, perhaps after some calls of `write`."""
+        with self._open(blob.digest) as file:
+            self._read(file, blob, write)
 
     def intact_size(self, blob: Blob) -> int | None:
         """The space that a blob takes, unless it is missing or damaged."""
@@ -131,8 +142,7 @@ class BlobFiles:
         try:
             return open(path, "x+b")
         except FileNotFoundError:
-            os.makedirs(os.path.dirname(self._drafts), mode=0o700, exist_ok=True)
-            os.makedirs(self._drafts, exist_ok=True)
+            self.scratch_folder()
             return open(path, "x+b")
 
     def _open(self, digest: Digest) -> BinaryIO:

@@ -150,9 +150,11 @@ class Index:
 
         self._database.write(change)
 
-    def verify(self) -> int:
-        """Remove damaged values, or the whole index if its structure is damaged, and count the faults."""
-        faults = 0 if self._database.check() else 1
+    def check(self) -> bool:
+        """On False the structure was damaged, and the index has started afresh."""
+        return self._database.check()
+
+    def remove_damaged_values(self) -> int:
         query = (
             "SELECT id, kind, CAST(key AS BLOB), CAST(checksum AS BLOB), CAST(value AS BLOB) FROM items WHERE kind != ?"
         )
@@ -161,7 +163,7 @@ class Index:
         )
         for number in damaged:
             self._remove_damaged(number)
-        return faults + len(damaged)
+        return len(damaged)
 
     def shrink(self) -> None:
         self._database.shrink()

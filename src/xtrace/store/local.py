@@ -87,7 +87,7 @@ class LocalStore:
             if (total := total + disk_size) > self.index.capacity:
                 raise StoreError(f"a result is too large for the store's size limit of {self.index.size_limit} bytes")
         if disk_sizes:
-            # Rows come first: after a kill, a row without its file is a miss, but a file without a row is never evicted.
+            # Rows come first: after a kill, a row without its file is a miss, but a file without a row is a leak.
             self.index.add_blobs(disk_sizes)
         for draft in drafts:
             self.files.publish(draft)

@@ -1,0 +1,27 @@
+"""The remotes that the settings describe."""
+
+from functools import lru_cache
+
+from xtrace.settings.table import Settings
+from xtrace.store.address import Remote
+
+_remote = lru_cache(maxsize=64)(Remote)
+
+
+def remotes_of(settings: Settings) -> tuple[Remote, ...]:
+    if settings.cache_level == "local":
+        return ()
+    return tuple([_described(url, settings) for url in settings.remote])
+
+
+def _described(url: str, settings: Settings) -> Remote:
+    return _remote(
+        url,
+        read_only=settings.remote_read_only,
+        token=settings.remote_token,
+        headers=settings.remote_headers,
+        ca_file=settings.remote_ca_file,
+        client_cert=settings.remote_client_cert,
+        client_key=settings.remote_client_key,
+        timeout=settings.remote_timeout,
+    )

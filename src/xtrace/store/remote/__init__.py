@@ -1,0 +1,1 @@
+"""Remote stores, on servers that speak one of Bazel's cache protocols."""

@@ -1,0 +1,169 @@
+"""Candidates and records on a server that knows only actions and content.
+
+Each is one entry of the action cache, under a key that no real action has. Its value repeats the key, so that one
+entry cannot pass for another, and a record's entry names the packs of its blobs.
+"""
+
+import io
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
+from tempfile import SpooledTemporaryFile
+from typing import IO, NamedTuple
+
+from xtrace.model.digest import Blob, Digest
+from xtrace.store.encoding import compress, decode_record, decompress, encode_record, join_values, split_values
+from xtrace.store.local import DEFAULT_SIZE_LIMIT, LocalStore
+from xtrace.store.protocol import Record
+from xtrace.store.remote.action_result import Entry, decode_entry, encode_entry
+from xtrace.store.remote.packs import group_blobs, read_pack, write_pack
+from xtrace.store.remote.transport import CasDigest, DamagedDataError, Transport
+
+VERSION = 1
+CANDIDATES_PER_KEY = 64
+
+_VALUE_SIZE_LIMIT = 64 << 20
+_IN_MEMORY_SIZE = 1 << 20
+
+
+class _Value(NamedTuple):
+    data: bytes
+    packs: Sequence[CasDigest] = ()
+
+
+class RemoteCache:
+    def __init__(self, transport: Transport, local: LocalStore) -> None:
+        self._transport, self._local = transport, local
+
+    def candidates(self, key: Digest) -> list[bytes]:
+        try:
+            (value,) = self._get([_label("candidates", key)])
+            return split_values(value.data, CANDIDATES_PER_KEY) if value else []
+        except ValueError as error:
+            raise DamagedDataError from error
+
+    def records(self, keys: Sequence[Digest]) -> dict[Digest, Record]:
+        """Those that the server has whole. Their blobs are now in the local store."""
+        try:
+            values = zip(keys, self._get([_label("record", key) for key in keys]), strict=True)
+            found = [(key, decode_record(value.data), value.packs) for key, value in values if value]
+            return {key: record._replace(remote=True) for key, record, packs in found if self._fetch(record, packs)}
+        except ValueError as error:
+            raise DamagedDataError from error
+
+    def put_records(self, records: Mapping[Digest, Record], damaged: Collection[str]) -> None:
+        """Skips those whose blobs have been evicted. Content with a hash in `damaged` is sent in any case."""
+        with ExitStack() as files:
+            values = {}
+            content: dict[CasDigest, IO[bytes]] = {}
+            for key, record in records.items():
+                if (packs := self._pack(record.blobs, files)) is not None:
+                    values[_label("record", key)] = _Value(encode_record(record), list(packs))
+                    content |= packs
+            self._put(values, content, damaged)
+
+    def add_candidates(self, newest_first: Mapping[Digest, Sequence[bytes]], damaged: Collection[str]) -> None:
+        """No protocol can append. Of two machines that add at one moment, one loses, which costs a later miss."""
+        labels = {_label("candidates", key): added for key, added in newest_first.items()}
+        messages = self._transport.get_action_results([CasDigest.of(label) for label in labels])
+        values = {}
+        for (label, added), message in zip(labels.items(), messages, strict=True):
+            present = self._intact_candidates(label, message)
+            if (merged := _within_limits([*added, *present])) != present:
+                values[label] = _Value(join_values(merged))
+        self._put(values, {}, damaged)
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def _get(self, labels: Sequence[bytes]) -> list[_Value | None]:
+        messages = self._transport.get_action_results([CasDigest.of(label) for label in labels])
+        return [self._unwrap(label, message) for label, message in zip(labels, messages, strict=True)]
+
+    def _unwrap(self, label: bytes, message: bytes | None) -> _Value | None:
+        if message is None:
+            return None
+        entry = decode_entry(message)
+        if (packed := self._packed_value(entry)) is None:
+            return None
+        labelled = decompress(packed, _VALUE_SIZE_LIMIT)
+        if not labelled.startswith(label):
+            raise ValueError("the entry is for another key")
+        return _Value(labelled[len(label) :], entry.packs)
+
+    def _packed_value(self, entry: Entry) -> bytes | None:
+        if entry.value.size > _VALUE_SIZE_LIMIT or (entry.inline and CasDigest.of(entry.inline) != entry.value):
+            raise ValueError("the value is too large, or differs from its digest")
+        if entry.inline:
+            return entry.inline
+        value = io.BytesIO()
+        return value.getvalue() if self._transport.download({entry.value: value}) else None
+
+    def _intact_candidates(self, label: bytes, message: bytes | None) -> list[bytes]:
+        try:
+            value = self._unwrap(label, message)
+            return split_values(value.data, CANDIDATES_PER_KEY) if value else []
+        except (ValueError, DamagedDataError):
+            return []
+
+    def _fetch(self, record: Record, packs: Sequence[CasDigest]) -> bool:
+        groups = dict(zip(packs, group_blobs(record.blobs), strict=True))
+        if any(pack.size > _largest_pack(blobs) for pack, blobs in groups.items()):
+            raise ValueError("a pack is larger than its blobs")
+        wanted = {pack: blobs for pack, blobs in groups.items() if not all(map(self._local.files.intact_size, blobs))}
+        if not self._has_room(wanted):
+            return False
+        with ExitStack() as files:
+            targets = {pack: self._scratch_file(files) for pack in wanted}
+            if not self._transport.download(targets):
+                return False
+            for pack, blobs in wanted.items():
+                read_pack(blobs, targets[pack], self._local)
+        return True
+
+    def _has_room(self, packs: Mapping[CasDigest, Sequence[Blob]]) -> bool:
+        """This also bounds the work that a server can cause with a small pack that unfolds without end."""
+        capacity = self._local.index.capacity
+        unpacked = sum(blob.size for blobs in packs.values() for blob in blobs)
+        return sum(pack.size for pack in packs) <= capacity and unpacked <= max(capacity, DEFAULT_SIZE_LIMIT)
+
+    def _pack(self, blobs: Sequence[Blob], files: ExitStack) -> dict[CasDigest, IO[bytes]] | None:
+        packs = {}
+        for group in group_blobs(blobs):
+            pack = self._scratch_file(files)
+            if not write_pack(group, self._local, pack):
+                return None
+            packs[CasDigest.of_file(pack)] = pack
+        return packs
+
+    def _put(
+        self, values: Mapping[bytes, _Value], content: dict[CasDigest, IO[bytes]], damaged: Collection[str]
+    ) -> None:
+        """Content first, so that no entry names what is not there."""
+        entries = {}
+        for label, value in values.items():
+            if len(label) + len(value.data) <= _VALUE_SIZE_LIMIT:
+                packed = compress(label + value.data)
+                content[CasDigest.of(packed)] = io.BytesIO(packed)
+                entries[CasDigest.of(label)] = encode_entry(packed, value.packs)
+        wanted = self._transport.missing(content) | {digest for digest in content if digest.hash in damaged}
+        self._transport.upload({digest: content[digest] for digest in wanted})
+        self._transport.put_action_results(entries)
+
+    def _scratch_file(self, files: ExitStack) -> IO[bytes]:
+        return files.enter_context(SpooledTemporaryFile(_IN_MEMORY_SIZE, dir=self._local.files.scratch_folder()))
+
+
+def _label(kind: str, key: Digest) -> bytes:
+    return f"xtrace/{VERSION}/{kind}/{key}\n".encode()
+
+
+def _largest_pack(blobs: Sequence[Blob]) -> int:
+    size = sum(blob.size for blob in blobs)
+    return size + size // 128 + 1024
+
+
+def _within_limits(newest_first: Sequence[bytes]) -> list[bytes]:
+    kept = list(dict.fromkeys(newest_first))[:CANDIDATES_PER_KEY]
+    while sum(map(len, kept)) > _VALUE_SIZE_LIMIT // 2:
+        kept.pop()
+    return kept

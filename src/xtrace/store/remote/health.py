@@ -1,0 +1,133 @@
+"""What all processes of a build know about a remote's recent failures, so that they wait once and warn once.
+
+Nothing marks the end of a build, so failures are forgotten when the remote has neither failed nor been passed over for
+some minutes.
+"""
+
+import json
+import os
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
+
+from xtrace.model.digest import Digest
+from xtrace.store.locks import locked
+
+FOLDER = "uploads"
+FORGET_AFTER_SECONDS = 300.0
+FIRST_PAUSE_SECONDS = 30.0
+
+_VERSION = 1
+_FILE_NAME = re.compile(r"[0-9a-f]{64}\.health")
+_LONGEST_PAUSE_SECONDS = 3600.0
+_LOCK_PATIENCE_SECONDS = 0.2
+_DAMAGED_KEPT = 500
+_FILE_SIZE_LIMIT = 64 << 10
+
+
+@dataclass
+class Trouble:
+    message: str = ""
+    """The first failure, or empty if all is well."""
+    warned: bool = False
+    seen_at: float = 0.0
+    paused: bool = False
+    """A failure took time, so lookups pass the remote over until a probe has succeeded."""
+    pause: float = 0.0
+    probe_at: float = 0.0
+    upload_at: float = 0.0
+    damaged: list[str] = field(default_factory=list)
+    """Hashes of content that the server holds wrongly. They outlast the rest."""
+    version: int = _VERSION
+
+
+class Health:
+    def __init__(self, folder: str, remote_id: Digest) -> None:
+        self._path = os.path.join(folder, FOLDER, f"{remote_id}.health")
+        self._turn = threading.Lock()
+        self._unsaved: Trouble | None = None
+
+    def trouble(self) -> Trouble:
+        if not self._unsaved and not os.access(self._path, os.F_OK):
+            return Trouble()
+        with self._editing() as trouble:
+            return trouble
+
+    def lookup_failed(self, message: str, *, slowly: bool, damaged: str | None) -> None:
+        with self._editing() as trouble:
+            _note(trouble, message)
+            if slowly and not trouble.paused:
+                trouble.pause = min(max(FIRST_PAUSE_SECONDS, 2 * trouble.pause), _LONGEST_PAUSE_SECONDS)
+                trouble.paused, trouble.probe_at = True, time.time() + trouble.pause
+            if damaged and damaged not in trouble.damaged:
+                trouble.damaged = [damaged, *trouble.damaged[:_DAMAGED_KEPT]]
+
+    def upload_failed(self, message: str, *, for_good: bool) -> None:
+        with self._editing() as trouble:
+            _note(trouble, message)
+            if not for_good:
+                trouble.upload_at = time.time() + FIRST_PAUSE_SECONDS
+
+    def passed_over(self) -> bool:
+        """Note that a lookup did without the remote. True for the one caller whose turn it is to probe it."""
+        with self._editing() as trouble:
+            trouble.seen_at = time.time()
+            if due := trouble.probe_at <= trouble.seen_at:
+                trouble.probe_at = trouble.seen_at + FIRST_PAUSE_SECONDS
+            return due
+
+    def recovered(self) -> None:
+        with self._editing() as trouble:
+            trouble.paused, trouble.upload_at = False, 0.0
+
+    def claim_warning(self) -> str:
+        """The message, for one caller only."""
+        with self._editing() as trouble:
+            message = "" if trouble.warned else trouble.message
+            trouble.warned = bool(trouble.message)
+            return message
+
+    @contextmanager
+    def _editing(self) -> Iterator[Trouble]:
+        """Where the file cannot be written, this process at least remembers."""
+        with self._turn, ExitStack() as held:
+            descriptor, before = None, self._unsaved or Trouble()
+            with suppress(OSError):
+                os.makedirs(os.path.dirname(self._path), exist_ok=True)
+                descriptor = held.enter_context(locked(self._path, _LOCK_PATIENCE_SECONDS))
+                before = _decode(os.read(descriptor, _FILE_SIZE_LIMIT)) or before
+            recent = abs(time.time() - before.seen_at) < FORGET_AFTER_SECONDS
+            trouble = replace(before) if recent else Trouble(damaged=before.damaged)
+            yield trouble
+            if trouble != before:
+                self._unsaved = None if descriptor is not None and _save(descriptor, trouble) else trouble
+
+
+def forget_all(folder: str) -> None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        for name in filter(_FILE_NAME.fullmatch, os.listdir(os.path.join(folder, FOLDER))):
+            os.unlink(os.path.join(folder, FOLDER, name))
+
+
+def _note(trouble: Trouble, message: str) -> None:
+    trouble.message, trouble.seen_at = trouble.message or message, time.time()
+
+
+def _save(descriptor: int, trouble: Trouble) -> bool:
+    try:
+        os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(asdict(trouble)).encode(), 0))
+    except OSError:
+        return False
+    return True
+
+
+def _decode(data: bytes) -> Trouble | None:
+    try:
+        trouble = Trouble(**json.loads(data))
+    except (ValueError, TypeError, RecursionError):
+        return None
+    well_typed = list(map(type, vars(trouble).values())) == list(map(type, vars(Trouble()).values()))
+    return trouble if well_typed and trouble.version == _VERSION else None
