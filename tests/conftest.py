@@ -6,6 +6,8 @@ import subprocess
 import pytest
 from support import BIN, Workspace
 
+pytest_plugins = ["ordinary_user"]
+
 
 @pytest.fixture
 def workspace(tmp_path):

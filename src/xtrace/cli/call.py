@@ -13,6 +13,7 @@ from xtrace.model.action import Action
 from xtrace.model.errors import XtraceError
 from xtrace.model.roots import WORKSPACE, Roots
 from xtrace.record.context import Context, find_roots, find_workspace
+from xtrace.record.globs import matcher
 from xtrace.server.wire import Request
 from xtrace.settings.files import SettingsFile, find_files
 from xtrace.settings.layers import load_settings
@@ -91,6 +92,12 @@ class Call:
         )
         roots = Roots(self.surroundings.roots)
         return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule)
+
+    def check_globs(self) -> None:
+        """Refuse a bad one now, rather than when the command has run."""
+        settings = self.settings
+        if globs := settings.inputs + settings.outputs + settings.ignore:
+            matcher(globs, self.request.cwd, Roots(self.surroundings.roots))
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)

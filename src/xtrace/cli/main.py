@@ -1,6 +1,7 @@
 """Where Python starts: as a server for the launcher, or for a command line with no `--` in it."""
 
 import contextlib
+import importlib
 import io
 import os
 import signal
@@ -14,6 +15,7 @@ from xtrace.cli.call import Call, Surroundings
 from xtrace.cli.failure import FAILED, describe
 from xtrace.cli.subcommands import SUBCOMMANDS
 from xtrace.cli.terminal import message_line
+from xtrace.record.rules import builtin_rules
 from xtrace.server.connection import Service
 from xtrace.server.wire import Request
 from xtrace.settings.table import Settings
@@ -47,10 +49,16 @@ def _serve() -> int:
     from xtrace.server.lease import Lease
     from xtrace.server.pool import Pool
 
-    parser_for(SUBCOMMANDS["run"])
-    caches.preload()
+    _warm_up()
     Pool(_launcher_socket(), Lease(os.environ["_XTRACE_SOCKET"]), SERVICE).run()
     return 0
+
+
+def _warm_up() -> None:
+    """Do once what each worker would otherwise do at its first request."""
+    importlib.import_module("xtrace.lookup.cache")
+    parser_for(SUBCOMMANDS["run"])
+    builtin_rules()
 
 
 def _serve_privately() -> int:

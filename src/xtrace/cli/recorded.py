@@ -5,6 +5,7 @@ from argparse import ArgumentParser
 
 from xtrace.cli.call import Call
 from xtrace.history.entry import Entry, Result
+from xtrace.model.errors import XtraceError
 from xtrace.record.run import Run
 from xtrace.record.run_file import read_run
 
@@ -20,8 +21,11 @@ def load_recorded(call: Call) -> tuple[Entry, Run]:
     if name is None or not os.path.exists(call.path(name)):
         entry = call.history.find(name)
         return entry, call.history.load(entry)
-    with open(call.path(name), "rb") as file:
-        run = read_run(file)
+    try:
+        with open(call.path(name), "rb") as file:
+            run = read_run(file)
+    except XtraceError as error:
+        raise XtraceError(f"{name} is not a usable --trace file: {error}") from None
     context = run.context
     times = (run.started_ns, run.ended_ns)
     return Entry("", context.action.argv, context.cwd, context.roots.workspace, run.returncode, *times, Result()), run

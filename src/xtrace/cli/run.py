@@ -31,6 +31,7 @@ def before(call: Call) -> Reply:
     if reports.need_own_process and not call.private:
         return AskPrivately()
     reports.check()
+    call.check_globs()
     launch = Launch("", call.settings.backend, reports=reports.files)
     if call.settings.cache and call.request.cwd:
         return look_up(call, call.context(), reports, launch)

@@ -1,7 +1,8 @@
 """A run as the history keeps it: the --trace format, compressed."""
 
 import io
-from typing import BinaryIO
+import tempfile
+from typing import BinaryIO, cast
 
 import zstandard
 
@@ -9,16 +10,25 @@ from xtrace.model.errors import XtraceError
 from xtrace.record.run import Run
 from xtrace.record.run_file import read_run, write_run
 
+PIECE = 1 << 16
+
 _compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
 
 
 def write_archive(run: Run, file: BinaryIO) -> None:
-    with _compressor.stream_writer(file, closefd=False) as compressed:
+    with io.BufferedWriter(cast(io.RawIOBase, _compressor.stream_writer(file, closefd=False)), PIECE) as compressed:
         write_run(run, compressed)
 
 
 def read_archive(file: BinaryIO, name: str) -> Run:
+    frame = zstandard.ZstdDecompressor().decompressobj()
     try:
-        return read_run(io.BufferedReader(zstandard.ZstdDecompressor().stream_reader(file, closefd=False)))
+        with tempfile.TemporaryFile() as plain:
+            while piece := file.read(PIECE):
+                plain.write(frame.decompress(piece))
+            if not frame.eof:
+                raise XtraceError("it is cut short")
+            plain.seek(0)
+            return read_run(plain)
     except (zstandard.ZstdError, XtraceError) as error:
         raise XtraceError(f"{name} is damaged: {error}") from None

@@ -73,17 +73,19 @@ def _fraction(value: object, _: Origin) -> float:
     return number
 
 
-def _expand_home(path: str, origin: Origin) -> str:
+def _path(path: str, origin: Origin) -> str:
+    if origin.in_file:  # Its names are UTF-8 whatever the locale.
+        path = os.fsdecode(path.encode())
     return origin.home + path[1:] if origin.home and path.partition("/")[0] == "~" else path
 
 
 def _folder(value: object, origin: Origin) -> str:
-    return os.path.join(origin.folder, _expand_home(_text(value), origin))
+    return os.path.join(origin.folder, _path(_text(value), origin))
 
 
 def _globs(value: object, origin: Origin) -> tuple[str, ...]:
     """In a file, a relative glob means the same from whichever folder the command runs in."""
-    globs = tuple(_expand_home(glob, origin) for glob in _texts(value))
+    globs = tuple(_path(glob, origin) for glob in _texts(value))
     if not origin.in_file:
         return globs
     return tuple(glob if glob.startswith(("/", "${")) else f"${{{WORKSPACE}}}/{glob}" for glob in globs)
@@ -147,7 +149,12 @@ FRACTION = Kind("a number above 0 and at most 1", _fraction)
 FOLDER = Kind("the path of a folder", _folder)
 GLOBS = Kind("a list of globs", _globs, extend, ":")
 NAMES = Kind("a list of variable names, without values", _names, extend, ",")
-ROOTS = Kind("NAME=DIR, with a name of letters, digits and underscores", _roots, lambda old, new: old + new, ":")
+ROOTS = Kind(
+    "NAME=DIR, with a name of letters, digits and underscores and a folder that is not empty",
+    _roots,
+    lambda old, new: old + new,
+    ":",
+)
 FILE = Kind("the path of a file", _folder)
 SECONDS = Kind("a number of seconds, above 0 and at most 3600", _seconds)
 SECRET = Kind("a string", lambda value, _: _text(value))

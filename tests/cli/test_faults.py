@@ -1,0 +1,47 @@
+"""A fault in xtrace's own Python never fails or repeats the command."""
+
+import io
+import os
+
+import pytest
+
+from xtrace.cli import caches, run
+from xtrace.cli.answer import answer
+from xtrace.server.wire import Finish, Launch, Request
+
+
+@pytest.fixture
+def ask(tmp_path):
+    def ask(*arguments, **fields):
+        env = {"HOME": str(tmp_path)}
+        request = Request([*arguments, "--", "true"], env, str(tmp_path), 0o022, os.getpid(), (), False, **fields)
+        with answer(request, False) as reply:
+            return reply
+
+    return ask
+
+
+def broken(*_):
+    raise KeyError("a bug")
+
+
+def test_in_the_lookup(ask, monkeypatch):
+    monkeypatch.setattr(caches, "open_cache", broken)
+    reply = ask("--cache")
+    assert isinstance(reply, Launch)
+    (warning,) = reply.warnings
+    assert warning.startswith("xtrace: running without the cache: internal error at test_faults.py:")
+
+
+def test_in_the_recorder(ask, monkeypatch):
+    monkeypatch.setattr(run, "read_trace", broken)
+    reply = ask(state=ask().state, log=io.BytesIO())
+    assert isinstance(reply, Finish)
+    assert reply.returncode is None
+    assert "the run was not recorded" in reply.warnings[0]
+
+
+def test_but_a_report_that_cannot_be_made_is_a_failure(ask, monkeypatch):
+    monkeypatch.setattr(run, "read_trace", broken)
+    flags = ("--depfile", "d")
+    assert ask(*flags, state=ask(*flags).state, log=io.BytesIO()).returncode == 125
