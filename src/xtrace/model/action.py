@@ -22,6 +22,12 @@ class Descriptor(NamedTuple):
     flags: int
     terminal: bool
 
+    @classmethod
+    def parse(cls, text: str) -> "Descriptor":
+        """From the launcher's description. A terminal's size is its width."""
+        number, mode, device, inode, special_device, size, flags, terminal = map(int, text.split())
+        return cls(number, mode, device, inode, special_device, size, flags, bool(terminal))
+
 
 class Action:
     """A command to run.

@@ -120,7 +120,7 @@ def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
             single["c"],
             int(single["u"]),
             int(single["p"]),
-            tuple(map(_parse_descriptor, descriptors)),
+            tuple(map(Descriptor.parse, descriptors)),
             nested="n" in single,
             state=single.get("s"),
             log=files[0] if files else None,
@@ -130,11 +130,6 @@ def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
         )
     except (KeyError, ValueError) as error:
         raise XtraceError(f"a malformed request from the launcher: {error!r}") from None
-
-
-def _parse_descriptor(text: str) -> Descriptor:
-    number, mode, device, inode, special_device, size, flags, terminal = map(int, text.split())
-    return Descriptor(number, mode, device, inode, special_device, size, flags, bool(terminal))
 
 
 def send(connection: socket.socket, reply: Reply) -> None:

@@ -98,7 +98,8 @@ class Event(NamedTuple):
     error: int = 0
     flags: int = 0
     mode: int = 0
-    """With `device` and `inode`: the file that a successful READ, STAT, EXEC or descriptor event reached."""
+    """With `device` and `inode`: the file that a successful READ, STAT, EXEC or descriptor event reached.
+    For a WRITE with CREATE: the mode asked for."""
     device: int = 0
     inode: int = 0
     text: str = ""

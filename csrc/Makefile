@@ -1,0 +1,67 @@
+# Builds the launcher, which holds the tracer and the preload, and the library that Python loads.
+CFLAGS ?= -O2
+BUILD ?= ../build/$(ARCH)
+OUT ?= ../src/xtrace/_native
+PYTHON ?= ../.venv/bin/python
+# Warnings are errors for us. Someone who installs with a newer compiler gets a build all the same.
+WERROR ?= -Werror
+ARCH := $(firstword $(subst -, ,$(shell $(CC) -dumpmachine)))
+
+ifeq ($(wildcard arch/$(ARCH)),)
+$(error xtrace runs on x86-64 and aarch64 Linux, not on $(ARCH))
+endif
+
+COMMON := -std=gnu11 -D_GNU_SOURCE -I. -Ishared -Iarch/$(ARCH) -MMD -Wall -Wextra -Wshadow -Wmissing-prototypes $(WERROR)
+# The preload takes no flags from outside: hardening and instrumentation would call a C library that it does not have.
+PRELOAD_FLAGS := -O2 -fPIC -ffreestanding -fvisibility=hidden -fno-stack-protector -U_FORTIFY_SOURCE \
+	-mgeneral-regs-only -fno-asynchronous-unwind-tables -fno-strict-aliasing \
+	$(if $(filter aarch64,$(ARCH)),-mno-outline-atomics) \
+	$(if $(findstring clang,$(shell $(CC) --version)),,-fno-tree-loop-distribute-patterns)
+# A static launcher starts faster, ignores the command's LD_PRELOAD, and runs in any image.
+STATIC ?= $(if $(filter /%,$(shell $(CC) -print-file-name=libc.a)),-static)
+
+SHARED := $(wildcard shared/*.c)
+TRACER_ARCH := arch/$(ARCH)/registers.c arch/$(ARCH)/bootstrap.S
+PRELOAD := $(SHARED) $(wildcard preload/*.c) $(filter-out $(TRACER_ARCH),$(wildcard arch/$(ARCH)/*.[cS]))
+LAUNCHER := $(SHARED) $(wildcard launcher/*.c tracer/*.[cS]) $(TRACER_ARCH)
+
+.PHONY: all native cross check
+# In a checkout, the launcher also goes where an installer would put it.
+all: native $(if $(wildcard ../.venv/bin),../.venv/bin/xtrace)
+native: $(OUT)/xtrace $(OUT)/libxtrace.so $(OUT)/declarations.py
+
+$(BUILD)/preload/%.o: %
+	@mkdir -p $(@D)
+	$(CC) $(COMMON) $(PRELOAD_FLAGS) -c $< -o $@
+
+$(BUILD)/launcher/%.o: %
+	@mkdir -p $(@D)
+	$(CC) $(COMMON) $(CPPFLAGS) $(CFLAGS) -DPRELOAD_FILE='"$(BUILD)/preload.so"' -c $< -o $@
+
+$(BUILD)/preload.so: $(PRELOAD:%=$(BUILD)/preload/%.o)
+	$(CC) -shared -nostdlib -s -Wl,--no-undefined,-z,noseparate-code,-z,norelro,-e,preload_entry,-init,start_as_auditor $^ -o $@
+
+$(BUILD)/launcher/tracer/image.S.o: $(BUILD)/preload.so
+
+# Each file is renamed into place, since the old one may be running.
+$(OUT)/xtrace: $(LAUNCHER:%=$(BUILD)/launcher/%.o)
+	@mkdir -p $(@D)
+	$(CC) $(CFLAGS) $(STATIC) $^ -o $@.new && mv $@.new $@
+
+$(OUT)/libxtrace.so: binding/binding.c binding/binding.h shared/sys.h
+	@mkdir -p $(@D) $(BUILD)
+	$(CC) $(COMMON) -MF $(BUILD)/binding.d $(CPPFLAGS) $(CFLAGS) $(LDFLAGS) -shared -fPIC -fvisibility=hidden $< -o $@.new && mv $@.new $@
+
+$(OUT)/declarations.py: binding/binding.h binding/declare.py
+	@mkdir -p $(@D)
+	'$(PYTHON)' binding/declare.py $< $@ >/dev/null && touch $@
+
+../.venv/bin/xtrace: $(OUT)/xtrace
+	cp $< $@.new && mv $@.new $@
+
+cross:
+	$(MAKE) native CC=aarch64-linux-gnu-gcc OUT=../build/aarch64/out
+
+check:
+
+-include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

@@ -1,0 +1,21 @@
+#include "tracer/registers.h"
+
+#include <elf.h>
+#include <sys/ptrace.h>
+#include <sys/uio.h>
+
+uint64_t *program_counter(registers *r) { return (uint64_t *)&r->pc; }
+uint64_t *stack_pointer(registers *r) { return (uint64_t *)&r->sp; }
+uint64_t *call_result(registers *r) { return (uint64_t *)&r->regs[0]; }
+uint64_t *first_argument(registers *r) { return (uint64_t *)&r->regs[0]; }
+long call_number(const registers *r) { return (long)r->regs[8]; }
+
+void set_bootstrap_targets(registers *r, uint64_t program_entry, uint64_t preload_entry) {
+    r->regs[19] = program_entry;
+    r->regs[20] = preload_entry;
+}
+
+void cancel_call(pid_t tid) {
+    int none = -1;
+    ptrace(PTRACE_SETREGSET, tid, NT_ARM_SYSTEM_CALL, &(struct iovec){&none, sizeof none});
+}

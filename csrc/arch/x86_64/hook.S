@@ -1,0 +1,45 @@
+/* The preload's two ways in. */
+    .text
+
+/* From the bootstrap, on a new program's untouched stack. %rbx is the program's entry point. */
+    .globl preload_entry
+    .hidden preload_entry
+preload_entry:
+    mov %rsp, %rdi
+    mov %rbx, %rsi
+    call start_injected
+    mov %rbx, %r11
+    xor %ebx, %ebx
+    xor %edx, %edx /* The ABI's "no function to call at exit". */
+    jmp *%r11
+
+/* From a stub, with the registers of a system call. Clears the zero flag if the call was made. */
+    .globl preload_hook
+    .hidden preload_hook
+preload_hook:
+    push %rbp
+    mov %rsp, %rbp
+    and $-16, %rsp
+    push %rax /* result */
+    push %rax /* number */
+    push %r9
+    push %r8
+    push %r10
+    push %rdx
+    push %rsi
+    push %rdi
+    mov %rsp, %rdi
+    call hook
+    test %al, %al
+    pop %rdi
+    pop %rsi
+    pop %rdx
+    pop %r10
+    pop %r8
+    pop %r9
+    pop %rax
+    cmovnz (%rsp), %rax
+    leave
+    ret
+
+    .section .note.GNU-stack, "", @progbits

@@ -1,0 +1,16 @@
+#include "tracer/registers.h"
+
+#include <sys/ptrace.h>
+
+uint64_t *program_counter(registers *r) { return (uint64_t *)&r->rip; }
+uint64_t *stack_pointer(registers *r) { return (uint64_t *)&r->rsp; }
+uint64_t *call_result(registers *r) { return (uint64_t *)&r->rax; }
+uint64_t *first_argument(registers *r) { return (uint64_t *)&r->rdi; }
+long call_number(const registers *r) { return (long)r->orig_rax; }
+
+void set_bootstrap_targets(registers *r, uint64_t program_entry, uint64_t preload_entry) {
+    r->rbx = program_entry;
+    r->r12 = preload_entry;
+}
+
+void cancel_call(pid_t tid) { ptrace(PTRACE_POKEUSER, tid, offsetof(registers, orig_rax), -1L); }

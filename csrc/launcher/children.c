@@ -1,0 +1,125 @@
+/* The launcher's two children, up to the point where the command is executed. */
+#include <sys/prctl.h>
+#include <sys/socket.h>
+
+#include "fail.h"
+#include "job.h"
+#include "program.h"
+#include "shared/cleanup.h"
+#include "shared/fast_path.h"
+#include "tracer/filter.h"
+#include "tracer/supervisor.h"
+
+/* Long enough for a survivor's exec that has just been told to load the preload from us. */
+#define PRELOAD_LINGER_S 2
+#define TICK_POLL_US 100
+
+enum { LAUNCHER_FD = SUPERVISOR_PRELOAD_FD + 1, COMMAND_FD };
+
+/* `pkill -f` on the command line must not reach the witness, or it would take the signal for the whole group's. */
+static void rename_self(char **argv) {
+    static const char name[] = "xt-supervisor";
+    prctl(PR_SET_NAME, name);
+    size_t room = strlen(argv[0]);
+    for (char **argument = argv; *argument; argument++) memset(*argument, 0, strlen(*argument));
+    memcpy(argv[0], name, room < sizeof name ? room : sizeof name - 1);
+}
+
+static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launcher, int launcher_fd, int command_fd) {
+    bool own_log = job->traced && !job->session.nested;
+    keep_only((int[]){own_log ? job->session.fd : launcher_fd, launcher_fd, launcher_fd, command_fd}, 4);
+    for (int fd = 0; fd < 3; fd++) point_at_null(fd);
+    if (!own_log) close(SUPERVISOR_LOG_FD);
+    if (!own_log || job->backend == BACKEND_PTRACE || !publish_preload()) close(SUPERVISOR_PRELOAD_FD);
+    rename_self(job->own_argv);
+    sys(SYS_chdir, "/");
+
+    struct supervisor supervisor = {.log = &job->session.log, .launcher = launcher, .launcher_fd = LAUNCHER_FD};
+    if (read(COMMAND_FD, &supervisor.root, sizeof supervisor.root) != sizeof supervisor.root) _exit(0);
+    witness_signals(supervisor.root);
+    int error = job_has_net(job) && !seize(supervisor.root) ? errno : 0;
+    if (error) job->session.log.header->backend = BACKEND_PRELOAD;
+    send(COMMAND_FD, &error, sizeof error, MSG_NOSIGNAL);
+    close(COMMAND_FD);
+
+    if (job_has_net(job)) {
+        supervise(&supervisor);
+    } else {
+        char unused;
+        while (read(LAUNCHER_FD, &unused, 1) > 0) {}
+        if (own_log) log_set(supervisor.log, LOG_CLOSED);
+        if (own_log && log_has(supervisor.log, LOG_SURVIVORS)) sleep(PRELOAD_LINGER_S);
+    }
+    _exit(0);
+}
+
+static void log_beginning(struct job *job, pid_t launcher) {
+    struct subject subject = own_subject(&job->session);
+    size_t size = 0;
+    for (char **argument = job->argv; *argument; argument++) size += strlen(*argument) + 1;
+    FREE_AT_END char *arguments = allocate(NULL, size);
+    char *next = arguments;
+    for (char **argument = job->argv; *argument; argument++) next = stpcpy(next, *argument) + 1;
+    capture_start(&subject, OP_BEGIN, launcher, (struct piece){arguments, size});
+}
+
+static void log_descriptors(struct job *job) {
+    struct log *log = &job->session.log;
+    for (size_t i = 0; i < job->inherited->count; i++) {
+        int fd = job->inherited->numbers[i];
+        char description[DESCRIPTION_SIZE];
+        if (!describe_descriptor(fd, description)) continue;
+        /* An enclosing trace chose what to watch before this one existed. */
+        struct event event = {.op = OP_INHERITED, .pid = getpid(), .mode = log_watches(log, fd)};
+        log_append(log, event, &TEXT(description), 1);
+    }
+}
+
+/* File times come from a clock that moves in ticks. Once it has passed our start, a later change cannot look earlier. */
+static void wait_for_tick(int64_t started_ns) {
+    while (clock_ns(CLOCK_REALTIME_COARSE) <= started_ns && clock_ns(CLOCK_REALTIME) >= started_ns) usleep(TICK_POLL_US);
+}
+
+static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher, int supervisor_fd) {
+    /* SIGKILL cannot be relayed. */
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    if (getppid() != launcher) _exit(EXIT_XTRACE_FAILED);
+    /* Yama lets only ancestors attach, and those that descend from the process named here. */
+    if (job_has_net(job)) prctl(PR_SET_PTRACER, launcher);
+    pid_t pid = getpid();
+    int error;
+    if (send(supervisor_fd, &pid, sizeof pid, MSG_NOSIGNAL) != sizeof pid || read(supervisor_fd, &error, sizeof error) != sizeof error)
+        fail("the supervisor has died");
+    if (error && job->backend == BACKEND_PTRACE) fail("ptrace is refused here: %s; try --backend preload", strerror(error));
+
+    connect_command(&job->output);
+    if (job->log_descriptor >= 0 && (dup2(job->log, job->log_descriptor) < 0 || fcntl(job->log_descriptor, F_SETFD, 0)))
+        fail("cannot pass the log as descriptor %d: %s", job->log_descriptor, strerror(errno));
+    if (job->traced) log_descriptors(job);
+    if (job->traced && job->exact_times) wait_for_tick(job->started_ns);
+    if (job->traced) log_beginning(job, launcher);
+    if (job_has_net(job) && !install_filter(job->session.log.header->watched, job->backend == BACKEND_AUTO))
+        fail("cannot install a seccomp filter: %s; try --backend preload", strerror(errno));
+    restore_signals(&job->signals);
+    exec_command(job->traced ? &job->session : NULL, job->argv);
+}
+
+void start_children(struct job *job) {
+    int to_launcher[2], to_command[2];
+    pid_t launcher = getpid();
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_launcher) || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_command))
+        fail("cannot start the command: %s", strerror(errno));
+
+    /* With no exit signal it is no ordinary child, and `wait` counts the command's processes alone. */
+    job->supervisor = (pid_t)syscall(SYS_clone, 0, 0, 0, 0, 0);
+    if (job->supervisor == 0) be_supervisor(job, launcher, to_launcher[1], to_command[1]);
+    close(to_launcher[1]);
+    close(to_command[1]);
+    job->supervisor_fd = to_launcher[0];
+    if (!job->session.nested) job->session.supervisor = job->supervisor;
+
+    job->command = job->supervisor < 0 ? -1 : fork();
+    if (job->command == 0) be_command(job, launcher, to_command[0]);
+    if (job->command < 0) fail("cannot start the command: %s", strerror(errno));
+    close(to_command[0]);
+}

@@ -1,0 +1,131 @@
+#include "job.h"
+
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "fail.h"
+#include "program.h"
+#include "tracer/filter.h"
+#include "tracer/supervisor.h"
+
+bool parse_backend(const char *name, enum backend *out) {
+    static const char *const names[] = {[BACKEND_AUTO] = "auto", [BACKEND_PTRACE] = "ptrace", [BACKEND_PRELOAD] = "preload"};
+    for (size_t i = 0; i < COUNT(names); i++)
+        if (!strcmp(name, names[i])) {
+            *out = (enum backend)i;
+            return true;
+        }
+    return false;
+}
+
+static void open_session(struct job *job) {
+    if (job->log_descriptor >= 0) {
+        job->log = memfd_create("xtrace-log", MFD_CLOEXEC);
+        return;
+    }
+    if (job->backend == BACKEND_AUTO && !job->session.nested && (needs_freedom(job->argv[0]) || !filters_work()))
+        job->backend = BACKEND_PRELOAD;
+    job->traced = job->session.nested || create_session(&job->session, job->backend, watched_descriptors(job->inherited));
+    if (!job->traced) {
+        say("warning: cannot make room for a trace (%s), so the command runs untraced", strerror(errno));
+        return;
+    }
+    job->session.first = __atomic_load_n(&job->session.log.header->head, __ATOMIC_ACQUIRE);
+    if (!job->session.nested) job->session.log.header->started_ns = job->started_ns;
+}
+
+/* When the command closes a pipe, its other end must notice. */
+static void let_go_of_descriptors(const struct job *job) {
+    for (size_t i = 0; i < job->inherited->count; i++) {
+        int fd = job->inherited->numbers[i];
+        bool is_pumped = fd == 1 && job->output.spool >= 0;
+        if (fd == 2 || is_pumped || (fd != 0 && job->needs_descriptors)) continue;
+        if (fd < 2) point_at_null(fd);
+        else close(fd);
+    }
+}
+
+/* True once the command has ended. */
+static bool check_children(struct job *job) {
+    int status;
+    for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG | WUNTRACED)) > 0;) {
+        if (pid != job->command) continue;
+        if (!WIFSTOPPED(status)) {
+            job->status = status;
+            return true;
+        }
+        stop_like_command(WSTOPSIG(status));
+    }
+    return false;
+}
+
+static void wait_for_command(struct job *job) {
+    sigset_t waiting_mask;
+    relay_signals(job->supervisor, job->command, &waiting_mask);
+    for (bool ended = false; !ended;) {
+        struct pollfd polled[2];
+        watch_output(&job->output, polled);
+        if (ppoll(polled, 2, NULL, &waiting_mask) >= 0) {
+            pump_ready(&job->output, polled);
+        } else {
+            copy_window_size(&job->output);
+        }
+        ended = check_children(job);
+    }
+}
+
+/* Without a supervisor of our own to count them, the command's orphans come to us. */
+static bool orphans_remain(void) {
+    int64_t deadline = clock_ns(CLOCK_MONOTONIC) + GRACE_NS;
+    for (pid_t pid; (pid = waitpid(-1, NULL, WNOHANG)) >= 0;) {
+        if (pid == 0 && clock_ns(CLOCK_MONOTONIC) > deadline) return true;
+        if (pid == 0) usleep(GRACE_POLL_US);
+    }
+    return false;
+}
+
+static void close_trace(struct job *job) {
+    struct log *log = &job->session.log;
+    char verdict;
+    if (job_has_net(job) && read(job->supervisor_fd, &verdict, 1) != 1) log_set(log, LOG_LOST);
+    job->survivors = job_has_net(job) ? log_has(log, LOG_SURVIVORS) : orphans_remain();
+    finish_output(&job->output);
+    job->interrupted = stop_relaying(&job->signals) || job->output.incomplete;
+    if (job->traced) {
+        struct log_header summary = {
+            .started_ns = job->started_ns,
+            .ended_ns = clock_ns(CLOCK_REALTIME),
+            .root = job->command,
+            .status = job->status,
+            .flags = (job->interrupted ? LOG_INTERRUPTED : 0) | (job->survivors ? LOG_SURVIVORS : 0),
+        };
+        job->log = finish_session(&job->session, summary);
+    }
+    close(job->supervisor_fd);
+    if (job_has_net(job) && log_has(log, LOG_REFUSED_PTRACE))
+        say("warning: the command needs ptrace, which xtrace is using; run it with --backend preload");
+}
+
+void run_job(struct job *job) {
+    job->log = -1;
+    open_session(job);
+    block_signals(&job->signals);
+    /* Whether ptrace is refused shows only once the command has been forked. */
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+    start_children(job);
+    close_command_ends(&job->output);
+    let_go_of_descriptors(job);
+    wait_for_command(job);
+    close_trace(job);
+    prctl(PR_SET_CHILD_SUBREAPER, 0);
+}
+
+void end_job(struct job *job) {
+    /* Where process 1 reaps nobody, as in many containers, each run would otherwise leave a zombie. */
+    if (!job->survivors) waitpid(job->supervisor, NULL, __WALL);
+    if (job->output.delivery_error && job->status == 0)
+        fail("cannot write the command's output: %s", strerror(job->output.delivery_error));
+    end_like_command(job->status);
+}

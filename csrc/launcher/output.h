@@ -1,0 +1,38 @@
+/* Capturing the command's stdout and stderr while passing them on. xtrace.trace.spool reads the result. */
+#pragma once
+
+#include <poll.h>
+
+#include "inherited.h"
+
+struct channel {
+    int ours, theirs; /* -1 when unused or closed */
+};
+
+struct output {
+    struct channel channels[2]; /* for descriptors 1 and 2 */
+    bool merged;                /* Both lead to one place, and share the first channel to keep their order. */
+    int spool;
+    bool spool_in_memory;
+    size_t spooled;
+    bool incomplete;    /* Some output was not passed on, or not kept. */
+    int delivery_error; /* other than a closed pipe */
+};
+
+#define NO_OUTPUT ((struct output){.channels = {{-1, -1}, {-1, -1}}, .spool = -1})
+
+/* With a `spool` of -1 it makes its own. Sets errno. */
+bool open_output(struct output *output, const struct inherited *inherited, int spool);
+
+void connect_command(const struct output *output);
+void close_command_ends(struct output *output);
+void copy_window_size(const struct output *output);
+
+void watch_output(const struct output *output, struct pollfd out[2]);
+void pump_ready(struct output *output, const struct pollfd polled[2]);
+
+/* Passes on what is left. If processes still hold the channels, a process of ours stays behind for them. */
+void finish_output(struct output *output);
+
+/* Writes a spool to stdout and stderr. Sets errno. */
+bool play_spool(int spool);

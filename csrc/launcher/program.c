@@ -1,0 +1,108 @@
+#include "program.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include "fail.h"
+#include "shared/capture.h"
+#include "shared/fast_path.h"
+
+struct path_search {
+    const char *name, *rest;
+    char candidate[PATH_MAX];
+};
+
+static struct path_search begin_search(const char *name) {
+    return (struct path_search){.name = name, .rest = strchr(name, '/') || !*name ? "" : getenv("PATH") ?: "/bin:/usr/bin"};
+}
+
+static const char *next_candidate(struct path_search *search) {
+    while (search->rest) {
+        const char *folder = search->rest, *end = strchrnul(folder, ':');
+        search->rest = *end ? end + 1 : NULL;
+        int size = snprintf(search->candidate, PATH_MAX, "%.*s%s%s", (int)(end - folder), folder, end > folder ? "/" : "", search->name);
+        if (size < PATH_MAX) return search->candidate;
+    }
+    return NULL;
+}
+
+static size_t count_of(char **strings) {
+    size_t count = 0;
+    while (strings[count]) count++;
+    return count;
+}
+
+static char **environment_with_preload(const struct session *session) {
+    static char variable[sizeof AUDIT_VARIABLE + SUPERVISOR_PATH_SIZE + 8];
+    snprintf(variable, sizeof variable, AUDIT_VARIABLE "/proc/%d/fd/%d", session->supervisor, SUPERVISOR_PRELOAD_FD);
+    if (access(variable + strlen(AUDIT_VARIABLE), R_OK)) return environ;
+    size_t size = (count_of(environ) + 1) * sizeof *environ;
+    char **extended = allocate(NULL, sizeof *environ + size);
+    extended[0] = variable;
+    memcpy(extended + 1, environ, size);
+    return extended;
+}
+
+/* Returns the error. Without the net, nobody else logs this exec. */
+static int try_exec(struct session *session, const char *path, char **argv, char **environment) {
+    if (environment == environ && !(session && session->log.header->backend == BACKEND_PRELOAD))
+        return (int)-sys(SYS_execve, path, argv, environment);
+    struct subject subject = own_subject(session);
+    struct call call = {.row = syscall_row(SYS_execve), .arguments = {(uint64_t)path}};
+    capture_enter(&subject, &call);
+    long result = sys(SYS_execve, path, argv, environment);
+    capture_exit(&subject, &call, result);
+    return (int)-result;
+}
+
+/* A file with no `#!` is a shell script, unless it is a binary for another machine. */
+static bool looks_like_text(const char *path) {
+    char start[128];
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t size = read(fd, start, sizeof start);
+    close(fd);
+    const char *line_end = size > 0 ? memchr(start, '\n', (size_t)size) ?: start + size : start;
+    return !memchr(start, 0, (size_t)(line_end - start));
+}
+
+static int try_as_script(struct session *session, const char *path, char **argv, char **environment) {
+    size_t count = count_of(argv);
+    char **shell = allocate(NULL, (count + 2) * sizeof *argv);
+    shell[0] = "/bin/sh";
+    shell[1] = (char *)path;
+    memcpy(shell + 2, argv + 1, count * sizeof *argv);
+    return try_exec(session, shell[0], shell, environment);
+}
+
+void exec_command(struct session *session, char **argv) {
+    bool alone = session && session->log.header->backend == BACKEND_PRELOAD;
+    char **environment = alone ? environment_with_preload(session) : environ;
+    struct path_search search = begin_search(argv[0]);
+    int reported = ENOENT;
+    for (const char *path; (path = next_candidate(&search));) {
+        int error = try_exec(session, path, argv, environment);
+        if (error == ENOEXEC && looks_like_text(path)) error = try_as_script(session, path, argv, environment);
+        if (error != ENOENT && (error != ENOTDIR || strchr(argv[0], '/'))) reported = error;
+        if (error != ENOENT && error != ENOTDIR && error != EACCES) break;
+    }
+    say("%s: %s", argv[0], reported == ENOENT && !strchr(argv[0], '/') ? "command not found" : strerror(reported));
+    _exit(reported == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_EXECUTE);
+}
+
+static bool gains_privileges(const char *name) {
+    struct path_search search = begin_search(name);
+    struct stat status;
+    for (const char *path; (path = next_candidate(&search));)
+        if (!stat(path, &status) && S_ISREG(status.st_mode) && !access(path, X_OK))
+            return status.st_mode & (S_ISUID | S_ISGID) || getxattr(path, "security.capability", NULL, 0) > 0;
+    return false;
+}
+
+bool needs_freedom(const char *name) {
+    static const char *const debuggers[] = {"gdb", "gdb-multiarch", "gdbserver", "rust-gdb", "lldb", "strace", "ltrace", "rr"};
+    for (size_t i = 0; i < COUNT(debuggers); i++)
+        if (!strcmp(basename(name), debuggers[i])) return true;
+    return geteuid() != 0 && gains_privileges(name);
+}

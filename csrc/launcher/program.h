@@ -1,0 +1,10 @@
+/* Finding and starting the command's program. */
+#pragma once
+
+#include "tracer/session.h"
+
+/* As execvp does, and in the trace. `session` may be NULL. Exits with 126 or 127 if nothing can be started. */
+__attribute__((noreturn)) void exec_command(struct session *session, char **argv);
+
+/* Whether the program would not work under the net: a debugger, or one that gains privileges. */
+bool needs_freedom(const char *name);

@@ -1,0 +1,11 @@
+/* Starting Python: for a subcommand, as the resident server, or to serve this launcher alone. */
+#pragma once
+
+#include <sys/types.h>
+
+__attribute__((noreturn)) void exec_python(char **argv);
+
+void start_server(int listener);
+
+/* Returns a connection to it, or -1. `keeper` ends when it has. */
+int start_private_python(pid_t *keeper);

@@ -1,0 +1,91 @@
+#include "server.h"
+
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include "python.h"
+#include "shared/cleanup.h"
+#include "shared/text.h"
+#include "tracer/memory.h"
+
+#define NAME_ROOM sizeof "/0123456789abcdef.sock"
+#define LOCK_POLL_US 1000
+
+static struct sockaddr_un address = {.sun_family = AF_UNIX};
+static char folder[sizeof address.sun_path - NAME_ROOM];
+
+static uint64_t hash_file(uint64_t hash, const char *path, bool with_time) {
+    struct stat status = {0};
+    stat(path, &status);
+    hash = hash_word(hash_word(hash, status.st_dev), status.st_ino);
+    return with_time ? hash_word(hash, (uint64_t)nanoseconds(status.st_mtim)) : hash;
+}
+
+/* A server reads and writes files for us, so it must see and be allowed exactly what we are. */
+static uint64_t identity(void) {
+    static const char *const views[] = {"/", "/proc/self/ns/mnt", "/proc/self/ns/user", "/proc/self/ns/net", "/proc/self/ns/pid"};
+    uint64_t hash = hash_file(hash_word(geteuid(), getegid()), "/proc/self/exe", true);
+    for (size_t i = 0; i < COUNT(views); i++) hash = hash_file(hash, views[i], false);
+    static gid_t groups[65536];
+    int count = getgroups(COUNT(groups), groups);
+    const char *store = getenv("XTRACE_DIR") ?: "";
+    return hash_bytes(hash_bytes(hash, groups, count > 0 ? (size_t)count * sizeof *groups : 0), store, strlen(store));
+}
+
+static bool use_folder_in(const char *parent) {
+    if (!parent || *parent != '/' || (size_t)snprintf(folder, sizeof folder, "%s/xtrace-%u", parent, geteuid()) >= sizeof folder)
+        return false;
+    struct stat status;
+    if (lstat(folder, &status) && ((!mkdir(folder, 0700) && chmod(folder, 0700)) || lstat(folder, &status))) return false;
+    return status.st_mode == (S_IFDIR | 0700) && status.st_uid == geteuid();
+}
+
+const char *server_socket_path(void) {
+    if (!address.sun_path[0] && (use_folder_in(getenv("XDG_RUNTIME_DIR")) || use_folder_in("/tmp")))
+        snprintf(address.sun_path, sizeof address.sun_path, "%s/%016lx.sock", folder, identity());
+    return address.sun_path[0] ? address.sun_path : NULL;
+}
+
+static int try_connect(void) {
+    CLOSE_AT_END int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){.tv_sec = SERVER_PATIENCE_S}, sizeof(struct timeval));
+    return connect(fd, (struct sockaddr *)&address, sizeof address) ? -1 : take_descriptor(&fd);
+}
+
+static bool lock_patiently(int fd) {
+    for (int waited_us = 0; flock(fd, LOCK_EX | LOCK_NB); waited_us += LOCK_POLL_US) {
+        if (errno != EWOULDBLOCK || waited_us > SERVER_PATIENCE_S * 1000000) return false;
+        usleep(LOCK_POLL_US);
+    }
+    return true;
+}
+
+/* A server would stay under our tracer, and `strace -f` would wait for it. */
+static bool is_traced(void) {
+    size_t size;
+    FREE_AT_END char *status = read_process_file(getpid(), "status", &size);
+    return !status || !strstr(status, "\nTracerPid:\t0\n");
+}
+
+/* We listen before Python has started, so that all clients from now on simply queue. */
+static int start_and_connect(void) {
+    CLOSE_AT_END int lock = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (!lock_patiently(lock)) return -1;
+    int connection = try_connect();
+    if (connection >= 0 || (errno != ENOENT && errno != ECONNREFUSED)) return connection;
+    unlink(address.sun_path);
+    CLOSE_AT_END int listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (bind(listener, (struct sockaddr *)&address, sizeof address) || chmod(address.sun_path, 0600) || listen(listener, SOMAXCONN))
+        return -1;
+    start_server(listener);
+    return try_connect();
+}
+
+int connect_to_server(bool may_start) {
+    if (!server_socket_path()) return -1;
+    int connection = try_connect();
+    bool is_absent = connection < 0 && (errno == ENOENT || errno == ECONNREFUSED);
+    return is_absent && may_start && !is_traced() ? start_and_connect() : connection;
+}

@@ -1,0 +1,113 @@
+#include "signals.h"
+
+#include <errno.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "tracer/supervisor.h"
+
+#define RELAY_SIGNAL SIGRTMAX
+
+static pid_t the_supervisor, the_command;
+static volatile sig_atomic_t interrupted;
+static sigset_t ignored;
+
+static sigset_t only(int signal) {
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, signal);
+    return set;
+}
+
+void block_signals(struct inherited_signals *saved) {
+    sigset_t all;
+    sigfillset(&all);
+    sigprocmask(SIG_SETMASK, &all, &saved->mask);
+    /* If it were ignored, there would be no status to wait for. */
+    sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &saved->child_action);
+}
+
+void restore_signals(const struct inherited_signals *saved) {
+    sigaction(SIGCHLD, &saved->child_action, NULL);
+    sigprocmask(SIG_SETMASK, &saved->mask, NULL);
+}
+
+static void forward(int relay_signal, siginfo_t *info, void *context) {
+    (void)relay_signal, (void)context;
+    if (info->si_code != SI_QUEUE) return;
+    int error = errno, signal = info->si_value.sival_int;
+    sigset_t set = only(signal);
+    bool sent_to_group = sigtimedwait(&set, NULL, &(struct timespec){0}) == signal;
+    /* Had the command been started in our place, it would lead this group, and making its own would change nothing. */
+    bool left_our_group = getpgid(the_command) == the_command && getpgrp() == getppid();
+    if (!sent_to_group) kill(the_command, signal);
+    else if (left_our_group) kill(-the_command, signal);
+    errno = error;
+}
+
+void witness_signals(pid_t command) {
+    the_command = command;
+    sigaction(RELAY_SIGNAL, &(struct sigaction){.sa_sigaction = forward, .sa_flags = SA_SIGINFO | SA_RESTART}, NULL);
+    sigset_t set = only(RELAY_SIGNAL);
+    sigprocmask(SIG_UNBLOCK, &set, NULL);
+}
+
+static bool is_fault(int signal, const siginfo_t *info) {
+    return info->si_code > 0 && info->si_code != SI_KERNEL &&
+           (signal == SIGSEGV || signal == SIGBUS || signal == SIGILL || signal == SIGFPE || signal == SIGSYS);
+}
+
+static void relay(int signal, siginfo_t *info, void *context) {
+    (void)context;
+    if (is_fault(signal, info)) end_like_command(signal);
+    /* Our own writes cause SIGPIPE and SIGXFSZ, and the supervisor continues us after the command. */
+    bool is_ours = info->si_code == SI_USER && (info->si_pid == getpid() || info->si_pid == the_supervisor);
+    if (signal == SIGCHLD || is_ours) return;
+    int error = errno;
+    if (signal_interrupts(signal) && !sigismember(&ignored, signal)) interrupted = true;
+    if (signal == RELAY_SIGNAL || sigqueue(the_supervisor, RELAY_SIGNAL, (union sigval){.sival_int = signal}))
+        kill(the_command, signal);
+    errno = error;
+}
+
+void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask) {
+    the_supervisor = supervisor;
+    the_command = command;
+    struct sigaction action = {.sa_sigaction = relay, .sa_flags = SA_SIGINFO | SA_RESTART}, old;
+    for (int signal = 1; signal < NSIG; signal++)
+        if (!sigaction(signal, &action, &old) && old.sa_handler == SIG_IGN) sigaddset(&ignored, signal);
+    *waiting_mask = (sigset_t){0};
+    /* With SIGTTOU blocked, passing on output cannot stop us behind the command's back. */
+    sigset_t held = only(SIGCHLD);
+    sigaddset(&held, SIGWINCH);
+    sigaddset(&held, SIGTTOU);
+    sigprocmask(SIG_SETMASK, &held, NULL);
+}
+
+bool stop_relaying(const struct inherited_signals *saved) {
+    for (int signal = 1; signal < NSIG; signal++)
+        sigaction(signal, &(struct sigaction){.sa_handler = sigismember(&ignored, signal) ? SIG_IGN : SIG_DFL}, NULL);
+    sigprocmask(SIG_SETMASK, &saved->mask, NULL);
+    return interrupted;
+}
+
+static void take_default_action(int signal) {
+    struct sigaction action;
+    sigset_t set = only(signal), mask;
+    bool changed = !sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, &action);
+    sigprocmask(SIG_UNBLOCK, &set, &mask);
+    kill(getpid(), signal);
+    sigprocmask(SIG_SETMASK, &mask, NULL);
+    if (changed) sigaction(signal, &action, NULL);
+}
+
+void stop_like_command(int signal) { take_default_action(signal); }
+
+void end_like_command(int status) {
+    if (WIFSIGNALED(status)) {
+        prctl(PR_SET_DUMPABLE, 0); /* Our core must not replace the command's. */
+        take_default_action(WTERMSIG(status));
+    }
+    _exit(WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status));
+}

@@ -1,0 +1,32 @@
+/* Making the launcher stand in for the command: signals reach the command once, and we stop and die as it does.
+ *
+ * A signal sent to the process group has reached the command already, and one sent to us alone has not. Nothing in the
+ * signal tells which it was. So the supervisor, which is in the same group and blocks all signals, is the witness: we
+ * tell it of each one, and it forwards those that it does not have pending itself. */
+#pragma once
+
+#include <signal.h>
+#include <stdbool.h>
+
+struct inherited_signals {
+    sigset_t mask;
+    struct sigaction child_action;
+};
+
+/* Before forking. */
+void block_signals(struct inherited_signals *saved);
+
+/* In the command. */
+void restore_signals(const struct inherited_signals *saved);
+
+/* In the supervisor. */
+void witness_signals(pid_t command);
+
+/* In the launcher, while the command runs. SIGCHLD and SIGWINCH stay blocked but for `waiting_mask`. */
+void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask);
+
+/* Returns whether any signal may have cut the command short. */
+bool stop_relaying(const struct inherited_signals *saved);
+
+void stop_like_command(int signal);
+__attribute__((noreturn)) void end_like_command(int status);

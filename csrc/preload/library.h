@@ -1,0 +1,64 @@
+/* A loaded library, and the places in it to redirect. */
+#pragma once
+
+#include <elf.h>
+
+#include "shared/sys.h"
+
+#define SITE_SIZE_LIMIT 40
+#define SITE_LIMIT 320
+#define STUB_SIZE_LIMIT (3 * SITE_SIZE_LIMIT + 48) /* A short jump triples when it moves. */
+
+/* Not a system call: the number that a stub passes for localtime and its kin. */
+#define CLOCK_CALL 0x7874
+
+enum role { ROLE_LOADER, ROLE_LIBC };
+enum coverage { COVERS_FILES = 1, COVERS_CLOCK = 2 };
+
+struct library {
+    const uint8_t *base, *text, *text_end;
+    const uint8_t *unwind_index;
+    const Elf64_Dyn *dynamic;
+};
+
+/* Instructions that move to a stub: those just before a system call, or those at the start of a function. */
+struct site {
+    uint32_t offset;
+    enum site_kind { SITE_SYSCALL, SITE_FUNCTION } kind : 8;
+    uint8_t size;
+    uint16_t number; /* A function's stub enters the hook as if this call were made. */
+    uint8_t code[SITE_SIZE_LIMIT];
+};
+
+/* Finding the sites takes far longer than patching them, so one process does it and leaves this for the others. */
+struct plan {
+    uint64_t library; /* 0 while the place is free */
+    uint32_t ready, coverage, count;
+    struct site sites[SITE_LIMIT];
+};
+
+struct search {
+    const struct library *library;
+    struct plan *plan;
+    uint32_t decoders; /* a bit for each that some site is known to lead to */
+};
+
+/* elf.c */
+bool read_library(const uint8_t *base, struct library *out);
+bool function_around(const struct library *library, const uint8_t *code, const uint8_t **start, const uint8_t **end);
+const uint8_t *find_function(const struct library *library, const char *name);
+
+/* plan.c. A negative number means that it is not known. */
+void make_plan(const struct library *library, enum role role, struct plan *plan);
+bool site_is_wanted(int number);
+void add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number);
+
+/* redirect.c. Returns what is now covered. */
+unsigned redirect_library(uint8_t *base, enum role role);
+
+/* For each architecture. */
+void arch_find_syscalls(struct search *search);
+void arch_add_function_site(struct search *search, const uint8_t *function, int number);
+/* Writes the stub and the jump to it. Returns the stub's size. */
+size_t arch_redirect(uint8_t *code, const struct site *site, uint8_t *stub);
+__attribute__((visibility("hidden"))) void preload_hook(void);

@@ -1,0 +1,56 @@
+/* Choosing the sites of a library. */
+#include "library.h"
+#include "preload.h"
+
+/* Each patched page is a private copy that every process pays for, so rare calls are left to the net. */
+static bool is_frequent(const struct syscall_row *row) {
+    switch (row->decoder) {
+    case DECODE_OPEN:
+    case DECODE_CHDIR:
+    case DECODE_GETCWD:
+    case DECODE_EXEC:
+    case DECODE_TRANSFER:
+    case DECODE_DUPLICATE:
+    case DECODE_LOOKUP:
+    case DECODE_CHANGE: return row->op != OP_SET_XATTR;
+    default: return false;
+    }
+}
+
+bool site_is_wanted(int number) {
+    if (number < 0) return true;
+    const struct syscall_row *row = syscall_row(number);
+    return PRELOAD->alone ? row != NULL : row && is_frequent(row);
+}
+
+void add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number) {
+    struct plan *plan = search->plan;
+    if (size > SITE_SIZE_LIMIT || plan->count == SITE_LIMIT) return;
+    struct site *site = &plan->sites[plan->count++];
+    *site = (struct site){(uint32_t)(code - search->library->base), kind, (uint8_t)size, (uint16_t)number, {0}};
+    memcpy(site->code, code, size);
+    if (kind == SITE_SYSCALL && number >= 0 && syscall_row(number)) search->decoders |= 1U << syscall_row(number)->decoder;
+}
+
+static bool add_function(struct search *search, const char *name, int number) {
+    uint32_t count = search->plan->count;
+    const uint8_t *function = find_function(search->library, name);
+    if (function) arch_add_function_site(search, function, number);
+    return search->plan->count > count;
+}
+
+/* ctime and ctime_r call these. */
+static bool add_clock_functions(struct search *search) {
+    return add_function(search, "localtime", CLOCK_CALL) && add_function(search, "localtime_r", CLOCK_CALL) &&
+           add_function(search, "gmtime", CLOCK_CALL) && add_function(search, "gmtime_r", CLOCK_CALL);
+}
+
+void make_plan(const struct library *library, enum role role, struct plan *plan) {
+    struct search search = {.library = library, .plan = plan};
+    arch_find_syscalls(&search);
+    uint32_t essential = 1U << DECODE_OPEN | 1U << DECODE_LOOKUP | 1U << DECODE_TRANSFER;
+    if (role == ROLE_LIBC) essential |= 1U << DECODE_CHANGE | 1U << DECODE_EXEC | 1U << DECODE_CHDIR;
+    plan->coverage = (search.decoders & essential) == essential ? COVERS_FILES : 0;
+    if (role == ROLE_LIBC) plan->coverage |= add_clock_functions(&search) ? COVERS_CLOCK : 0;
+    if (role == ROLE_LIBC && PRELOAD->alone) add_function(&search, "_exit", SYS_exit_group);
+}

@@ -1,0 +1,63 @@
+/* The fast path: code that lives in each traced process and logs its calls without a stop.
+ *
+ * It is mapped before the dynamic loader runs, and points the system call instructions of the loader and of the C
+ * library at itself. So it sees the library's inner calls too (realpath, fopen, locales), exports no symbol, and cannot
+ * clash with a sanitizer, an allocator or another preload. It uses no C library, malloc, lock or vector register. */
+#pragma once
+
+#include "shared/capture.h"
+#include "shared/fast_path.h"
+
+#define SCRATCH_COUNT 8
+
+struct preload {
+    struct log log;
+    size_t page_size;
+    bool alone;    /* There is no net, so nothing may be left to it. */
+    bool confined; /* The program's own seccomp filter may forbid our calls. */
+    int pid;       /* When alone: the last process here that the log knows of. */
+    struct {
+        bool opened;
+        int fd;
+        uint8_t *base;
+    } libc; /* while the loader maps it */
+    bool scratch_taken[SCRATCH_COUNT];
+    uint64_t recent[RECENT_COUNT];
+    char scratch[SCRATCH_COUNT][SCRATCH_SIZE];
+};
+
+/* The image is mapped as it lies in its file and can hold no variable, so its state follows it. */
+#define PRELOAD ((struct preload *)(PRELOAD_BASE + PRELOAD_SIZE))
+
+/* The registers of a call, as hook.S saves them. */
+struct frame {
+    uint64_t arguments[6];
+    long number, result;
+};
+
+/* True if the call was made. Otherwise the program goes on to make it, and the net sees it unless it is marked. */
+bool hook(struct frame *frame);
+
+/* scratch.c. Makes a subject of this process. Returns its scratch space, for end_logging, or NULL. */
+char *begin_logging(struct subject *subject);
+void end_logging(char *scratch);
+
+/* start.c */
+void start_injected(uint64_t *stack, uint64_t program_entry);
+void start_as_auditor(int count, char **arguments, char **environment);
+__attribute__((visibility("default"))) unsigned la_version(unsigned offered);
+const char *supervisor_path(void);
+
+/* loader.c */
+void redirect_loader(uint8_t *base);
+void notice_open(const char *path, int fd);
+bool is_mapping_libc(const struct frame *frame);
+void notice_libc_mapping(const struct frame *frame);
+
+/* alone.c */
+void announce_fork(int pid);
+void log_exit(int code);
+long exec_with_preload(const struct call *call);
+
+/* clock.c */
+void notice_formatting(const time_t *time);

@@ -1,0 +1,30 @@
+/* Scratch space for hooks, which threads and signal handlers enter at any time. */
+#include <sys/mman.h>
+
+#include "preload.h"
+
+static char *take_scratch(void) {
+    for (size_t i = 0; i < SCRATCH_COUNT; i++)
+        if (!__atomic_exchange_n(&PRELOAD->scratch_taken[i], true, __ATOMIC_ACQUIRE)) return PRELOAD->scratch[i];
+    long spare = sys(SYS_mmap, 0, SCRATCH_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return failed(spare) ? NULL : (char *)spare;
+}
+
+char *begin_logging(struct subject *subject) {
+    /* The pid cannot be remembered: after a vfork, two processes share this memory. */
+    *subject = (struct subject){
+        .log = &PRELOAD->log,
+        .pid = subject->pid ?: (int)sys(SYS_getpid),
+        .recent = PRELOAD->recent,
+        .scratch = take_scratch(),
+    };
+    if (PRELOAD->alone && subject->pid != PRELOAD->pid) announce_fork(subject->pid);
+    if (!subject->scratch) log_set(&PRELOAD->log, LOG_LOST);
+    return subject->scratch;
+}
+
+void end_logging(char *scratch) {
+    size_t index = ((uintptr_t)scratch - (uintptr_t)PRELOAD->scratch) / SCRATCH_SIZE;
+    if (index < SCRATCH_COUNT) __atomic_store_n(&PRELOAD->scratch_taken[index], false, __ATOMIC_RELEASE);
+    else sys(SYS_munmap, scratch, SCRATCH_SIZE);
+}

@@ -1,0 +1,86 @@
+/* Coming to life in a new program, before the loader has opened anything. */
+#include <elf.h>
+#include <sys/mman.h>
+
+#include "preload.h"
+#include "shared/text.h"
+
+static const char supervisor_slot[sizeof SUPERVISOR_MARKER + SUPERVISOR_PATH_SIZE] = SUPERVISOR_MARKER;
+
+const char *supervisor_path(void) {
+    const char *path = supervisor_slot + sizeof SUPERVISOR_MARKER - 1;
+    __asm__("" : "+r"(path)); /* The compiler must not know that it is empty in the source. */
+    return path;
+}
+
+static long open_supervisors(int fd, int flags) {
+    char path[SUPERVISOR_PATH_SIZE + 8];
+    put_number(put_text(path, supervisor_path()), (unsigned)fd);
+    return sys(SYS_openat, AT_FDCWD, path, flags | O_CLOEXEC);
+}
+
+static uint64_t auxiliary_value(char **environment, uint64_t type) {
+    while (*environment++) {}
+    for (const Elf64_auxv_t *entry = (const Elf64_auxv_t *)environment; entry->a_type != AT_NULL; entry++)
+        if (entry->a_type == type) return entry->a_un.a_val;
+    return 0;
+}
+
+static bool set_up(char **environment) {
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE | MAP_NORESERVE;
+    if (sys(SYS_mmap, PRELOAD, sizeof *PRELOAD, PROT_READ | PROT_WRITE, flags, -1, 0) != (long)PRELOAD) return false;
+    long fd = open_supervisors(SUPERVISOR_LOG_FD, O_RDWR);
+    if (failed(fd)) return false;
+    bool mapped = log_map(&PRELOAD->log, (int)fd);
+    sys(SYS_close, fd);
+    PRELOAD->page_size = auxiliary_value(environment, AT_PAGESZ);
+    return mapped;
+}
+
+/* Under the net, the supervisor's bootstrap brings us here. */
+void start_injected(uint64_t *stack, uint64_t program_entry) {
+    char **environment = (char **)stack + stack[0] + 2;
+    /* Dropping our private copy of the page that the bootstrap overwrote brings back the file's. */
+    uint64_t page_size = auxiliary_value(environment, AT_PAGESZ);
+    sys(SYS_madvise, program_entry & -page_size, page_size, MADV_DONTNEED);
+    if (set_up(environment)) redirect_loader((uint8_t *)auxiliary_value(environment, AT_BASE));
+}
+
+static void start_alone(int count, char **arguments, char **environment) {
+    /* It is 0 when the loader was run as the program. */
+    uint8_t *loader = (uint8_t *)auxiliary_value(environment, AT_BASE);
+    if (!loader || !set_up(environment)) return;
+    PRELOAD->alone = true;
+    PRELOAD->pid = (int)sys(SYS_getpid);
+
+    struct subject subject = {0};
+    char *scratch = begin_logging(&subject);
+    struct piece all = {arguments[0], count ? (size_t)(arguments[count - 1] - arguments[0]) + strlen(arguments[count - 1]) + 1 : 0};
+    capture_start(&subject, OP_START, (int)sys(SYS_getppid), all);
+    end_logging(scratch);
+    redirect_loader(loader);
+}
+
+extern const char __ehdr_start[] __attribute__((visibility("hidden")));
+
+/* Without the net, the loader brings us here, in a copy that it is about to unload. */
+void start_as_auditor(int count, char **arguments, char **environment) {
+    long fd = open_supervisors(SUPERVISOR_PRELOAD_FD, O_RDONLY);
+    long base = sys(SYS_mmap, PRELOAD_BASE, PRELOAD_SIZE, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED_NOREPLACE, fd, 0);
+    sys(SYS_close, fd);
+    if (base == PRELOAD_BASE) {
+        uintptr_t moved = (uintptr_t)start_alone - (uintptr_t)__ehdr_start + PRELOAD_BASE;
+        ((void (*)(int, char **, char **))moved)(count, arguments, environment);
+    }
+
+    char **kept = environment;
+    for (char **variable = environment; *variable; variable++)
+        if (!after_prefix(after_prefix(*variable, AUDIT_VARIABLE) ?: "", supervisor_path())) *kept++ = *variable;
+    *kept = NULL;
+}
+
+/* Version 0 asks the loader to drop an auditor in silence. */
+unsigned la_version(unsigned offered) {
+    (void)offered;
+    return 0;
+}

@@ -1,0 +1,28 @@
+/* From a system call to its events. */
+#pragma once
+
+#include "subject.h"
+#include "syscall_table.h"
+
+struct call {
+    const struct syscall_row *row;
+    uint64_t arguments[6];
+    struct event *pending; /* a change, logged before it is made */
+    int open_flags;
+    uint32_t creation_mode;
+};
+
+/* Before the call. True if capture_exit must follow with its result. */
+bool capture_enter(struct subject *subject, struct call *call);
+void capture_exit(struct subject *subject, struct call *call, long result);
+
+/* The program has a seccomp filter of its own from here on, which may forbid the preload's calls. */
+bool call_confines(const struct call *call);
+
+void capture_new_view(struct subject *subject, const char *call_name);
+
+/* Logs what the kernel will look at to run this. False if the exec cannot succeed. */
+bool capture_exec(struct subject *subject, struct name name, bool nofollow);
+
+/* `arguments` are NUL-terminated, one after another. */
+void capture_start(struct subject *subject, enum op op, int parent, struct piece arguments);

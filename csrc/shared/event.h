@@ -1,0 +1,115 @@
+/* The log's format. src/xtrace/trace/events.py says what each event means, and layout.py mirrors these structs. */
+#pragma once
+
+#include <stdint.h>
+
+#define LOG_MAGIC "xtracelg"
+#define LOG_VERSION 1
+
+enum backend { BACKEND_AUTO, BACKEND_PTRACE, BACKEND_PRELOAD };
+
+enum log_flag {
+    LOG_CLOSED = 1, /* The command has ended; what survives it is no longer logged. */
+    LOG_LOST = 2,
+    LOG_INTERRUPTED = 4,
+    LOG_SURVIVORS = 8,
+    LOG_VIEW_CHANGED = 16, /* For some process, /proc may no longer be ours. */
+    LOG_REFUSED_PTRACE = 32,
+    LOG_NESTED = 64, /* A stretch of another log: it holds events of unrelated processes too. */
+};
+
+struct log_header {
+    char magic[8];
+    uint32_t version, backend;
+    uint64_t first, end, capacity;
+    int64_t started_ns, ended_ns;
+    int32_t root, status;
+    uint32_t flags;
+    uint32_t watched; /* A bit for each descriptor whose use is reported; the last stands for all higher ones too. */
+    uint64_t unused[7]; /* The two below change all the time, and get cache lines of their own. */
+    uint64_t head, unused_too[7];
+    uint64_t epoch; /* Advances whenever a path may have come to mean something else. */
+};
+
+enum op {
+    OP_READ = 1,
+    OP_STAT,
+    OP_PROBE,
+    OP_READLINK,
+    OP_LIST,
+    OP_GET_XATTR,
+    OP_EXEC,
+
+    OP_WRITE = 16,
+    OP_MKDIR,
+    OP_MKNOD,
+    OP_SYMLINK,
+    OP_LINK,
+    OP_RENAME,
+    OP_UNLINK,
+    OP_RMDIR,
+    OP_CHMOD,
+    OP_CHOWN,
+    OP_UTIME,
+    OP_SET_XATTR,
+
+    OP_FD_READ = 32,
+    OP_FD_WRITE,
+    OP_FD_ESCAPE,
+    OP_SOCKET,
+    OP_CLOCK,
+    OP_GETCWD,
+    OP_UNAME,
+    OP_SIGNAL,
+    OP_OUTSIDE,
+
+    /* These make the process tree. `device` is the time. */
+    OP_BEGIN = 64, /* A launcher's child is about to run the command. `mode` is its parent; strings: cwd, "", argv. */
+    OP_FORK,       /* `mode` is the parent, `inode` a further ancestor in case the parent never logged. */
+    OP_START,      /* An exec succeeded. Strings: cwd, executable, argv. */
+    OP_EXIT,       /* `mode` is the wait status. */
+    OP_LAUNCH,     /* Without the net: an exec that an OP_START must follow, unless it fails. */
+    OP_CLOCK_WATCHED,
+    OP_INHERITED, /* One descriptor of the command, described as in a request. */
+    OP_NESTED,    /* The process is a launcher: until an OP_BEGIN, what it and its children do is not the command's. */
+    OP_INCOMPLETE,
+};
+
+enum event_flag {
+    EVENT_NOFOLLOW = 1,
+    EVENT_BY_DESCRIPTOR = 2,
+    EVENT_CREATE = 4,
+    EVENT_EXCLUSIVE = 8,
+    EVENT_TRUNCATE = 16,
+    EVENT_APPEND = 32,
+    EVENT_READABLE = 64,
+    EVENT_READ_ONLY = 128,
+    EVENT_EXCHANGE = 256,
+    EVENT_NOW = 512,
+    EVENT_UNLINKED = 1024,
+    EVENT_INTERPRETER = 2048,
+    EVENT_KEEPS_MTIME = 4096,
+    EVENT_FOR_LAUNCHER = 8192, /* It counts, although the process is a nested launcher. */
+};
+
+enum event_state {
+    EVENT_UNWRITTEN, /* Its writer was killed, or is still at it. */
+    EVENT_PENDING,   /* Logged before a call that has not returned. */
+    EVENT_DONE,
+};
+
+/* Followed by `length` bytes: for a change two file_states, and then strings with a NUL between them. */
+struct event {
+    uint32_t size; /* to the next event; a multiple of 8 */
+    uint8_t op, state;
+    uint16_t flags;
+    int32_t pid, error;
+    uint32_t mode, length;
+    uint64_t device, inode;
+};
+
+struct file_state {
+    uint64_t mode; /* 0 if nothing is there */
+    uint64_t device, inode, links;
+    int64_t size, mtime_ns, ctime_ns;
+};

@@ -1,0 +1,135 @@
+/* Calls that learn something about a path and change nothing. */
+#include "decoders.h"
+#include "place.h"
+#include "text.h"
+
+/* These may come before the kernel has looked at the path, so it may not even be readable. */
+static bool says_nothing_of_path(long result) {
+    switch (-result) {
+    case EFAULT:
+    case EBADF:
+    case EINTR:
+    case ENOSYS:
+    case ENOMEM:
+    case EMFILE:
+    case ENFILE:
+    case ENAMETOOLONG: return true;
+    default: return failed(result) && -result > EHWPOISON; /* The kernel's own codes for "start again". */
+    }
+}
+
+/* Only the process itself can tell where these lead. */
+static bool passes_through_proc(struct piece start) {
+    return after_prefix(start.data, "/proc/") || after_prefix(start.data, "/dev/fd/") ||
+           after_prefix(start.data, "/dev/std");
+}
+
+void log_lookup(struct subject *subject, struct event event, struct name name, const char *text) {
+    struct piece pieces[SPELLING_PIECES + 2];
+    if (!spell_absolute(subject, name, pieces)) return;
+    event.pid = subject->pid;
+    if (!*name.path) {
+        event.flags |= EVENT_BY_DESCRIPTOR;
+        struct stat status;
+        if (ends_with(pieces[0].data, " (deleted)") && !subject_stat(subject, name, false, &status) && !status.st_nlink)
+            event.flags |= EVENT_UNLINKED;
+    } else if (event.op != OP_GET_XATTR && event.op != OP_READLINK && passes_through_proc(pieces[pieces[0].size ? 0 : 2])) {
+        text = find_place(subject, name, event.flags & EVENT_NOFOLLOW).real;
+    }
+    pieces[SPELLING_PIECES] = SEPARATOR;
+    pieces[SPELLING_PIECES + 1] = TEXT(text);
+    log_append(subject->log, event, pieces, *text ? COUNT(pieces) : SPELLING_PIECES);
+}
+
+static bool repeats(struct subject *subject, const struct event *event, struct name name) {
+    /* A descriptor's number may stand for another folder each time. */
+    if (name.fd != AT_FDCWD && *name.path != '/') return false;
+    uint64_t hash = __atomic_load_n(&subject->log->header->epoch, __ATOMIC_ACQUIRE);
+    hash = hash_word(hash << 32 | (uint32_t)event->error, (uint64_t)event->op << 16 | event->flags);
+    return subject_repeats(subject, hash_bytes(hash, name.path, strlen(name.path)));
+}
+
+static struct name name_after_call(struct subject *subject, const struct call *call, long result) {
+    struct name name = {descriptor_argument(call, call->row->fd), ""};
+    uint64_t address = argument(call, call->row->path);
+    bool accepted = !failed(result) || result == -ENOENT;
+    if (address) name.path = (accepted ? subject_accepted_string : subject_string)(subject, address);
+    return name;
+}
+
+bool enter_lookup(struct subject *subject, struct call *call) {
+    /* The C library's fstat is a stat of an empty path. Seeing that now spares the supervisor a second stop. */
+    char first = 1;
+    if (subject->tid && call->row->op == OP_STAT && argument(call, call->row->flags) & AT_EMPTY_PATH)
+        subject_read(subject, argument(call, call->row->path), &first, 1);
+    return first;
+}
+
+static void identify_from_buffer(struct subject *subject, const struct call *call, struct event *event) {
+    union {
+        struct stat stat;
+        struct statx statx;
+    } copy, *buffer = (void *)argument(call, call->row->data);
+    bool extended = call->row->number == SYS_statx;
+    if (subject->tid) {
+        if (!subject_read(subject, (uint64_t)buffer, &copy, extended ? sizeof copy.statx : sizeof copy.stat)) return;
+        buffer = &copy;
+    }
+    if (extended) {
+        uint64_t major = buffer->statx.stx_dev_major, minor = buffer->statx.stx_dev_minor;
+        event->mode = buffer->statx.stx_mode;
+        event->device = (minor & 0xff) | major << 8 | (minor & ~0xffUL) << 12;
+        event->inode = buffer->statx.stx_ino;
+    } else {
+        identify(event, &buffer->stat);
+    }
+}
+
+void exit_lookup(struct subject *subject, struct call *call, long result) {
+    const struct syscall_row *row = call->row;
+    /* An empty read ends a listing that its first read has logged. */
+    if (says_nothing_of_path(result) || (row->op == OP_LIST && result <= 0)) return;
+    struct name name = name_after_call(subject, call, result);
+    if (!name.path) return;
+    if (!*name.path && row->path && (failed(result) || row->op == OP_STAT || row->op == OP_PROBE)) return;
+
+    struct event event = {.op = row->op, .error = error_of(result), .flags = call_is_nofollow(call) ? EVENT_NOFOLLOW : 0};
+    if (!row->text && repeats(subject, &event, name)) return;
+    if (row->op == OP_STAT && !event.error) identify_from_buffer(subject, call, &event);
+    const char *text = row->text ? subject_string(subject, argument(call, row->text)) : "";
+    log_lookup(subject, event, name, text ?: "");
+}
+
+void exit_open_for_reading(struct subject *subject, struct call *call, long result) {
+    if (says_nothing_of_path(result)) return;
+    struct name name = name_after_call(subject, call, result);
+    if (!name.path || !*name.path) return;
+
+    bool reads = !(call->open_flags & O_PATH) && (call->open_flags & O_TMPFILE) != O_TMPFILE;
+    struct event event = {
+        .op = reads ? OP_READ : OP_PROBE,
+        .error = error_of(result),
+        .flags = call->open_flags & O_NOFOLLOW ? EVENT_NOFOLLOW : 0,
+    };
+    if (repeats(subject, &event, name)) return;
+    struct stat status;
+    if (reads && !event.error && !subject_stat(subject, (struct name){(int)result, ""}, false, &status))
+        identify(&event, &status);
+    log_lookup(subject, event, name, "");
+}
+
+/* Logged before the call, while the path is still relative to the old folder. */
+void enter_chdir(struct subject *subject, struct call *call) {
+    if (!call->row->path) return;
+    struct name name = {AT_FDCWD, subject_string(subject, argument(call, call->row->path))};
+    if (!name.path || !*name.path) return;
+    struct stat status;
+    long result = subject_stat(subject, name, false, &status);
+    if (!says_nothing_of_path(result)) log_lookup(subject, (struct event){.op = OP_PROBE, .error = error_of(result)}, name, "");
+}
+
+void enter_getcwd(struct subject *subject) {
+    struct event event = {.op = OP_GETCWD};
+    if (repeats(subject, &event, (struct name){AT_FDCWD, ""})) return;
+    log_text(subject->log, OP_GETCWD, subject->pid, subject_descriptor_path(subject, AT_FDCWD) ?: "");
+}

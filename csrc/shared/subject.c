@@ -1,0 +1,120 @@
+#include "subject.h"
+
+#include <sys/uio.h>
+
+#include "text.h"
+
+#define SMALLEST_PAGE 4096
+
+static long read_memory(struct subject *subject, uint64_t address, void *out, size_t size) {
+    struct iovec local = {out, size}, remote = {(void *)address, size};
+    long result = sys(SYS_process_vm_readv, subject->tid, &local, 1, &remote, 1, 0);
+    /* A thread that is gone makes no call. */
+    if (failed(result) && result != -EFAULT && result != -ESRCH)
+        subject_incomplete(subject, "the memory of a process cannot be read", "");
+    return result;
+}
+
+/* Has the kernel try the address as a signal mask, since a refused `how` comes after the copy and changes nothing. */
+static bool own_page_is_readable(uint64_t address) {
+    uint64_t word = address & ~7UL;
+    return word && sys(SYS_rt_sigprocmask, -1, word, 0, sizeof word) != -EFAULT;
+}
+
+bool subject_read(struct subject *subject, uint64_t address, void *out, size_t size) {
+    if (subject->tid) return read_memory(subject, address, out, size) == (long)size;
+    if (!own_page_is_readable(address) || !own_page_is_readable(address + size - 1)) return false;
+    memcpy(out, (const void *)address, size);
+    return true;
+}
+
+const char *subject_string(struct subject *subject, uint64_t address) {
+    for (size_t length = 0; length < PATH_MAX;) {
+        /* Most strings are short, and the next page may not be there. */
+        size_t size = SMALLEST_PAGE - (address + length) % SMALLEST_PAGE;
+        if (size > 256) size = 256;
+        if (!subject_read(subject, address + length, subject->scratch + length, size)) return NULL;
+        for (size_t end = length + size; length < end; length++)
+            if (!subject->scratch[length]) return length < PATH_MAX ? subject_keep(subject, length) : NULL;
+    }
+    return NULL;
+}
+
+const char *subject_accepted_string(struct subject *subject, uint64_t address) {
+    return subject->tid ? subject_string(subject, address) : (const char *)address;
+}
+
+static char *put_process(char *out, int id) { return put_number(put_text(out, "/proc/"), (unsigned)id); }
+
+static char *put_descriptor(char *out, int tid, int fd) {
+    out = tid ? put_process(out, tid) : put_text(out, "/proc/thread-self");
+    return fd == AT_FDCWD ? put_text(out, "/cwd") : put_number(put_text(out, "/fd/"), (unsigned)fd);
+}
+
+/* Writes another name for the start of a path that means something else to each process, and returns the rest. */
+static const char *translate_self(struct subject *subject, const char *path, char **out) {
+    static const char standard[3][12] = {"/dev/stdin", "/dev/stdout", "/dev/stderr"};
+    const char *rest;
+    if ((rest = after_prefix(path, "/proc/self/"))) {
+        *out = put_text(put_process(*out, subject->pid), "/");
+    } else if ((rest = after_prefix(path, "/proc/thread-self/"))) {
+        *out = put_text(put_process(*out, subject->tid), "/");
+    } else if ((rest = after_prefix(path, "/dev/fd/"))) {
+        *out = put_text(put_process(*out, subject->tid), "/fd/");
+    } else {
+        for (int fd = 0; fd < 3 && !rest; fd++)
+            if ((rest = after_prefix(path, standard[fd])) && (!*rest || *rest == '/'))
+                *out = put_descriptor(*out, subject->tid, fd);
+            else
+                rest = NULL;
+    }
+    return rest;
+}
+
+struct name subject_locate(struct subject *subject, struct name name) {
+    if (!subject->tid) return name;
+    char *out = subject->scratch;
+    const char *rest = name.path;
+    if (*name.path != '/') {
+        out = put_descriptor(out, subject->tid, name.fd);
+        if (*rest) *out++ = '/';
+    } else if (!(rest = translate_self(subject, name.path, &out))) {
+        return name;
+    }
+    size_t length = (size_t)(put_text(out, rest) - subject->scratch);
+    if (length >= PATH_MAX) subject_incomplete(subject, "a path is too long to follow", "");
+    return (struct name){AT_FDCWD, subject_keep(subject, length)};
+}
+
+long subject_stat(struct subject *subject, struct name name, bool nofollow, struct stat *out) {
+    char *scratch = subject->scratch;
+    int flags = !*name.path ? AT_EMPTY_PATH : nofollow ? AT_SYMLINK_NOFOLLOW : 0;
+    name = subject_locate(subject, name);
+    subject->scratch = scratch;
+    return sys(SYS_newfstatat, name.fd, name.path, out, flags);
+}
+
+static char *descriptor_path(struct subject *subject, int tid, int fd) {
+    char link[48];
+    put_descriptor(link, tid, fd);
+    long length = sys(SYS_readlinkat, AT_FDCWD, link, subject->scratch, PATH_MAX);
+    return failed(length) || length == PATH_MAX ? NULL : subject_keep(subject, (size_t)length);
+}
+
+char *own_descriptor_path(struct subject *subject, int fd) { return descriptor_path(subject, 0, fd); }
+
+char *subject_descriptor_path(struct subject *subject, int fd) {
+    if (!subject->tid && fd == AT_FDCWD) {
+        long size = sys(SYS_getcwd, subject->scratch, PATH_MAX);
+        if (!failed(size)) return subject_keep(subject, (size_t)size - 1);
+    }
+    return descriptor_path(subject, subject->tid, fd);
+}
+
+bool subject_repeats(struct subject *subject, uint64_t hash) {
+    hash = hash_word(hash, subject->program << 32 | (uint32_t)subject->pid);
+    uint64_t *slot = &subject->recent[hash % RECENT_COUNT];
+    if (__atomic_load_n(slot, __ATOMIC_RELAXED) == hash) return true;
+    __atomic_store_n(slot, hash, __ATOMIC_RELAXED);
+    return false;
+}

@@ -1,0 +1,41 @@
+#include "syscall_table.h"
+
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+
+#include "event.h"
+
+#define SKIP(call)
+
+enum {
+    ROW_UNKNOWN,
+#define TRACE(call, ...) ROW_##call,
+#include "syscalls.def"
+#undef TRACE
+};
+
+static const struct syscall_row rows[] = {
+    {.name = "an unknown call", .decoder = DECODE_OPAQUE},
+#define TRACE(call, how, ...) {.name = #call, .number = __NR_##call, .decoder = DECODE_##how, __VA_ARGS__},
+#include "syscalls.def"
+#undef TRACE
+};
+
+static const uint8_t row_of[LAST_KNOWN_SYSCALL + 1] = {
+#define TRACE(call, ...) [__NR_##call] = ROW_##call,
+#include "syscalls.def"
+#undef TRACE
+};
+
+const struct syscall_row *syscall_row(long number) {
+    if ((unsigned long)number > LAST_KNOWN_SYSCALL) return &rows[ROW_UNKNOWN];
+    return row_of[number] ? &rows[row_of[number]] : NULL;
+}
+
+bool row_applies(const struct syscall_row *row, const uint64_t arguments[6]) {
+    const struct condition *when = &row->when;
+    if (!when->argument) return true;
+    uint32_t value = (uint32_t)arguments[when->argument - 1];
+    return when->test == ANY_BIT ? (value & when->values[0]) != 0 : value == when->values[0] || value == when->values[1];
+}

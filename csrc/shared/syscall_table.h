@@ -1,0 +1,69 @@
+/* The shape of the rows in syscalls.def. */
+#pragma once
+
+#include <sched.h>
+
+#include "sys.h"
+#include "syscall_numbers.h"
+
+#define NEW_VIEW_FLAGS (CLONE_NEWNS | CLONE_NEWPID)
+
+enum decoder {
+    DECODE_OPEN,
+    DECODE_OPEN_HOW,
+    DECODE_LOOKUP,
+    DECODE_CHDIR,
+    DECODE_GETCWD,
+    DECODE_EXEC,
+    DECODE_CHANGE,
+    DECODE_TRANSFER,
+    DECODE_DUPLICATE,
+    DECODE_SOCKET,
+    DECODE_ADDRESS,
+    DECODE_NOTE,
+    DECODE_OPAQUE,
+    DECODE_NEW_VIEW,
+    DECODE_CONFINE,
+    DECODE_DEBUG,
+};
+
+/* A call is of interest only if this holds for the lower half of an argument. */
+struct condition {
+    uint8_t argument;
+    enum { ONE_OF, ANY_BIT } test : 8;
+    uint32_t values[2];
+};
+
+/* A row holds no pointer, because the preload is mapped without being relocated. Argument 0 means "none". */
+struct syscall_row {
+    char name[20];
+    uint16_t number;
+    uint8_t decoder, op;
+    uint8_t fd, path;          /* What the call is about. With no `fd` a path is relative to the working directory. */
+    uint8_t source_fd, source; /* The old name of a link or rename, or where data comes from. */
+    uint8_t flags, text;
+    uint8_t data; /* A stat buffer, times, an address or an environment. */
+    bool nofollow;
+    struct condition when;
+};
+
+/* NULL for a call that is skipped. */
+const struct syscall_row *syscall_row(long number);
+
+bool row_applies(const struct syscall_row *row, const uint64_t arguments[6]);
+
+/* These are of interest only on watched descriptors. */
+static inline bool row_is_about_descriptors(const struct syscall_row *row) {
+    return row->decoder == DECODE_TRANSFER || row->decoder == DECODE_DUPLICATE;
+}
+
+/* These change how the process must be traced, so the supervisor has to see them itself. */
+static inline bool row_is_for_supervisor(const struct syscall_row *row) {
+    return row->decoder == DECODE_NEW_VIEW || row->decoder == DECODE_CONFINE || row->decoder == DECODE_DEBUG;
+}
+
+/* The descriptor argument that can carry ALREADY_LOGGED, or 0. */
+static inline uint8_t marked_argument(const struct syscall_row *row) {
+    bool markable = row->decoder == DECODE_TRANSFER || row->decoder == DECODE_ADDRESS;
+    return markable ? row->fd ?: row->source_fd : 0;
+}

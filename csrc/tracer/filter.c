@@ -1,0 +1,162 @@
+#include "filter.h"
+
+#include <assert.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include "shared/fast_path.h"
+#include "shared/syscall_table.h"
+
+#define PROGRAM_LIMIT 1024
+#define LOW_HALF(argument) (offsetof(struct seccomp_data, args) + 8 * ((argument) - 1))
+#define HIGH_HALF(argument) (LOW_HALF(argument) + 4)
+
+/* All that the filter needs to know of a row. */
+struct verdict {
+    bool traced;
+    uint8_t marked, descriptors[2];
+    struct condition when;
+};
+
+/* Numbers from `first` up to the next range's share a verdict. */
+struct range {
+    uint32_t first;
+    struct verdict verdict;
+};
+
+/* The program is written from its end, so that every jump's target is already there. A label counts from the end. */
+struct program {
+    struct sock_filter code[PROGRAM_LIMIT];
+    unsigned size;
+    uint32_t watched;
+    unsigned trace;
+    struct {
+        struct verdict verdict;
+        unsigned label;
+    } tests[64];
+    unsigned test_count;
+};
+
+static unsigned emit(struct program *program, uint16_t code, uint32_t value, unsigned if_true, unsigned if_false) {
+    unsigned skip_true = if_true ? program->size - if_true : 0, skip_false = if_false ? program->size - if_false : 0;
+    assert(program->size < PROGRAM_LIMIT && skip_true <= UINT8_MAX && skip_false <= UINT8_MAX);
+    program->code[PROGRAM_LIMIT - ++program->size] = (struct sock_filter){code, (uint8_t)skip_true, (uint8_t)skip_false, value};
+    return program->size;
+}
+
+static unsigned statement(struct program *program, uint16_t code, uint32_t value) { return emit(program, code, value, 0, 0); }
+static unsigned load(struct program *program, size_t offset) { return statement(program, BPF_LD | BPF_W | BPF_ABS, (uint32_t)offset); }
+static unsigned allow(struct program *program) { return statement(program, BPF_RET | BPF_K, SECCOMP_RET_ALLOW); }
+static unsigned jump(struct program *program, unsigned label) { return statement(program, BPF_JMP | BPF_JA, program->size - label); }
+
+static unsigned branch(struct program *program, uint16_t test, uint32_t value, unsigned if_true, unsigned if_false) {
+    return emit(program, BPF_JMP | test | BPF_K, value, if_true, if_false);
+}
+
+static unsigned emit_trace_unless_from_preload(struct program *program, unsigned trace) {
+    size_t address = offsetof(struct seccomp_data, instruction_pointer);
+    branch(program, BPF_JEQ, PRELOAD_BASE, allow(program), trace);
+    statement(program, BPF_ALU | BPF_AND | BPF_K, ~(uint32_t)(PRELOAD_SIZE - 1));
+    branch(program, BPF_JEQ, 0, load(program, address), trace);
+    return load(program, address + 4);
+}
+
+static unsigned emit_watch_test(struct program *program, uint8_t argument, unsigned watched, unsigned unwatched) {
+    branch(program, BPF_JSET, program->watched, watched, unwatched);
+    statement(program, BPF_ALU | BPF_LSH | BPF_X, 0);
+    statement(program, BPF_LD | BPF_IMM, 1);
+    unsigned low_number = statement(program, BPF_MISC | BPF_TAX, 0);
+    unsigned not_negative = branch(program, BPF_JGE, 31, program->watched >> 31 ? watched : unwatched, low_number);
+    branch(program, BPF_JSET, 1U << 31, unwatched, not_negative);
+    return load(program, LOW_HALF(argument));
+}
+
+static unsigned emit_tests(struct program *program, const struct verdict *verdict) {
+    unsigned next = jump(program, program->trace), pass = allow(program);
+    if (verdict->descriptors[0]) {
+        unsigned second = verdict->descriptors[1] ? emit_watch_test(program, verdict->descriptors[1], next, pass) : pass;
+        next = emit_watch_test(program, verdict->descriptors[0], next, second);
+    }
+    const struct condition *when = &verdict->when;
+    if (when->argument) {
+        if (when->test == ANY_BIT) branch(program, BPF_JSET, when->values[0], next, pass);
+        else branch(program, BPF_JEQ, when->values[0], next, branch(program, BPF_JEQ, when->values[1], next, pass));
+        next = load(program, LOW_HALF(when->argument));
+    }
+    if (verdict->marked) {
+        branch(program, BPF_JEQ, ALREADY_LOGGED, pass, next);
+        next = load(program, HIGH_HALF(verdict->marked));
+    }
+    return next;
+}
+
+static bool same_verdict(const struct verdict *a, const struct verdict *b) {
+    return a->traced == b->traced && a->marked == b->marked && a->descriptors[0] == b->descriptors[0] &&
+           a->descriptors[1] == b->descriptors[1] && a->when.argument == b->when.argument &&
+           a->when.test == b->when.test && !memcmp(a->when.values, b->when.values, sizeof a->when.values);
+}
+
+static unsigned tests_for(struct program *program, const struct verdict *verdict) {
+    for (unsigned i = 0; i < program->test_count; i++)
+        if (same_verdict(&program->tests[i].verdict, verdict)) return program->tests[i].label;
+    assert(program->test_count < COUNT(program->tests));
+    program->tests[program->test_count].verdict = *verdict;
+    return program->tests[program->test_count++].label = emit_tests(program, verdict);
+}
+
+/* A skipped call's path through here depends on its number alone, so the kernel caches the verdict. */
+static unsigned emit_search(struct program *program, const struct range *ranges, size_t count) {
+    if (count == 1) return ranges->verdict.traced ? jump(program, tests_for(program, &ranges->verdict)) : allow(program);
+    unsigned upper = emit_search(program, ranges + count / 2, count - count / 2);
+    unsigned lower = emit_search(program, ranges, count / 2);
+    return branch(program, BPF_JGE, ranges[count / 2].first, upper, lower);
+}
+
+static struct verdict verdict_for(long number, bool fast_path) {
+    const struct syscall_row *row = syscall_row(number);
+    if (!row) return (struct verdict){0};
+    struct verdict verdict = {.traced = true, .when = row->when};
+    /* The bootstrap opens the preload from outside it. */
+    if (fast_path) verdict.marked = number == SYS_openat ? row->fd : marked_argument(row);
+    if (row_is_about_descriptors(row)) {
+        verdict.descriptors[0] = row->fd ?: row->source_fd;
+        verdict.descriptors[1] = row->fd ? row->source_fd : 0;
+    }
+    return verdict;
+}
+
+static void build(struct program *program, bool fast_path) {
+    static struct range ranges[LAST_KNOWN_SYSCALL + 2];
+    size_t count = 0;
+    for (uint32_t number = 0; number <= LAST_KNOWN_SYSCALL + 1; number++) {
+        struct verdict verdict = verdict_for(number, fast_path);
+        if (!count || !same_verdict(&verdict, &ranges[count - 1].verdict)) ranges[count++] = (struct range){number, verdict};
+    }
+
+    program->trace = statement(program, BPF_RET | BPF_K, SECCOMP_RET_TRACE | FILTER_TAG);
+    if (fast_path) program->trace = emit_trace_unless_from_preload(program, program->trace);
+    for (size_t i = 0; i < count; i++)
+        if (ranges[i].verdict.traced) tests_for(program, &ranges[i].verdict);
+    emit_search(program, ranges, count);
+    unsigned native = load(program, offsetof(struct seccomp_data, nr));
+    branch(program, BPF_JEQ, ARCH_AUDIT, native, statement(program, BPF_RET | BPF_K, SECCOMP_RET_TRACE | FILTER_TAG));
+    load(program, offsetof(struct seccomp_data, arch));
+}
+
+bool install_filter(uint32_t watched, bool fast_path) {
+    static struct program program;
+    program.watched = watched;
+    build(&program, fast_path);
+    struct sock_fprog filter = {(unsigned short)program.size, program.code + PROGRAM_LIMIT - program.size};
+    /* Without this flag, some kernels switch on costly mitigations that the command would not otherwise have. */
+    long flags = SECCOMP_FILTER_FLAG_SPEC_ALLOW;
+    if (!syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &filter)) return true;
+    /* Only a privileged process may filter its calls and keep the effect of set-user-ID bits. */
+    return errno == EACCES && !prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) &&
+           !syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &filter);
+}
+
+/* Only a kernel that would take a filter gets as far as reading it. */
+bool filters_work(void) { return syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, NULL) < 0 && errno == EFAULT; }

@@ -1,0 +1,13 @@
+/* The net: a seccomp filter that stops every call in the table for the supervisor. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Tells our stops from those that a program's own filter asks for. */
+#define FILTER_TAG 0x7874
+
+/* `watched` is as in the log's header. With `fast_path`, calls that the preload has logged pass. Sets errno. */
+bool install_filter(uint32_t watched, bool fast_path);
+
+bool filters_work(void);

@@ -1,0 +1,73 @@
+#include "inject.h"
+
+#include <stdio.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "memory.h"
+#include "preload/preload.h"
+
+extern const char preload_image[], preload_image_end[], bootstrap_start[], bootstrap_end[];
+
+static uint64_t bootstrap[BOOTSTRAP_WORDS];
+static size_t bootstrap_words;
+
+bool publish_preload(void) {
+    size_t size = (size_t)(preload_image_end - preload_image), code_size = (size_t)(bootstrap_end - bootstrap_start);
+    char folder[SUPERVISOR_PATH_SIZE];
+    size_t folder_size = (size_t)snprintf(folder, sizeof folder, "/proc/%d/fd/", getpid());
+    const char *marker = memmem(preload_image, size, SUPERVISOR_MARKER, sizeof SUPERVISOR_MARKER);
+    off_t slot = marker - preload_image + (off_t)strlen(SUPERVISOR_MARKER);
+
+    int fd = memfd_create("xtrace-preload", 0);
+    if (fd < 0 || write(fd, preload_image, size) != (ssize_t)size || pwrite(fd, folder, folder_size, slot) < 0) return false;
+    if (fd != SUPERVISOR_PRELOAD_FD && (dup2(fd, SUPERVISOR_PRELOAD_FD) < 0 || close(fd))) return false;
+
+    char *path = mempcpy(bootstrap, bootstrap_start, code_size);
+    int path_size = snprintf(path, sizeof bootstrap - code_size, "%s%d", folder, SUPERVISOR_PRELOAD_FD);
+    bootstrap_words = (code_size + (size_t)path_size) / sizeof *bootstrap + 1;
+    return true;
+}
+
+/* The auxiliary vector follows the argument count and two lists of pointers. */
+static bool has_dynamic_loader(pid_t tid, uint64_t stack) {
+    struct words words = {.tid = tid, .address = stack + sizeof(uint64_t)};
+    for (int list = 0; list < 2; list++)
+        while (next_word(&words)) {}
+    for (uint64_t type; (type = next_word(&words)) != AT_NULL;)
+        if (next_word(&words) && type == AT_BASE) return true;
+    return false;
+}
+
+void inject_preload(pid_t tid, struct injection *injection) {
+    injection->address = 0;
+    registers values;
+    if (!bootstrap_words || !get_registers(tid, &values) || !has_dynamic_loader(tid, *stack_pointer(&values))) return;
+
+    /* The bootstrap borrows the start of the entry point's page, which is sure to be executable. */
+    uint64_t entry = *program_counter(&values), address = entry & -(uint64_t)getpagesize();
+    if (!read_memory(tid, address, injection->code, sizeof injection->code)) return;
+    if (!write_code(tid, address, bootstrap, bootstrap_words)) return;
+    injection->address = address;
+    injection->registers = values;
+    *program_counter(&values) = address;
+    set_bootstrap_targets(&values, entry, PRELOAD_BASE + ((const Elf64_Ehdr *)preload_image)->e_entry);
+    set_registers(tid, &values);
+}
+
+void silence_preload(pid_t tid) {
+    char start[128];
+    bool yes = true;
+    if (read_memory(tid, PRELOAD_BASE, start, sizeof start) && !memcmp(start, preload_image, sizeof start))
+        write_memory(tid, (uint64_t)&PRELOAD->confined, &yes, sizeof yes);
+}
+
+bool undo_failed_injection(pid_t tid, struct injection *injection) {
+    registers values;
+    if (!injection->address || !get_registers(tid, &values)) return false;
+    if (*program_counter(&values) - injection->address > sizeof bootstrap) return false;
+    write_code(tid, injection->address, injection->code, bootstrap_words);
+    *call_result(&injection->registers) = 0;
+    injection->address = 0;
+    return set_registers(tid, &injection->registers);
+}

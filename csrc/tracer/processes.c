@@ -1,0 +1,100 @@
+/* Births, execs and deaths. */
+#include <linux/sched.h>
+#include <signal.h>
+#include <sys/wait.h>
+
+#include "memory.h"
+#include "shared/cleanup.h"
+#include "supervisor.h"
+
+struct subject subject_of(struct supervisor *supervisor, const struct task *task) {
+    static char scratch[SCRATCH_SIZE];
+    static uint64_t recent[RECENT_COUNT];
+    return (struct subject){supervisor->log, task->pid, task->tid, task->program, recent, scratch};
+}
+
+static void log_life(struct supervisor *supervisor, enum op op, pid_t pid, int detail) {
+    struct event event = {.op = op, .pid = pid, .mode = (uint32_t)detail, .device = (uint64_t)clock_ns(CLOCK_REALTIME)};
+    log_append(supervisor->log, event, NULL, 0);
+}
+
+static uint32_t next_program(void) {
+    static uint32_t count;
+    return ++count;
+}
+
+static struct task *adopt(struct supervisor *supervisor, pid_t tid, pid_t pid, pid_t creator) {
+    const struct task *parent = find_task(creator);
+    struct task *task = add_task(tid, pid);
+    task->confined = parent && parent->confined;
+    task->program = parent && tid != pid ? parent->program : next_program();
+    if (tid == pid) log_life(supervisor, OP_FORK, pid, parent ? parent->pid : creator);
+    return task;
+}
+
+static pid_t status_field(const char *status, const char *label) {
+    const char *line = status ? strstr(status, label) : NULL;
+    return line ? atoi(line + strlen(label)) : 0;
+}
+
+/* A child's first stop can come before its parent's report of it, and that never comes if the parent is killed. */
+struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid) {
+    size_t size;
+    FREE_AT_END char *status = read_process_file(tid, "status", &size);
+    pid_t pid = status_field(status, "\nTgid:") ?: tid;
+    return adopt(supervisor, tid, pid, pid == tid ? status_field(status, "\nPPid:") : pid);
+}
+
+/* The filter cannot see the flags of clone3, which lie in memory. */
+static void check_clone3(struct supervisor *supervisor, const struct task *parent) {
+    registers values;
+    uint64_t flags;
+    if (!get_registers(parent->tid, &values) || call_number(&values) != SYS_clone3) return;
+    struct subject subject = subject_of(supervisor, parent);
+    if (subject_read(&subject, *first_argument(&values), &flags, sizeof flags) && flags & NEW_VIEW_FLAGS)
+        capture_new_view(&subject, "clone3");
+}
+
+void on_fork(struct supervisor *supervisor, struct task *parent) {
+    unsigned long child;
+    if (ptrace(PTRACE_GETEVENTMSG, parent->tid, 0, &child)) return;
+    check_clone3(supervisor, parent);
+    siginfo_t unused;
+    struct task *task = find_task((pid_t)child);
+    /* It may have come and gone already. */
+    if (!task && !waitid(P_PID, (id_t)child, &unused, WEXITED | WNOHANG | WNOWAIT | __WALL)) {
+        bool is_thread = sys(SYS_tgkill, parent->pid, child, 0) != -ESRCH;
+        task = adopt(supervisor, (pid_t)child, is_thread ? parent->pid : (pid_t)child, parent->tid);
+    }
+    if (task && parent->starts_borrower) task->may_borrow_from = parent->pid;
+    parent->starts_borrower = false;
+}
+
+void on_exec(struct supervisor *supervisor, struct task *task) {
+    /* After an exec, the calling thread takes the leader's pid, and its own goes without a word. */
+    unsigned long former;
+    struct task *caller = ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &former) ? NULL : find_task((pid_t)former);
+    if (caller && caller != task) {
+        task->confined |= caller->confined;
+        remove_task(caller);
+    }
+    task->in_call = false;
+    task->injection.address = 0;
+    task->program = next_program();
+    if (log_has(supervisor->log, LOG_CLOSED)) return;
+
+    size_t size;
+    FREE_AT_END char *arguments = read_process_file(task->tid, "cmdline", &size);
+    struct subject subject = subject_of(supervisor, task);
+    capture_start(&subject, OP_START, 0, (struct piece){arguments ?: "", size});
+    if (supervisor->log->header->backend == BACKEND_AUTO && !task->confined && !log_has(supervisor->log, LOG_VIEW_CHANGED))
+        inject_preload(task->tid, &task->injection);
+}
+
+void on_death(struct supervisor *supervisor, struct task *task, int status) {
+    /* A leader is reported after all its threads. */
+    if (task->tid == task->pid) log_life(supervisor, OP_EXIT, task->pid, status);
+    if (task->tid == supervisor->root) supervisor->root = 0;
+    end_loans(task);
+    remove_task(task);
+}

@@ -1,0 +1,32 @@
+/* A launcher's hold on a log: its own, or a stretch of the log of an xtrace that it runs under. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "shared/log.h"
+
+struct session {
+    struct log log;
+    int fd;
+    bool nested;
+    pid_t supervisor; /* the process whose descriptors the preload opens */
+    uint64_t first;
+};
+
+/* Joins the trace that this process is part of, if any. From then on its own accesses do not count there. */
+bool join_enclosing_session(struct session *session);
+
+/* Tells the enclosing trace of a file that Python will write for us. */
+void announce_report(struct session *session, const char *path);
+
+/* Sets errno. */
+bool create_session(struct session *session, enum backend backend, uint32_t watched);
+
+/* Completes the header from `summary`, and returns a descriptor for a log that stands alone, or -1. */
+int finish_session(struct session *session, struct log_header summary);
+
+/* Writes a finished log, without its unused parts, at the start of an empty file. */
+bool copy_log(int from, int to);
+
+/* A subject for this process. */
+struct subject own_subject(struct session *session);

@@ -1,0 +1,108 @@
+/* Why a thread has stopped, and how it goes on. */
+#include <signal.h>
+#include <sys/wait.h>
+
+#include "filter.h"
+#include "shared/fast_path.h"
+#include "supervisor.h"
+
+#define SYSCALL_STOP (SIGTRAP | 0x80)
+
+void resume(struct task *task, int signal) { ptrace(task->in_call ? PTRACE_SYSCALL : PTRACE_CONT, task->tid, 0, signal); }
+
+static bool is_nesting_query(const struct call *call) {
+    return call->row->number == SYS_faccessat && (int)call->arguments[0] == NESTING_QUERY_FD;
+}
+
+static void confine(struct task *task, void *process) {
+    if (task->pid == *(pid_t *)process) task->confined = true;
+}
+
+/* False if the task must stay stopped. */
+static bool on_call(struct supervisor *supervisor, struct task *task) {
+    struct __ptrace_syscall_info info;
+    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0 || info.op != PTRACE_SYSCALL_INFO_SECCOMP)
+        return true;
+    if (info.seccomp.ret_data != FILTER_TAG) {
+        answer_call(task->tid, -ENOSYS); /* As when nobody traces a program that asks for it. */
+        return true;
+    }
+    struct subject subject = subject_of(supervisor, task);
+    if (info.arch != ARCH_AUDIT) {
+        if (!subject_repeats(&subject, info.arch)) subject_incomplete(&subject, "a process makes 32-bit system calls", "");
+        return true;
+    }
+
+    struct call *call = &task->call;
+    *call = (struct call){.row = syscall_row((long)info.seccomp.nr)};
+    memcpy(call->arguments, info.seccomp.args, sizeof call->arguments);
+    if (!call->row) return true;
+    if (call->row->decoder == DECODE_DEBUG) return on_debug_call(supervisor, task);
+    if (call->row->number == SYS_clone) keep_child_traced(task);
+    if (log_has(supervisor->log, LOG_CLOSED)) return true;
+
+    if (is_nesting_query(call)) {
+        log_text(supervisor->log, OP_NESTED, task->pid, "");
+        answer_call(task->tid, sys(SYS_getpid));
+        return true;
+    }
+    if (call_confines(call)) {
+        each_task(confine, &task->pid);
+        silence_preload(task->tid);
+    }
+    task->in_call = capture_enter(&subject, call);
+    return true;
+}
+
+static void on_return(struct supervisor *supervisor, struct task *task) {
+    struct __ptrace_syscall_info info;
+    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0 || info.op != PTRACE_SYSCALL_INFO_EXIT) return;
+    struct subject subject = subject_of(supervisor, task);
+    if (task->in_call) capture_exit(&subject, &task->call, info.exit.rval);
+    task->in_call = false;
+}
+
+/* Returns the signal to deliver. */
+static int on_signal(struct supervisor *supervisor, struct task *task, int signal) {
+    if (signal == SIGTRAP && undo_failed_injection(task->tid, &task->injection)) return 0;
+    siginfo_t info;
+    if (signal_interrupts(signal) && !ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info) &&
+        (info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL) && !find_task(info.si_pid))
+        log_set(supervisor->log, LOG_INTERRUPTED);
+    return signal;
+}
+
+/* A job-control stop, its end, or a new thread's first stop. False if the task must stay stopped. */
+static bool on_group_stop(struct supervisor *supervisor, struct task *task, int signal) {
+    if (signal != SIGTRAP) {
+        if (task->tid == supervisor->root) supervisor->root_stopped = true;
+        ptrace(PTRACE_LISTEN, task->tid, 0, 0);
+        return false;
+    }
+    /* The launcher stops with the command, and whoever continued the command may not know of it. */
+    if (task->tid == supervisor->root && supervisor->root_stopped) kill(supervisor->launcher, SIGCONT);
+    return !hold_if_lent(task);
+}
+
+void on_stop(struct supervisor *supervisor, struct task *task, int status) {
+    int signal = 0;
+    switch (status >> 16) {
+    case PTRACE_EVENT_SECCOMP:
+        if (!on_call(supervisor, task)) return;
+        break;
+    case PTRACE_EVENT_STOP:
+        if (!on_group_stop(supervisor, task, WSTOPSIG(status))) return;
+        break;
+    case PTRACE_EVENT_FORK:
+    case PTRACE_EVENT_VFORK:
+    case PTRACE_EVENT_CLONE: on_fork(supervisor, task); break;
+    case PTRACE_EVENT_EXEC: on_exec(supervisor, task); break;
+    case 0:
+        if (WSTOPSIG(status) == SYSCALL_STOP) on_return(supervisor, task);
+        else signal = on_signal(supervisor, task, WSTOPSIG(status));
+        break;
+    }
+    /* Any stop uses up a pending PTRACE_INTERRUPT. */
+    if (task->borrower) ptrace(PTRACE_INTERRUPT, task->tid, 0, 0);
+    resume(task, signal);
+}

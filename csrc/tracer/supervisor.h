@@ -1,0 +1,49 @@
+/* The process that holds the net. It is the launcher's child, beside the command, so that it can outlive both. */
+#pragma once
+
+#include <signal.h>
+
+#include "tasks.h"
+
+/* A pipeline's writer may still be dying when the shell has gone. That does not make it a survivor. */
+#define GRACE_NS 20000000
+#define GRACE_POLL_US 200
+
+struct supervisor {
+    struct log *log;
+    pid_t launcher;
+    int launcher_fd; /* a socket, on which one byte says that the trace is closed */
+    pid_t root;      /* 0 once it has ended */
+    bool root_stopped;
+};
+
+/* Whether a run that gets this signal from outside may have been cut short. */
+static inline bool signal_interrupts(int signal) {
+    return signal != SIGCHLD && signal != SIGWINCH && signal != SIGURG && signal != SIGCONT && signal != SIGSTOP &&
+           signal != SIGTSTP && signal != SIGTTIN && signal != SIGTTOU;
+}
+
+/* Sets errno. */
+bool seize(pid_t root);
+
+/* Returns when no traced process is left. */
+void supervise(struct supervisor *supervisor);
+
+/* stops.c */
+void on_stop(struct supervisor *supervisor, struct task *task, int status);
+void resume(struct task *task, int signal);
+
+/* processes.c */
+struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid);
+void on_fork(struct supervisor *supervisor, struct task *parent);
+void on_exec(struct supervisor *supervisor, struct task *task);
+void on_death(struct supervisor *supervisor, struct task *task, int status);
+struct subject subject_of(struct supervisor *supervisor, const struct task *task);
+
+/* lending.c */
+void keep_child_traced(struct task *task);
+/* False if the task must stay stopped. */
+bool on_debug_call(struct supervisor *supervisor, struct task *task);
+/* True if the task is now held for its borrower. */
+bool hold_if_lent(struct task *task);
+void end_loans(struct task *dying);

@@ -1,0 +1,196 @@
+"""From a log's bytes to events and the process tree."""
+
+import errno
+import os
+import struct
+import sys
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, Final
+
+from xtrace.model.action import Descriptor
+from xtrace.model.errors import XtraceError
+from xtrace.trace.addresses import format_address
+from xtrace.trace.events import Event, Op, Operand, State, Trace
+from xtrace.trace.layout import (
+    BACKENDS,
+    EVENT,
+    FILE_STATE,
+    FOR_LAUNCHER,
+    PENDING,
+    UNWRITTEN,
+    Header,
+    LogFlag,
+    TreeOp,
+    read_header,
+    returncode_of,
+)
+from xtrace.trace.raw_calls import programs_with_raw_calls
+from xtrace.trace.tree import Tree
+
+CHUNK_SIZE: Final = 1 << 20
+EVENT_SIZE_LIMIT: Final = 64 << 20
+KEPT_IN_MEMORY: Final = 8 << 20
+"""The events of a larger log are decoded again for each pass."""
+
+ENCODING: Final = sys.getfilesystemencoding()
+
+
+def read_trace(log: BinaryIO) -> Trace:
+    """The trace may go on reading `log`, which must stay open while it is in use."""
+    header = read_header(log)
+    decoder = Decoder(header)
+    events: Iterable[Event]
+    if header.end - header.first <= KEPT_IN_MEMORY:
+        events = others = list(decoder.events(log, header.first, header.end))
+    else:
+        events = _Redecoded(log, header)
+        others = list(decoder.events(log, header.first, header.end, lookups=False))
+    if not decoder.tree.processes:
+        raise XtraceError("the command did not start")
+
+    incomplete = decoder.gaps()
+    if BACKENDS[header.backend] == "preload":
+        incomplete += programs_with_raw_calls(decoder.tree.processes)
+    root = decoder.tree.processes[0]
+    decoder.tree.exit(root.pid, header.status, header.ended_ns)
+    return Trace(
+        BACKENDS[header.backend],
+        decoder.tree.processes,
+        events,
+        [event for event in others if event.target],
+        tuple(decoder.descriptors),
+        returncode_of(header.status),
+        header.started_ns,
+        header.ended_ns,
+        interrupted=bool(header.flags & LogFlag.INTERRUPTED),
+        survivors=bool(header.flags & LogFlag.SURVIVORS),
+        incomplete=incomplete,
+    )
+
+
+class _Redecoded:
+    def __init__(self, log: BinaryIO, header: Header) -> None:
+        self._log, self._header = log, header
+
+    def __iter__(self) -> Iterator[Event]:
+        return Decoder(self._header).events(self._log, self._header.first, self._header.end)
+
+
+class Decoder:
+    def __init__(self, header: Header) -> None:
+        self.tree = Tree(header.root, adopts_strangers=not header.flags & LogFlag.NESTED)
+        self.descriptors: list[Descriptor] = []
+        self._header = header
+        self._gaps: dict[str, None] = {}
+        self._launches: dict[int, str] = {}
+        self._unwatched: list[Descriptor] = []
+
+    def gaps(self) -> list[str]:
+        """What could not be followed."""
+        lost = ["events were lost: the log ran out of room, or the supervisor was killed"]
+        unentered = [f"the preload backend cannot enter {program}" for program in self._launches.values()]
+        return list(dict.fromkeys([*self._gaps, *unentered, *(lost if self._header.flags & LogFlag.LOST else ())]))
+
+    def events(self, log: BinaryIO, offset: int, end: int, *, lookups: bool = True) -> Iterator[Event]:
+        wanted = CHUNK_SIZE
+        while end - offset >= EVENT.size:
+            chunk = os.pread(log.fileno(), min(wanted, end - offset), offset)
+            try:
+                found, used = self._decode_chunk(chunk, lookups)
+            except (ValueError, IndexError, TypeError, struct.error) as error:
+                raise XtraceError(f"the tracer's log is damaged: {error}") from None
+            yield from found
+            if not used and (len(chunk) < wanted or wanted > EVENT_SIZE_LIMIT):
+                self._gaps["the log ends in the middle of an event"] = None
+                return
+            offset += used
+            wanted = CHUNK_SIZE if used else 2 * wanted
+
+    def _decode_chunk(self, chunk: bytes, lookups: bool) -> tuple[list[Event], int]:
+        """The whole events at the start of a chunk, and how many bytes they take."""
+        found: list[Event] = []
+        unpack, index_of, make, add = EVENT.unpack_from, self.tree.index_of, tuple.__new__, found.append
+        at, last = 0, len(chunk) - EVENT.size
+        while at <= last:
+            size, op, state, flags, pid, error, mode, length, device, inode = unpack(chunk, at)
+            start = at + EVENT.size
+            if size < EVENT.size:
+                at += 8  # Its writer was killed before it wrote anything.
+                continue
+            if at + size > len(chunk):
+                break
+            at += size
+            if state == UNWRITTEN or (op < Op.WRITE and not lookups):
+                continue
+            index = index_of.get(pid)
+            if op >= TreeOp.BEGIN:
+                strings = chunk[start : start + length].decode(ENCODING, "surrogateescape")
+                found += self._follow(op, pid, error, mode, device, inode, strings)
+                continue
+            if index is None:
+                index = self.tree.launcher(pid) if flags & FOR_LAUNCHER else self.tree.stranger(pid)
+                if index is None:
+                    continue
+            if op < Op.WRITE or op >= Op.FD_READ:
+                path, _, text = chunk[start : start + length].decode(ENCODING, "surrogateescape").partition("\0")
+                if op == Op.SOCKET:
+                    path, mode = format_address(mode, path), 0
+                elif op == Op.SIGNAL:
+                    inode -= inode >> 63 << 64
+                add(make(Event, (op, index, path, error, flags, mode, device, inode, text, None, None)))
+            else:
+                change = _decode_change(op, index, error, flags & ~FOR_LAUNCHER, mode, chunk[start : start + length])
+                add(self._unfinished(change) if state == PENDING else change)
+        return found, at
+
+    def _unfinished(self, change: Event) -> Event:
+        self._gaps[f"a process ended in the middle of changing {change.path}"] = None
+        return change._replace(error=errno.EINTR)
+
+    def _follow(self, op: int, pid: int, error: int, detail: int, time_ns: int, other: int, text: str) -> list[Event]:
+        """Apply an event about a process."""
+        tree = self.tree
+        if op == TreeOp.FORK:
+            tree.fork(pid, detail, other, time_ns)
+        elif op == TreeOp.EXIT:
+            tree.exit(pid, detail, time_ns)
+        elif op == TreeOp.INHERITED:
+            if pid == self._header.root and not tree.processes:
+                self.descriptors.append(descriptor := Descriptor.parse(text))
+                self._unwatched += [] if detail else [descriptor]
+        elif op == TreeOp.BEGIN:
+            cwd, _, *argv = text.split("\0")
+            tree.begin(pid, detail, time_ns, cwd, tuple(argv[:-1]))
+            escaped, self._unwatched = self._unwatched, []
+            return [Event(Op.FD_ESCAPE, 0, "", 0, 0, each.mode, each.device, each.inode) for each in escaped]
+        elif (index := tree.index_of[pid] if pid in tree.index_of else tree.stranger(pid)) is not None:
+            self._follow_known(op, pid, index, error, time_ns, text)
+        return []
+
+    def _follow_known(self, op: int, pid: int, index: int, error: int, time_ns: int, text: str) -> None:
+        if op == TreeOp.START:
+            cwd, executable, *argv = text.split("\0")
+            self.tree.start(index, time_ns, cwd, executable, tuple(argv[:-1]))
+            self._launches.pop(pid, None)
+        elif op == TreeOp.CLOCK_WATCHED:
+            self.tree.processes[index].clock_watched = True
+        elif op == TreeOp.LAUNCH and not error:
+            # The program before this one was never entered either, or it would have been taken off.
+            self._launches.setdefault(pid, text)
+        elif op == TreeOp.NESTED:
+            self.tree.mute(pid)
+            self._launches.pop(pid, None)
+        elif op == TreeOp.INCOMPLETE:
+            self._gaps[text] = None
+
+
+def _decode_change(op: int, index: int, error: int, flags: int, mode: int, payload: bytes) -> Event:
+    *names, text = payload[2 * FILE_STATE.size :].decode(ENCODING, "surrogateescape").split("\0")
+    target = _decode_operand(payload, 0, *names[:3])
+    source = _decode_operand(payload, FILE_STATE.size, *names[3:]) if op in (Op.LINK, Op.RENAME) else None
+    return Event(op, index, target.path, error, flags, mode, 0, 0, text, target, source)
+
+
+def _decode_operand(payload: bytes, at: int, path: str, real: str, link: str) -> Operand:
+    mode, device, inode, links, size, mtime_ns, ctime_ns = FILE_STATE.unpack_from(payload, at)
+    return Operand(path, real, State(mode, device, inode, links, size, mtime_ns, ctime_ns, link) if mode else None)

@@ -1,0 +1,106 @@
+"""The cffi binding to the native side."""
+
+import functools
+import os
+import signal
+import struct
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, BinaryIO, Final
+
+from xtrace.model.errors import XtraceError
+from xtrace.trace.decode import read_trace
+from xtrace.trace.events import Trace
+from xtrace.trace.layout import BACKENDS
+
+FOLDER: Final = os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "_native")
+STAMP: Final = struct.Struct("<iIQQqqq")
+"""errno, mode, device, inode, size, mtime_ns, ctime_ns"""
+
+LOG_DESCRIPTOR, SPOOL_DESCRIPTOR = 3, 4
+
+
+def launcher_path() -> str:
+    return os.path.join(FOLDER, "xtrace")
+
+
+@functools.cache
+def _binding() -> tuple[Any, Any]:
+    from xtrace._native.declarations import ffi
+
+    try:
+        return ffi, ffi.dlopen(os.path.join(FOLDER, "libxtrace.so"))
+    except OSError as error:
+        raise XtraceError(f"cannot load xtrace's native library, so reinstall it: {error}") from None
+
+
+def lstat_many(paths: bytes, count: int) -> bytes:
+    """One STAMP for each of `count` NUL-terminated paths."""
+    if paths.count(0) != count:
+        raise XtraceError("a path holds a NUL character")
+    ffi, library = _binding()
+    stamps = bytearray(count * STAMP.size)
+    library.xt_lstat_many(paths, count, ffi.from_buffer("struct xt_stamp[]", stamps))
+    return bytes(stamps)
+
+
+def run_traced(
+    argv: Sequence[str],
+    cwd: str,
+    env: Mapping[str, str],
+    *,
+    backend: str = "auto",
+    capture: bool = True,
+    umask: int | None = None,
+) -> tuple[Trace, BinaryIO | None]:
+    """Run a command with no stdin. Returns its trace and its spool; without `capture`, it has our stdout and stderr.
+
+    The tracer is a child process that is waited for by its pid, so threads and other children are left alone.
+    """
+    if backend not in BACKENDS:
+        raise XtraceError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
+    with ExitStack() as on_failure, open(os.devnull, "r+b", buffering=0) as null:
+        log = on_failure.enter_context(open(os.memfd_create("xtrace-log"), "r+b", buffering=0))
+        spool = on_failure.enter_context(tempfile.TemporaryFile()) if capture else None
+        descriptors = [null.fileno(), 1, 2, log.fileno()]
+        launcher = [launcher_path(), "--bare", str(LOG_DESCRIPTOR), backend]
+        if spool:
+            descriptors = [null.fileno()] * 3 + [log.fileno(), spool.fileno()]
+            launcher.append(str(SPOOL_DESCRIPTOR))
+        _wait_for(_spawn([*launcher, "--", *argv], cwd, env, umask, descriptors))
+        try:
+            trace = read_trace(log)
+        except XtraceError as error:
+            raise XtraceError(f"cannot trace {argv[0]} with the {backend} backend: {error}") from None
+        on_failure.pop_all()
+    if isinstance(trace.events, list):
+        log.close()
+    return trace, spool
+
+
+def _spawn(argv: Sequence[str], cwd: str, env: Mapping[str, str], umask: int | None, descriptors: list[int]) -> int:
+    ffi, library = _binding()
+
+    def strings(texts: Iterable[str]) -> list[Any]:
+        return [*(ffi.new("char[]", os.fsencode(text)) for text in texts), ffi.NULL]
+
+    arguments, variables = strings(argv), strings(f"{name}={value}" for name, value in env.items())
+    mask = -1 if umask is None else umask
+    pid: int = library.xt_spawn(arguments, variables, os.fsencode(cwd), mask, descriptors, len(descriptors))
+    if pid < 0:
+        raise XtraceError(f"cannot start the command in {cwd}: {os.strerror(-pid)}")
+    return pid
+
+
+def _wait_for(pid: int) -> None:
+    # If the caller ignores SIGCHLD there is no status, but the wait still lasts until the end. The log has the status.
+    with suppress(ChildProcessError):
+        try:
+            os.waitpid(pid, 0)
+        except ChildProcessError:
+            raise
+        except BaseException:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+            raise
