@@ -18,9 +18,8 @@ from xtrace.record.globs import matcher
 Members: TypeAlias = dict[str, int]
 """A folder's members: the file type bits by name."""
 
-MISSING = "absent"
+MISSING = "ENOENT"
 UNREADABLE = "unreadable"
-_ERROR_PINS = {errno.ENOENT: MISSING, errno.ENOTDIR: MISSING}
 
 
 class Observation(NamedTuple):
@@ -35,7 +34,6 @@ class Disk:
     def __init__(self, context: Context, memo: DigestMemo) -> None:
         self.context = context
         self.memo = memo
-        self.locate: Callable[[str], str] = context.locate or str
         self._stamps: dict[str, Stamp] = {}
         self._contents: dict[str, str] = {}
 
@@ -56,6 +54,10 @@ class Disk:
         if new := [path for path in paths if path not in known]:
             known.update(zip(new, stamp_all(list(map(self.locate, new)) if self.context.locate else new), strict=True))
         return [known[path] for path in paths]
+
+    def locate(self, path: str) -> str:
+        locate = self.context.locate
+        return locate(path) if locate and not path.startswith((*KERNEL_FOLDERS, "/dev/")) else path
 
     def stamp(self, path: str) -> Stamp:
         return self.stamps([path])[0]
@@ -81,9 +83,9 @@ class Disk:
 
     def _pin(self, code: str, path: str, stamp: Stamp) -> str:
         if stamp[ERROR]:
-            return _ERROR_PINS.get(stamp[ERROR]) or errno.errorcode[stamp[ERROR]]
+            return errno.errorcode[stamp[ERROR]]
         mode = stamp[MODE]
-        stamped = f"{stamp[SIZE]}@{stamp[MTIME]}" if code < "a" else ""
+        stamped = f"{stamp[SIZE] if S_ISREG(mode) else ''}@{stamp[MTIME]}" if code < "a" else ""
         content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
         return f"{mode:o} {stamped} {content}"
 

@@ -6,8 +6,15 @@ from xtrace.model.digest import Digest, digest_bytes
 
 KERNEL_FOLDERS = ("/proc/", "/sys/")
 _SIZE_LIMIT = 4 << 20
+# What says which processor this is, on x86-64 and aarch64. The rest is its speed, its number and its firmware.
+_PROCESSOR_FIELDS = (b"vendor_id", b"cpu family", b"model", b"stepping", b"cache size", b"flags", b"Features", b"CPU ")
 
 
 def digest_kernel_file(path: str) -> Digest:
     with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-        return digest_bytes(file.read(_SIZE_LIMIT) or b"")
+        content = file.read(_SIZE_LIMIT) or b""
+    return digest_bytes(describe_processor(content) if path == "/proc/cpuinfo" else content)
+
+
+def describe_processor(cpuinfo: bytes) -> bytes:
+    return b"\n".join(sorted({line for line in cpuinfo.splitlines() if line.startswith(_PROCESSOR_FIELDS)}))

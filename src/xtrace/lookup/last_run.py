@@ -75,10 +75,10 @@ def _abridged(observed: Observation) -> tuple[str, ...]:
 
 
 def _difference(code: str, old: str, new: str) -> str:
-    if MISSING in (old, new):
-        return "now exists" if old == MISSING else "no longer exists"
-    if " " not in old or " " not in new:
-        return "can now be reached" if " " in new else f"cannot be reached ({new})"
+    if " " not in new:
+        return "no longer exists" if new == MISSING and " " in old else f"now gives {new} when looked up"
+    if " " not in old:
+        return "now exists" if old == MISSING else "can now be reached"
     (old_mode, _, old_content), (new_mode, _, new_content) = old.split(" ", 2), new.split(" ", 2)
     before, after = int(old_mode, 8), int(new_mode, 8)
     if S_IFMT(before) != S_IFMT(after):

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from stat import S_IFMT, S_ISLNK, S_ISREG
+from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import UNREADABLE, Disk, Members, Observation
@@ -10,7 +10,7 @@ from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals, listing_digest, stamp_name
 from xtrace.lookup.refusal import Refusal
-from xtrace.lookup.stamps import ABSENT, CTIME, ERROR, MODE, Stamp, stamp_all, stamp_of_state
+from xtrace.lookup.stamps import ABSENT, CTIME, ERROR, MODE, NOT_A_FOLDER, Stamp, stamp_all, stamp_of_state
 from xtrace.model.digest import Digest
 from xtrace.model.pathset import Kind
 from xtrace.record.run import Run
@@ -32,7 +32,7 @@ class RewoundDisk(Disk):
         missed = [absolute(entry.path) for entry in run.pathset.entries if entry.kind == Kind.MISS]
         present = self.present.stamps([*missed, *self._before])
         self._stamps.update(dict.fromkeys(self._outputs, ABSENT))
-        self._stamps.update((path, now if now[ERROR] else ABSENT) for path, now in zip(missed, present, strict=False))
+        self._stamps.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=False))
         self._stamps.update((path, stamp_of_state(state)) for path, state in self._before.items())
 
     def observe(self, candidate: Candidate) -> Observation:
@@ -75,6 +75,15 @@ class RewoundDisk(Disk):
         if isinstance(error, PermissionError):
             raise Refusal("input-unreadable", f"{self._rooted(path)} can be run but not read")
         raise self._changed(path)
+
+    def _missed(self, path: str, now: Stamp) -> Stamp:
+        """The error that the run met, which is today's unless the run changed a folder on the way."""
+        stamp = now if now[ERROR] else ABSENT
+        while self._outputs and (path := path.rpartition("/")[0]):
+            if path in self._outputs:
+                state = self._before.get(path)
+                stamp = NOT_A_FOLDER if state and not S_ISDIR(state.mode) else ABSENT
+        return stamp
 
     def _check_listing(self, folder: str, members: Members, bystanders: list[str]) -> None:
         """Did someone else add or remove a member while the command ran?"""

@@ -13,6 +13,7 @@ Stamp: TypeAlias = tuple[int, ...]
 """A plain tuple, since a lookup makes hundreds. The names below index it."""
 ERROR, MODE, DEVICE, INODE, SIZE, MTIME, CTIME = range(7)
 ABSENT: Stamp = (errno.ENOENT, 0, 0, 0, 0, 0, 0)
+NOT_A_FOLDER: Stamp = (errno.ENOTDIR, 0, 0, 0, 0, 0, 0)
 
 SECOND_NS = 1_000_000_000
 _CLOCK_REALTIME_COARSE = 5
