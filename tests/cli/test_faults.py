@@ -30,7 +30,7 @@ def test_in_the_lookup(ask, monkeypatch):
     reply = ask("--cache")
     assert isinstance(reply, Launch)
     (warning,) = reply.warnings
-    assert warning.startswith("xtrace: running without the cache: internal error at test_faults.py:")
+    assert warning.startswith("xtrace: warning: running without the cache: internal error at test_faults.py:")
 
 
 def test_in_the_recorder(ask, monkeypatch):

@@ -74,7 +74,8 @@ def test_a_hit_shows_the_processes_of_the_run_that_it_replays(workspace):
     assert document["outcome"] == "hit"
     assert ["cat", "in.txt"] in [process["argv"] for process in document["processes"]]
 
-    workspace.sh('rm -r "$XTRACE_DIR/history"; xtrace --cache -- sh -c "cat in.txt; true"')
+    workspace.sh('rm -r "$XTRACE_DIR/history"')
+    workspace.xtrace("--cache", "--", "sh", "-c", "cat in.txt; true")
     assert {"outcome hit", "read ${ROOT}/in.txt"} <= set(lines(workspace.xtrace("show")))
 
 

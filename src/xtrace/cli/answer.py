@@ -1,7 +1,6 @@
 """Turns a launcher's request into a reply, by way of the subcommand that it names."""
 
 import contextlib
-import dataclasses
 import io
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -9,10 +8,10 @@ from types import ModuleType
 
 from xtrace.cli import caches
 from xtrace.cli.arguments import HelpRequested, parse_arguments
-from xtrace.cli.call import Call, Surroundings
+from xtrace.cli.call import Call, Handover, Surroundings
 from xtrace.cli.destination import Streams
 from xtrace.cli.failure import FAILED, describe
-from xtrace.cli.terminal import message_line
+from xtrace.cli.terminal import message_line, warning_line
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply, Request
 from xtrace.settings.layers import load_settings
 
@@ -26,11 +25,9 @@ def answer(request: Request, private: bool) -> Iterator[Reply]:
         reply = _print(str(text), 0)
     except Exception as error:
         # A command that failed keeps its own status.
-        reply = Finish(None if request.returncode else FAILED, warnings=[describe(error)])
+        reply = Finish(None if request.returncode else FAILED, warnings=[message_line(describe(error))])
     if isinstance(reply, Finish) and reply.spool:
         after_reply.callback(reply.spool.close)
-    if not isinstance(reply, AskPrivately) and (reply.warnings or caches.warnings):
-        reply.warnings = list(dict.fromkeys(map(message_line, [*reply.warnings, *caches.take_warnings()])))
     try:
         yield reply
     finally:
@@ -42,21 +39,26 @@ def answer(request: Request, private: bool) -> Iterator[Reply]:
 
 def _decide(request: Request, private: bool, after_reply: ExitStack) -> Reply:
     subcommand, options, command = parse_arguments(request.arguments)
-    module, state = subcommand.load(), ""
+    module = subcommand.load()
     if request.state is None:
         surroundings, settings = Surroundings.find(request, options)
         if not private and (settings.no_server or not hasattr(module, "before")):
             return AskPrivately()
+        earlier = Handover(surroundings, "", ())
     else:
-        surroundings, state = Surroundings.unpack(request.state)
-        settings = load_settings(options.setting_flags, request.env, surroundings.files, request.cwd)
-    call = Call(request, options, command, settings, surroundings, private, state, after_reply=after_reply)
+        earlier = Handover.unpack(request.state)
+        settings = load_settings(options.setting_flags, request.env, earlier.surroundings.files, request.cwd)
+    call = Call(request, options, command, settings, earlier.surroundings, private, earlier.state, [], after_reply)
 
     reply = _step(module, call)
+    if isinstance(reply, AskPrivately):
+        return reply
+    # Trouble that was told before the command is not told again after it.
+    warnings = dict.fromkeys([*caches.take_warnings(), *call.warnings, *reply.warnings])
+    news = [warning for warning in warnings if not any(told in warning for told in earlier.warnings)]
+    reply.warnings = list(map(warning_line, news))
     if isinstance(reply, Launch):
-        reply = dataclasses.replace(reply, state=surroundings.pack(reply.state))
-    if call.warnings and not isinstance(reply, AskPrivately):
-        reply.warnings = [*call.warnings, *reply.warnings]
+        reply.state = Handover(earlier.surroundings, reply.state, news).pack()
     return reply
 
 

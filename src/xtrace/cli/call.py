@@ -35,13 +35,21 @@ class Surroundings(NamedTuple):
         roots = find_roots(request.cwd, named).folders if named else {WORKSPACE: workspace}
         return cls(files, roots), settings
 
-    def pack(self, state: str) -> str:
-        return json.dumps([self.files, self.roots, state])
+
+class Handover(NamedTuple):
+    """What the launcher carries from the first request to the second."""
+
+    surroundings: Surroundings
+    state: str
+    warnings: Sequence[str]
+
+    def pack(self) -> str:
+        return json.dumps(self)
 
     @classmethod
-    def unpack(cls, packed: str) -> tuple["Surroundings", str]:
-        files, roots, state = json.loads(packed)
-        return cls(tuple(SettingsFile(*file) for file in files), roots), state
+    def unpack(cls, packed: str) -> "Handover":
+        (files, roots), state, warnings = json.loads(packed)
+        return cls(Surroundings(tuple(SettingsFile(*file) for file in files), roots), state, warnings)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Where Python starts: as a server for the launcher, or for a command line with no `--` in it."""
 
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -14,17 +15,20 @@ from xtrace.cli.arguments import HelpRequested, parse_arguments, parser_for
 from xtrace.cli.call import Call, Surroundings
 from xtrace.cli.failure import FAILED, describe
 from xtrace.cli.subcommands import SUBCOMMANDS
-from xtrace.cli.terminal import message_line
+from xtrace.cli.terminal import message_line, warning_line
 from xtrace.record.rules import builtin_rules
 from xtrace.server.connection import Service
 from xtrace.server.wire import Request
 from xtrace.settings.table import Settings
 
 LAUNCHER_DESCRIPTOR = 3
+# A trace makes many objects and few cycles, so collecting as often as Python does would only slow the recorder.
+GC_THRESHOLD = 100_000
 SERVICE = Service(answer, caches.close_all)
 
 
 def main() -> int:
+    gc.set_threshold(GC_THRESHOLD)
     try:
         if sys.argv[1:] == ["--serve"]:
             return _serve()
@@ -36,7 +40,7 @@ def main() -> int:
     except KeyboardInterrupt:
         return _die_of(signal.SIGINT)
     except Exception as error:
-        _complain(describe(error))
+        _complain(message_line(describe(error)))
         return FAILED
 
 
@@ -78,7 +82,7 @@ def _run_here(words: list[str]) -> int:
     finally:
         caches.close_all()
         for warning in caches.take_warnings():
-            _complain(warning)
+            _complain(warning_line(warning))
         _flush_stdout()
 
 
@@ -105,7 +109,7 @@ def _own_request(words: list[str]) -> Request:
 
 def _prepare_stdout() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding=sys.getfilesystemencoding(), errors="surrogateescape")
+        sys.stdout.reconfigure(errors="surrogateescape")
     else:
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
 
@@ -119,9 +123,9 @@ def _flush_stdout() -> None:
         raise
 
 
-def _complain(message: str) -> None:
+def _complain(line: str) -> None:
     with contextlib.suppress(OSError):
-        os.write(2, os.fsencode(message_line(message) + "\n"))
+        os.write(2, os.fsencode(line + "\n"))
 
 
 def _die_of(number: signal.Signals) -> int:

@@ -61,8 +61,9 @@ class Reports:
         return bool(self._wanted)
 
     @property
-    def files(self) -> list[str]:
-        return [destination.path for _, destination in self._wanted if destination.is_file]
+    def paths(self) -> list[str]:
+        """For `Launch.reports`. A stream is no output, but must count, or the launcher would close it."""
+        return [destination.path if destination.is_file else os.devnull for _, destination in self._wanted]
 
     @property
     def need_own_process(self) -> bool:
@@ -71,9 +72,9 @@ class Reports:
     def check(self) -> None:
         for _, destination in self._wanted:
             destination.check()
-        if len(self._wanted) > 1 and len(set(files := self.files)) < len(files):
-            shared = next(path for path in files if files.count(path) > 1)
-            raise XtraceError(f"two reports would both be written to {os.path.basename(shared)!r}")
+        files = [path for path in self.paths if path != os.devnull]
+        if shared := [path for path in files if files.count(path) > 1]:
+            raise XtraceError(f"two reports would both be written to {shared[0]!r}")
 
     def write(self, finished: Finished, streams: Streams) -> None:
         for report, destination in self._wanted:

@@ -7,7 +7,7 @@ from functools import cache
 from xtrace.cli import caches
 from xtrace.cli.call import Call
 from xtrace.cli.destination import Streams
-from xtrace.cli.failure import FAILED, describe
+from xtrace.cli.failure import describe
 from xtrace.cli.options import add_run_options
 from xtrace.cli.reports import Finished, Reports
 from xtrace.history.entry import Entry, Result
@@ -32,7 +32,7 @@ def before(call: Call) -> Reply:
         return AskPrivately()
     reports.check()
     call.check_globs()
-    launch = Launch("", call.settings.backend, reports=reports.files)
+    launch = Launch("", call.settings.backend, reports=reports.paths)
     if call.settings.cache and call.request.cwd:
         return look_up(call, call.context(), reports, launch)
     return launch
@@ -114,12 +114,7 @@ def conclude(call: Call, finished: Finished, reports: Reports, finish: Finish) -
     if call.settings.history_limit:
         _remember(call, finished)
     streams = Streams(finish.spool)
-    try:
-        reports.write(finished, streams)
-    except Exception as error:
-        # Whoever asked for a file relies on it, and must not go on with an old one.
-        call.warn(describe(error))
-        finish.returncode = finish.returncode if finished.entry.returncode else FAILED
+    reports.write(finished, streams)  # Failure is an error: whoever asked for a file must not go on with an old one.
     finish.spool = streams.spool
     return finish
 

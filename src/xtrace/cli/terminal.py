@@ -9,11 +9,8 @@ STYLES = {"bold": 1, "dim": 2, "red": 31, "green": 32, "yellow": 33, "blue": 34,
 
 
 def printable(text: str) -> str:
-    """Escape control characters, invisible ones, and what the locale cannot show."""
-    escaped = text if text.isprintable() else "".join(map(_escape, text))
-    return (
-        escaped if escaped.isascii() else os.fsdecode(escaped.encode(sys.getfilesystemencoding(), "backslashreplace"))
-    )
+    """Escape control characters, invisible ones and bytes that are not UTF-8."""
+    return text if text.isprintable() else "".join(map(_escape, text))
 
 
 def _escape(character: str) -> str:
@@ -28,6 +25,10 @@ def command_line(argv: Sequence[str]) -> str:
 
 def message_line(message: str) -> str:
     return f"xtrace: {printable(message)}"
+
+
+def warning_line(message: str) -> str:
+    return message_line(f"warning: {message}")
 
 
 def wants_colour() -> bool:

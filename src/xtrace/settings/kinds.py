@@ -73,19 +73,17 @@ def _fraction(value: object, _: Origin) -> float:
     return number
 
 
-def _path(path: str, origin: Origin) -> str:
-    if origin.in_file:  # Its names are UTF-8 whatever the locale.
-        path = os.fsdecode(path.encode())
+def _expand_home(path: str, origin: Origin) -> str:
     return origin.home + path[1:] if origin.home and path.partition("/")[0] == "~" else path
 
 
 def _folder(value: object, origin: Origin) -> str:
-    return os.path.join(origin.folder, _path(_text(value), origin))
+    return os.path.join(origin.folder, _expand_home(_text(value), origin))
 
 
 def _globs(value: object, origin: Origin) -> tuple[str, ...]:
     """In a file, a relative glob means the same from whichever folder the command runs in."""
-    globs = tuple(_path(glob, origin) for glob in _texts(value))
+    globs = tuple(_expand_home(glob, origin) for glob in _texts(value))
     if not origin.in_file:
         return globs
     return tuple(glob if glob.startswith(("/", "${")) else f"${{{WORKSPACE}}}/{glob}" for glob in globs)
