@@ -73,8 +73,10 @@ class BlobFiles:
         try:
             os.rename(draft.path, path)
         except FileNotFoundError:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            os.rename(draft.path, path)
+            # If that fails too, the store has just been cleared, and this blob with it.
+            with suppress(FileNotFoundError, FileExistsError):
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.rename(draft.path, path)
 
     def discard(self, draft: Draft) -> None:
         _remove(draft.path)

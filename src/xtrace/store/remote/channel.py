@@ -2,22 +2,15 @@
 
 import os
 import ssl
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import grpc
 
 from xtrace.store.address import Remote
 from xtrace.store.remote.pace import Pace, run_paced
 from xtrace.store.remote.transport import RejectedError, RemoteError
-
-# The library logs to stderr unless this is set when it loads. Commands that we start must not inherit it.
-_quietened = "GRPC_VERBOSITY" not in os.environ
-if _quietened:
-    os.putenv("GRPC_VERBOSITY", "NONE")
-try:
-    import grpc
-finally:
-    if _quietened:
-        os.unsetenv("GRPC_VERBOSITY")
 
 _OPTIONS = (
     ("grpc.enable_http_proxy", 0),
@@ -42,10 +35,11 @@ class Channel:
         has_port = ":" in remote.authority.rpartition("]")[2]
         port = "" if has_port else ":443" if remote.scheme == "grpcs" else ":80"
         target = f"dns:///{remote.authority}{port}"
-        if remote.scheme == "grpcs":
-            self.raw = grpc.secure_channel(target, _credentials(remote), _OPTIONS)
-        else:
-            self.raw = grpc.insecure_channel(target, _OPTIONS)
+        with _without_logging():
+            if remote.scheme == "grpcs":
+                self.raw = grpc.secure_channel(target, _credentials(remote), _OPTIONS)
+            else:
+                self.raw = grpc.insecure_channel(target, _OPTIONS)
 
     def each(self, request: Callable[[_Item, Pace], _Answer], items: Iterable[_Item]) -> list[_Answer]:
         try:
@@ -76,7 +70,20 @@ def status_error(code: int) -> RemoteError:
     return kind(f"answered with gRPC status {name}" + (f" ({_HINTS[name]})" if name in _HINTS else ""))
 
 
-def _credentials(remote: Remote) -> Any:
+@contextmanager
+def _without_logging() -> Iterator[None]:
+    """The library logs to stderr unless a variable is set as it starts. Commands must not inherit that."""
+    if "GRPC_VERBOSITY" in os.environ:
+        yield
+        return
+    os.putenv("GRPC_VERBOSITY", "NONE")
+    try:
+        yield
+    finally:
+        os.unsetenv("GRPC_VERBOSITY")
+
+
+def _credentials(remote: Remote) -> grpc.ChannelCredentials:
     # Left to itself, the library trusts a list of its own and not the system's.
     authorities = remote.ca_file or ssl.get_default_verify_paths().cafile
     return grpc.ssl_channel_credentials(_read(authorities), _read(remote.client_key), _read(remote.client_cert))

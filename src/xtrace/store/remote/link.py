@@ -1,5 +1,6 @@
 """One remote as a build sees it: it never fails, never makes a command wait for an upload, and warns once."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -68,15 +69,13 @@ class Link:
             self._pass_warning_on()
 
     def _timed(self, question: Callable[[RemoteCache], _T]) -> _T | None:
-        started = None
+        started = math.inf  # Loading a protocol's library is not the server's doing.
         try:
             cache = self._connection.cache()
             started = time.monotonic()
             return question(cache)
         except RemoteError as error:
-            slowly = started is not None and time.monotonic() - started >= min(
-                _SLOW_FAILURE_SECONDS, self._remote.timeout
-            )
+            slowly = time.monotonic() - started >= min(_SLOW_FAILURE_SECONDS, self._remote.timeout)
             damaged = error.digest.hash if isinstance(error, DamagedDataError) and error.digest else None
             message = f"the remote store {self._remote.name} {error}; going on without it"
             self._health.lookup_failed(message, slowly=slowly, damaged=damaged)

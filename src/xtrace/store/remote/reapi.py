@@ -4,11 +4,6 @@ import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import IO
 
-# isort: off
-# This loads the gRPC library quietly, so it comes before the stubs, which would load it too.
-from xtrace.store.remote.channel import Channel, status_error
-
-# isort: on
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2 as reapi
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2_grpc as reapi_services
 from buildgrid.common.protos.google.bytestream import bytestream_pb2 as bytestream
@@ -17,6 +12,7 @@ from buildgrid.common.protos.google.rpc import code_pb2
 
 from xtrace.store.address import Remote
 from xtrace.store.remote.action_result import VALUE_PATH
+from xtrace.store.remote.channel import Channel, status_error
 from xtrace.store.remote.pace import Pace
 from xtrace.store.remote.transport import CasDigest, DamagedDataError, Receiver, RemoteError, chunks_of
 
