@@ -90,7 +90,8 @@ class Changes:
         if node.path != operand.real and not event.error:
             self._notes.contradict(event.process, node)
             return self._tree.at(operand.real) if has_name(operand) else node
-        if not (rest or node.change or node.kernel) and bool(operand.before) != bool(node.mode):
+        is_comparable = path == operand.path and node.path == operand.real and not (node.change or node.kernel)
+        if is_comparable and bool(operand.before) != bool(node.mode):
             self._notes.contradict(event.process, node)
         return node
 

@@ -15,10 +15,10 @@ LIMIT = 1000
 
 _RANKS = {reason: rank for rank, reason in enumerate(REASONS)}
 _BY_TRAIT = {
-    Trait.USES_RANDOM: ("random", "depends on chance"),
-    Trait.USES_CLOCK: ("clock", "depends on the present time"),
-    Trait.USES_MACHINE: ("machine", "reports on the machine or the user"),
-    Trait.UNCACHEABLE: ("rule", "is never cached"),
+    Trait.USES_RANDOM: ("random", "depends on chance", Trait.IGNORES_RANDOM),
+    Trait.USES_CLOCK: ("clock", "depends on the present time", Trait.IGNORES_CLOCK),
+    Trait.USES_MACHINE: ("machine", "reports on the machine or the user", Trait.IGNORES_HOST),
+    Trait.UNCACHEABLE: ("rule", "is never cached", None),
 }
 
 
@@ -54,9 +54,9 @@ def _of_the_trace(trace: Trace) -> Iterator[Suspicion]:
 
 def _by_trait(programs: Programs) -> Iterator[Suspicion]:
     for program in programs.all:
-        for trait, (reason, deed) in _BY_TRAIT.items():
+        for trait, (reason, deed, excuse) in _BY_TRAIT.items():
             if program.has(trait):
-                yield Suspicion(reason, program.process.index, deed)
+                yield Suspicion(reason, program.process.index, deed, excuse=excuse)
 
 
 def _unwatched_clocks(trace: Trace, notes: Notes) -> Iterator[Suspicion]:

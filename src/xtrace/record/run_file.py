@@ -71,7 +71,7 @@ def _header(run: Run) -> dict[str, object]:
         "version": VERSION,
         "type": "run",
         "action": {"argv": context.action.argv, "cwd": context.cwd, "umask": context.umask, **declared},
-        "roots": context.roots.folders,
+        "roots": dict(sorted(context.roots.folders.items())),
         "returncode": run.returncode,
         "started_ns": run.started_ns,
         "ended_ns": run.ended_ns,

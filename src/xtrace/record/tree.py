@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from stat import S_ISDIR, S_ISLNK
+from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.record.past import Past
 from xtrace.record.states import pack, unpack
@@ -141,5 +141,5 @@ class Tree:
         if state:
             node.mode, node.inode, node.link, node.found = state.mode, state.inode, state.link, pack(state)
             # A folder's ctime moves whenever anyone adds a member, which no entry depends on.
-            if self.is_recent(state.ctime_ns) and not S_ISDIR(state.mode) and not node.kernel:
+            if self.is_recent(state.ctime_ns) and (S_ISREG(state.mode) or state.link) and not node.kernel:
                 self.unsettled.add(node)

@@ -1,0 +1,256 @@
+"""Each built-in rule at work, under its name; and users' rules."""
+
+import io
+import os
+import shutil
+
+import pytest
+from support import need
+
+from xtrace import XtraceError
+from xtrace.model.pathset_json import write_pathset
+from xtrace.record import programs
+from xtrace.record.kernel import HOST_FILES
+from xtrace.record.programs import program_name
+from xtrace.record.rules import builtin_rules, parse_rules
+
+SOURCES = """
+mkdir d; echo 'int main(void) { return 0; }' >a.c; echo 'int n = sizeof __FILE__;' >file.c; echo __TIMESTAMP__ >stamp.c
+echo nop >a.s; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
+"""
+MAP = "-fdebug-prefix-map={root}=."
+
+
+def is_stamped(name):
+    return lambda seen: name in seen.stamped
+
+
+def has_reason(reason):
+    return lambda seen: reason in seen.reasons
+
+
+def is_entry(name):
+    return lambda seen: name in seen.entries or name in seen.paths
+
+
+def located(seen):
+    return seen.located
+
+
+def asks_host(seen):
+    return seen.paths >= set(HOST_FILES)
+
+
+# rule: (what the rule decides, a command for which that holds, one for which it does not).
+# A command that starts with a colon is a script for bash.
+ROWS = {
+    "toolchain": (lambda seen: seen.run.sees_streams, "cat f", "gcc a.c"),
+    "toolchain-output": (is_entry("o"), "cp f o", "gcc a.c -o o"),
+    "toolchain-seed": (has_reason("random"), "od -N1 /dev/urandom", "gcc -flto -c a.c"),
+    "compiler-cwd": (located, "clang -g -c a.c", "clang -c a.c"),
+    "compiler-root-arguments": (located, "gcc -c {root}/file.c", "gcc -c {root}/a.c"),
+    "debug-prefix-map": (located, f"gcc -g -gz {MAP} -S a.c", f"gcc -g {MAP} -S a.c"),
+    "file-prefix-map": (located, f"gcc {MAP} -S {{root}}/file.c", "gcc -ffile-prefix-map={root}=. -S {root}/file.c"),
+    "linker-location": (located, "ld -r -b binary {root}/f -o o", "ar rc {root}/o.a {root}/f"),
+    "assembler-prefix-map": (located, "gcc -g -c a.s", f"gcc -g {MAP} -c a.s"),
+    "native-processor": (is_entry("/proc/cpuinfo"), "gcc -march=native -c a.c", "gcc -c a.c"),
+    "native-processor-rust": (is_entry("/proc/cpuinfo"), "{rustc} -Ctarget-cpu=native", "{rustc} -V"),
+    "compiler-timestamp": (is_stamped("stamp.c"), "gcc -E stamp.c", "gcc -E -fpreprocessed stamp.c"),
+    "dated-archive": (is_stamped("f"), "ar rcU one.a f", "ar rc two.a f"),
+    "shell-terminal": (has_reason("device"), ": </dev/tty; true", ":"),
+    "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
+    "shell-times": (is_stamped("f"), ":; test -s f", ":; test -f f"),
+    "shell-newer": (is_stamped("f"), ":; test f -nt d; read x <f", ":; test -f f; read x <f"),
+    "shell-host": (asks_host, ": $HOSTNAME", ":"),
+    "shell-random": (has_reason("random"), ": $RANDOM", ": $NOT_RANDOM"),
+    "shell-clock": (has_reason("clock"), ": $EPOCHSECONDS", ":"),
+    "file-tools": (located, "basename {root}", "cat {root}/f"),
+    "file-tools-times": (is_stamped("g"), "cp -u f g", "cp f g"),
+    "file-tools-output": (is_entry("o"), "mv -n f o", "mv g o"),
+    "copies-times": (is_stamped("f"), "gzip -c f", "sort f"),
+    "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
+    "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
+    "copies-folder-times": (is_stamped("d"), "tar -c d", "test -d d"),
+    "long-listing": (is_stamped("d"), "ls -ld d", "ls -d d"),
+    "find-times": (is_stamped("d"), "find d -newer f", "find d"),
+    "find-age": (has_reason("clock"), "find d -mmin 5", "find d"),
+    "date": (lambda seen: any("depends" in o.detail for o in seen.run.obstacles), "date -d tomorrow", "date -d @0"),
+    "chance": (has_reason("random"), "shuf f", "sort f"),
+    "perl-seed": (has_reason("random"), "perl -e rand", "perl -e 1"),
+    "machine-facts": (has_reason("machine"), "nproc", "uname"),
+}
+
+
+def test_every_rule_has_a_test_and_a_reason():
+    assert [rule.name for rule in builtin_rules()] == list(ROWS)
+    assert all(rule.reason for rule in builtin_rules())
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_a_rule_decides_and_is_needed(box, monkeypatch, name):
+    def decides(command):
+        box.sh(f"rm -rf ./*; {SOURCES} echo 'basename $PWD' >uses-cwd")
+        command = command.format(root=box.root, rustc=box.root.parent / "rustc")
+        argv = ["bash", "-c", command] if command.startswith(":") else command.split()
+        need(argv[0])
+        return holds(box.trace(argv, status=None, env={"SHELL": "/bin/sh"}))
+
+    # The rule goes by the name and the arguments alone, so it needs no Rust toolchain.
+    shutil.copy("/bin/true", box.root.parent / "rustc")
+    holds, positive, negative = ROWS[name]
+    assert (decides(positive), decides(negative)) == (True, False)
+
+    others = [rule for rule in builtin_rules() if rule.name != name]
+    monkeypatch.setattr(programs, "builtin_rules", lambda: others)
+    monkeypatch.setattr(programs, "_builtin_rules_for", programs._builtin_rules_for.__wrapped__)
+    assert (decides(positive), decides(negative)) != (True, False)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "gcc -c a.c",
+        "gcc {root}/a.c -o {root}/a",
+        "g++ -O2 -MD -I{root}/d -c a.c",
+        "gcc -g -ffile-prefix-map={root}=. -c {root}/a.c",
+        "clang -c a.c",
+        "clang a.c",
+        "clang -fuse-ld=lld a.c",
+        "sh -c cat<f>o",
+    ],
+)
+def test_checkouts_at_different_depths_have_one_pathset(box, command):
+    def pathset(folder):
+        box.sh(f"mkdir -p {folder}; cd {folder}; {SOURCES}")
+        argv = command.format(root=box.root / folder).split()
+        need(argv[0], "ld.lld")
+        seen = box.trace(argv, cwd=folder, roots={"ROOT": "."})
+        assert not (seen.located or seen.reasons or any(entry.stamped for entry in seen.run.pathset.entries))
+        write_pathset(seen.run.pathset, file := io.BytesIO())
+        return file.getvalue().decode()
+
+    assert pathset("one") == pathset("deeper/two")
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_an_old_output_does_not_change_the_pathset(box, compiler):
+    need(compiler)
+    box.sh(SOURCES)
+    for command in ([compiler, "-c", "a.c"], [compiler, "a.o", "-o", "a"]):
+        first, second = box.trace(command), box.trace(command)
+        assert first.run.pathset == second.run.pathset
+        assert not any(effect.in_place for effect in second.run.effects.values())
+
+
+def test_a_miss_stays_when_another_tool_makes_the_file_later(box):
+    need("gcc")
+    box.sh("echo '#include \"gen.h\"' >a.c; touch empty.c")
+    assert box.trace("gcc -c a.c; gcc -E empty.c -o gen.h").entries["gen.h"] == "miss"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["pwd"],
+        ["printenv", "PWD"],
+        ["cat", "../work/f"],
+        ["cat", "up"],
+        ["readlink", "/proc/self/cwd"],
+        "echo ${PWD##*/}",
+    ],
+)
+def test_ways_to_learn_the_location(box, command):
+    box.sh("touch f ../outside; ln -s ../outside up")
+    assert box.trace(command).located
+
+
+def test_dotdot_within_a_root_is_no_way_to_learn_it(box):
+    box.sh("mkdir d; touch f")
+    assert not box.trace(["cat", "../f"], cwd="d").located
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_response_files_count_as_flags(box, encoding):
+    need("clang")
+    box.sh(SOURCES)
+    box.write("outer", "-c a.c @inner\r\n".encode(encoding))
+    box.write("inner", "-O2\r\n".encode(encoding))
+    assert not box.trace(["clang", "@outer"]).located
+    box.write("inner", "'-g'\r\n".encode(encoding))
+    assert box.trace(["clang", "@outer"]).located
+
+
+def test_response_files_that_are_gone(box):
+    need("gcc", "clang")
+    box.sh(f"{SOURCES} echo a.c -Id >flags")
+    assert not box.trace(["gcc", "@flags"]).located
+    assert box.trace("cp flags t; clang -c @t; rm t").located
+
+
+def test_a_time_taken_from_redirected_input(box):
+    box.sh(SOURCES)
+    assert box.trace("gzip <f >o; cat <g").stamped == {"f"}
+
+
+def test_a_name_alone_relaxes_nothing(box):
+    box.write("bin/as", "#!/bin/sh\ntest -e o; echo >o\n", 0o755)
+    shutil.copy("/bin/dash", box.root / "bin/ld")
+    assert box.trace(["bin/as"]).entries["o"] == "miss"
+    assert box.trace(["bin/ld", "-c", "test -e p; echo >p"]).entries["p"] == "miss"
+
+
+def test_busybox_is_known_by_its_applet(box):
+    need("busybox")
+    assert box.trace(["busybox", "nproc"]).reasons == {"machine"}
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("/usr/bin/x86_64-linux-gnu-gcc-12", "gcc"),
+        ("/usr/bin/aarch64-linux-gnu-ld.bfd", "ld.bfd"),
+        ("/opt/arm-none-eabi-g++", "g++"),
+        ("/opt/riscv64-unknown-elf-gcc-13.2.0", "gcc"),
+        ("llvm-ar", "ar"),
+        ("python3.11", "python"),
+        ("cc1", "cc1"),
+        ("run-my-cc", "run-my-cc"),
+    ],
+)
+def test_program_names(path, name):
+    assert program_name(path) == name
+
+
+def test_a_users_rule_relaxes_their_script(box):
+    box.write("gen.sh", "#!/bin/sh\npwd >/dev/null\n", 0o755)
+    rule = {"programs": ["gen.*"], "traits": ["ignores-cwd"], "unless": ["--absolute"], "reason": "It only logs."}
+    assert box.trace(["./gen.sh"]).located
+    assert not box.trace(["./gen.sh"], rules=[rule]).located
+    assert box.trace(["./gen.sh", "--absolute"], rules=[rule]).located
+
+
+def test_a_users_rule_excuses_or_forbids(box):
+    assert not box.trace("date", rules=[{"programs": ["date"], "traits": ["ignores-clock"]}]).reasons
+    assert box.trace("env true", rules=[{"programs": ["env"], "traits": ["uncacheable"]}]).reasons == {"rule"}
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("gcc", "must be a table"),
+        ({"programs": ["a"]}, "needs both"),
+        ({"program": ["a"]}, "the key 'program'"),
+        ({"programs": "a", "traits": ["uses-clock"]}, "'programs' must be a list"),
+        ({"programs": ["/bin/a"], "traits": ["uses-clock"]}, "without folders"),
+        ({"programs": ["@none"], "traits": ["uses-clock"]}, "the group '@none'"),
+        ({"programs": ["a"], "traits": ["fast"]}, "the trait 'fast'"),
+        ({"programs": ["a"], "traits": ["uses-clock"], "when": []}, "'when' must be a list"),
+        ({"programs": ["a"], "traits": ["uses-clock"], "reason": 1}, "'reason' must be a string"),
+    ],
+)
+def test_a_bad_rule_is_named_before_the_command_starts(box, row, message):
+    with pytest.raises(XtraceError, match=f"rule 1: .*{message}"):
+        parse_rules([row])
+    with pytest.raises(XtraceError):
+        box.trace("touch ran", rules=[row])
+    assert not os.path.exists(box.root / "ran")
