@@ -46,13 +46,14 @@ def files(folder):
 
 
 def test_it_keeps_the_newest_runs_of_each_workspace(tmp_path):
-    quiet, busy = History(tmp_path, "/quiet", 8), History(tmp_path, "/busy", 8)
-    add(quiet, "once")
+    quiet, busy = History(tmp_path, "/quiet", 20), History(tmp_path, "/busy", 8)
+    for _ in range(20):
+        add(quiet, "early")
     for number in range(50):
         add(busy, str(number))
-        assert len(files(tmp_path)) <= 1 + 10
+        assert len(files(tmp_path)) <= 20 + 12
     assert [entry.argv[0] for entry in busy.entries()] == [str(number) for number in range(49, 41, -1)]
-    assert quiet.find().argv == ["once"]
+    assert len(list(quiet.entries())) == 20
 
 
 def test_it_is_bounded_in_bytes_over_all_workspaces_and_removes_only_its_own(tmp_path):
@@ -61,9 +62,9 @@ def test_it_is_bounded_in_bytes_over_all_workspaces_and_removes_only_its_own(tmp
         add(history, "run")
     stranger = files(tmp_path)[0].with_name("notes.txt")
     stranger.write_text("mine")
-    trim(f"{tmp_path}/history", 1000, byte_limit=3 * 4096)
+    trim(str(stranger.parent), 1000, byte_limit=3 * 4096)
     assert [bool(list(history.entries())) for history in histories] == [False] * 7 + [True] * 3
-    trim(f"{tmp_path}/history", 1000, byte_limit=1)
+    trim(str(stranger.parent), 1000, byte_limit=1)
     assert histories[-1].load(histories[-1].find()).pathset.entries[0].path == "/run"
     assert stranger.exists()
 

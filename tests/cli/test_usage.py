@@ -48,6 +48,7 @@ def test_version(workspace):
         ("--cache touch ran", "the command goes after `--`"),
         ("--cache --", "no command to run"),
         ("touch ran", "put it after `--`: xtrace -- touch ran"),
+        ("--no-server show", "options go after the subcommand"),
         ("shwo", "did you mean show?"),
         ("show", "no run is recorded"),
         ("show nothing", "neither a file nor a run"),

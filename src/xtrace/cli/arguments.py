@@ -88,6 +88,8 @@ def _parse(words: tuple[str, ...]) -> tuple[Subcommand, argparse.Namespace]:
         flag = unknown[0].partition("=")[0]
         known = [name for action in parser.actions() for name in action.option_strings]
         raise XtraceError(f"unknown option {flag}{suggestion(flag, known) or f' (see `{parser.prog} --help`)'}")
+    if unknown[0] in SUBCOMMANDS and words[0].startswith("-"):
+        raise XtraceError(f"options go after the subcommand: xtrace {unknown[0]} [OPTIONS]")
     if subcommand.takes_command:
         raise XtraceError(f"unexpected {unknown[0]!r}; the command goes after `--`, as in: {subcommand.example}")
     raise XtraceError(f"unexpected {unknown[0]!r} (see `{parser.prog} --help`)")

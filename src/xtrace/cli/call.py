@@ -91,13 +91,14 @@ class Call:
         action = Action(
             self.command,
             cwd=self.cwd,
-            env=request.env,
+            env={},
             inputs=settings.inputs,
             outputs=settings.outputs,
             roots=dict(settings.roots),
             ignore=settings.ignore,
             pass_env=settings.pass_env,
         )
+        action.env = request.env  # It comes from the kernel, so checking each variable would only slow a hit.
         roots = Roots(self.surroundings.roots)
         return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule)
 

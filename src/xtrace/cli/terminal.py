@@ -1,5 +1,6 @@
 """Text for a terminal: file names cannot act on it, and colour appears only where it is wanted."""
 
+import contextlib
 import os
 import shlex
 import sys
@@ -29,6 +30,11 @@ def message_line(message: str) -> str:
 
 def warning_line(message: str) -> str:
     return message_line(f"warning: {message}")
+
+
+def to_stderr(line: str) -> None:
+    with contextlib.suppress(OSError):
+        os.write(2, os.fsencode(f"{line}\n"))
 
 
 def wants_colour() -> bool:

@@ -61,8 +61,7 @@ class Slot:
 
 class History:
     def __init__(self, store_folder: str, workspace: str, limit: int) -> None:
-        self._top = f"{store_folder}/history"
-        self._folder = f"{self._top}/{_folder_name(workspace)}"
+        self._folder = f"{store_folder}/history/{_folder_name(workspace)}"
         self._workspace = workspace
         self._limit = limit
 
@@ -71,7 +70,7 @@ class History:
         path = f"{self._folder}/{now:016x}-{entry.id}{ENTRY_SUFFIX}"
         descriptor = self._create(path)
         try:
-            tally = Tally(self._top, self._limit)
+            tally = Tally(self._folder, self._limit)
         except OSError:
             os.close(descriptor)
             raise

@@ -1,0 +1,64 @@
+"""Runs a subcommand in the user's own process, which the launcher has handed to Python."""
+
+import contextlib
+import io
+import os
+import sys
+
+from xtrace.cli import caches
+from xtrace.cli.arguments import HelpRequested, parse_arguments
+from xtrace.cli.call import Call, Surroundings
+from xtrace.cli.terminal import to_stderr, warning_line
+from xtrace.server.wire import Request
+from xtrace.settings.table import Settings
+
+
+def run_directly(words: list[str]) -> int:
+    _prepare_stdout()
+    try:
+        return _call_main(words)
+    except HelpRequested as text:
+        print(text, end="")
+        return 0
+    finally:
+        caches.close_all()
+        for warning in caches.take_warnings():
+            to_stderr(warning_line(warning))
+        _flush_stdout()
+
+
+def _call_main(words: list[str]) -> int:
+    subcommand, options, command = parse_arguments(words)
+    request = _own_request(words)
+    if subcommand.reads_settings:
+        surroundings, settings = Surroundings.find(request, options)
+    else:
+        surroundings, settings = Surroundings((), {}), Settings()
+    call = Call(request, options, command, settings, surroundings, private=True, warnings=caches.warnings)
+    with call.after_reply:
+        returncode: int = subcommand.load().main(call)
+    return returncode
+
+
+def _own_request(words: list[str]) -> Request:
+    os.umask(umask := os.umask(0o077))
+    cwd = ""
+    with contextlib.suppress(FileNotFoundError):
+        cwd = os.getcwd()
+    return Request(words, dict(os.environ), cwd, umask, os.getpid(), (), nested=False)
+
+
+def _prepare_stdout() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")
+    else:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+
+
+def _flush_stdout() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Or Python would try again as it exits, and print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
