@@ -54,9 +54,8 @@ def test_a_young_file_is_hashed_every_time(tmp_path, file, hashed, monkeypatch):
 
 
 @pytest.mark.parametrize(("age", "young"), [(-60, True), (1.9, True), (2.1, False)])
-def test_whole_second_times_stay_young_for_longer(monkeypatch, age, young):
-    monkeypatch.setattr(time, "time_ns", lambda: int((1000 + age) * 1e9))
-    assert stamps.is_young((0, 0, 0, 0, 0, 0, 1000 * 10**9)) == young
+def test_whole_second_times_stay_young_for_longer(age, young):
+    assert stamps.is_young((0, 0, 0, 0, 0, 0, 1000 * 10**9), int((1000 + age) * 1e9)) == young
 
 
 def test_a_damaged_table_gives_no_wrong_digest(tmp_path, file, hashed, monkeypatch):

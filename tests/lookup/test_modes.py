@@ -36,8 +36,8 @@ def test_verify_reruns_a_hit_and_reports_each_difference(workspace, cached):
     different = cached("--verify", *HIDDEN)
     assert different.stdout == (workspace.root / "out").read_text() == "b"
     assert different.stderr.splitlines() == [
-        "xtrace: verify: ${ROOT}/out differs in its content",
-        "xtrace: verify: stdout or stderr differs",
+        "xtrace: warning: verify: ${ROOT}/out differs in its content",
+        "xtrace: warning: verify: stdout or stderr differs",
     ]
     assert "${ROOT}/out differs" in different.result["reason"]
 
@@ -49,7 +49,7 @@ def test_verify_reports_a_rerun_that_fails(workspace, cached):
     (workspace.root / "hidden").unlink()
     done = cached("--verify", *command, check=False)
     assert done.returncode == 1
-    assert "xtrace: verify: " in done.stderr
+    assert "xtrace: warning: verify: " in done.stderr
 
 
 def test_a_hit_writes_the_same_pathset_file(workspace, cached, tmp_path):

@@ -123,7 +123,7 @@ class Cache:
         if self._policy.mode == Mode.VERIFY:
             return replace(inquiry.miss("verified: the rerun matches the stored result"), expected=found.strong)
         try:
-            Planner(found.result, context, found.candidate.paths).steps()
+            Planner(found.result, context, found.candidate).steps()
         except Obstruction as obstruction:
             return inquiry.miss(_not_restored(obstruction))
         replaying, explaining = partial(self._replay, key, context, found), partial(self._explanation, key)
@@ -131,7 +131,7 @@ class Cache:
 
     def _replay(self, key: Key, context: Context, found: Found) -> BinaryIO | Miss | None:
         try:
-            return replay(found.result, context, found.candidate.paths, self._shelf.store)
+            return replay(found.result, context, found.candidate, self._shelf.store)
         except (XtraceError, OSError) as error:
             reason = _not_restored(error)
             if not isinstance(error, Obstruction):

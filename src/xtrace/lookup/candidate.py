@@ -29,6 +29,8 @@ class Layout(NamedTuple):
     """Absolute, one for each entry."""
     folders: list[str]
     """Those on the way to the entries, unless they are entries themselves."""
+    misses: list[int]
+    """Indexes into `paths`."""
 
 
 class Candidate:
@@ -64,12 +66,21 @@ class Candidate:
         pairs = zip(self.paths, self.codes, strict=True)
         return tuple([Entry(path, _KINDS[code.lower()], code.isupper()) for path, code in pairs])
 
+    def __contains__(self, path: object) -> bool:
+        return path in self._path_set
+
+    @cached_property
+    def _path_set(self) -> frozenset[str]:
+        return frozenset(self.paths)
+
     def layout(self, roots: Roots) -> Layout:
         """Raises XtraceError if an entry is under a root that is not set."""
         last = self._layout
         if not last or last[0] != roots.folders:
             paths = [path if path[0] == "/" else roots.absolute(path) for path in self.paths]
-            last = self._layout = roots.folders, Layout(paths, list(map(roots.absolute, _folders_above(self.paths))))
+            folders = list(map(roots.absolute, _folders_above(self.paths)))
+            misses = [index for index, code in enumerate(self.codes) if code == "m"]
+            last = self._layout = roots.folders, Layout(paths, folders, misses)
         return last[1]
 
 

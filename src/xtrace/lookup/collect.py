@@ -30,7 +30,8 @@ class Collector:
         self.streams_used = 0
         self._run, self._finder = run, finder
         self._names: dict[tuple[int, int], list[str]] = {}
-        self._old_names = {(s.device, s.inode, s.mtime_ns): path for path, s in run.before.items()}
+        old = {output.path: state for output in run.pathset.outputs if (state := run.before.get(output.path))}
+        self._old_names = {(state.device, state.inode, state.mtime_ns): path for path, state in old.items()}
 
     def collect(self) -> Result:
         """Raises a Refusal if an output cannot be replayed as the run left it. The facts are left to the caller."""

@@ -2,15 +2,16 @@
 
 import errno
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
-from xtrace.lookup.candidate import Candidate
+from xtrace.lookup.candidate import Candidate, Layout
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS, digest_kernel_file
 from xtrace.lookup.memo import DigestMemo
-from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, stamp_all
+from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, is_young, stamp_all
 from xtrace.model.digest import Digest
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
@@ -19,7 +20,7 @@ Members: TypeAlias = dict[str, int]
 """A folder's members: the file type bits by name."""
 
 MISSING = "ENOENT"
-UNREADABLE = "unreadable"
+UNREADABLE, _CHANGING = _NO_CONTENT = "unreadable", "changing"
 
 
 class Observation(NamedTuple):
@@ -34,33 +35,35 @@ class Disk:
     def __init__(self, context: Context, memo: DigestMemo) -> None:
         self.context = context
         self.memo = memo
+        self._began_ns = time.time_ns()
         self._stamps: dict[str, Stamp] = {}
         self._contents: dict[str, str] = {}
 
-    def could_match(self, candidate: Candidate) -> bool:
-        """Is every missed path still absent? That much costs no reading."""
-        stamps = self.stamps(candidate.layout(self.context.roots).paths)
-        return all(stamp[ERROR] for code, stamp in zip(candidate.codes, stamps, strict=True) if code == "m")
-
     def observe(self, candidate: Candidate) -> Observation:
-        paths, folders = candidate.layout(self.context.roots)
-        stamps = self.stamps(paths + folders)
-        pins = list(map(self._pin, candidate.codes, paths, stamps))
-        detours = [folder for folder, stamp in zip(folders, stamps[len(paths) :], strict=True) if S_ISLNK(stamp[MODE])]
-        return Observation(candidate, pins, detours)
+        layout = candidate.layout(self.context.roots)
+        return self._observe(candidate, layout, self.stamps(layout.paths + layout.folders))
+
+    def match(self, candidate: Candidate) -> Observation | None:
+        """None, before anything is read, if a path that was missed exists now."""
+        layout = candidate.layout(self.context.roots)
+        stamps = self.stamps(layout.paths + layout.folders)
+        if not all(stamps[index][ERROR] for index in layout.misses):
+            return None
+        return self._observe(candidate, layout, stamps)
 
     def stamps(self, paths: Sequence[str]) -> list[Stamp]:
         known = self._stamps
-        if new := [path for path in paths if path not in known]:
-            known.update(zip(new, stamp_all(list(map(self.locate, new)) if self.context.locate else new), strict=True))
-        return [known[path] for path in paths]
+        new = [path for path in paths if path not in known] if known else paths
+        stamps = stamp_all(list(map(self.locate, new)) if self.context.locate else new)
+        known.update(zip(new, stamps, strict=True))
+        return stamps if len(new) == len(paths) else [known[path] for path in paths]
 
     def locate(self, path: str) -> str:
         locate = self.context.locate
         return locate(path) if locate and not path.startswith((*KERNEL_FOLDERS, "/dev/")) else path
 
     def stamp(self, path: str) -> Stamp:
-        return self.stamps([path])[0]
+        return self._stamps.get(path) or self.stamps([path])[0]
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
         if path.startswith(KERNEL_FOLDERS):
@@ -81,13 +84,23 @@ class Disk:
     def _is_ignored(self) -> Callable[[str], bool]:
         return matcher(self.context.action.ignore, self.context.cwd, self.context.roots)
 
+    def _observe(self, candidate: Candidate, layout: Layout, stamps: list[Stamp]) -> Observation:
+        paths, codes = layout.paths, candidate.codes
+        remembered = enumerate(map(self.memo.pins.get, zip(codes, stamps, strict=False)))
+        pins = [pin or self._pin(codes[index], paths[index], stamps[index]) for index, pin in remembered]
+        on_the_way = zip(layout.folders, stamps[len(paths) :], strict=True)
+        return Observation(candidate, pins, [folder for folder, stamp in on_the_way if S_ISLNK(stamp[MODE])])
+
     def _pin(self, code: str, path: str, stamp: Stamp) -> str:
-        if stamp[ERROR]:
-            return errno.errorcode[stamp[ERROR]]
         mode = stamp[MODE]
-        stamped = f"{stamp[SIZE] if S_ISREG(mode) else ''}@{stamp[MTIME]}" if code < "a" else ""
+        stamped = f"{stamp[SIZE] if S_ISREG(mode) else ''}@{stamp[MTIME]}" if code.isupper() else ""
         content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
-        return f"{mode:o} {stamped} {content}"
+        pin = errno.errorcode[stamp[ERROR]] if stamp[ERROR] else f"{mode:o} {stamped} {content}"
+        # A listing also depends on the action's ignore globs.
+        follows_from_stamp = code not in "eE" and content not in _NO_CONTENT and not path.startswith(KERNEL_FOLDERS)
+        if follows_from_stamp and not is_young(stamp, self._began_ns):
+            self.memo.remember_pin(code, stamp, pin)
+        return pin
 
     def _content(self, code: str, path: str, stamp: Stamp) -> str:
         try:
@@ -107,7 +120,7 @@ class Disk:
 
     def on_unreadable(self, path: str, error: OSError) -> str:
         """The pin of a file that cannot be read, or is changing. Only the first is a state that a run can have seen."""
-        return UNREADABLE if isinstance(error, PermissionError) else "changing"
+        return UNREADABLE if isinstance(error, PermissionError) else _CHANGING
 
 
 def _file_type(member: os.DirEntry[str]) -> int:

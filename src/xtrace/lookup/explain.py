@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
+from functools import lru_cache
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -32,7 +33,7 @@ class Explanation(NamedTuple):
     @classmethod
     def of(cls, key: Key, secret_path: str, phase: str = "", changes: Sequence[str] = ()) -> "Explanation":
         secret = _secret(secret_path)
-        hashed = {name: _keyed_hash(f"{name}={value}", secret) for name, value in key.environment.items()}
+        hashed = _hash_values(tuple(key.environment.items()), secret)
         inputs = {path: pin[:16] for path, pin in key.inputs.items()}
         settings = {name: value for name, value in key.settings.items() if value}
         return cls(phase, changes, key.weak, key.arguments, hashed, _keyed_hash("", secret), inputs, settings)
@@ -103,6 +104,11 @@ def _differing(
     for name in sorted(old.keys() | new.keys()):
         if old.get(name) != new.get(name):
             yield name, added if name not in old else removed if name not in new else changed
+
+
+@lru_cache(maxsize=16)
+def _hash_values(variables: tuple[tuple[str, str], ...], secret: bytes) -> Mapping[str, str]:
+    return {name: _keyed_hash(f"{name}={value}", secret) for name, value in variables}
 
 
 def _keyed_hash(text: str, secret: bytes) -> str:

@@ -3,6 +3,7 @@
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import Disk
 from xtrace.lookup.facts import Facts
+from xtrace.lookup.location import is_root_in_a_variable
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals
 from xtrace.lookup.refusal import Refusal
@@ -40,5 +41,6 @@ def strong_fingerprint(weak: Digest, pathset: Pathset, action: Action | Context 
 
 
 def _names_a_root(context: Context) -> bool:
-    """Another executor does not search its outputs for the root, so an argument that holds it must pin the run."""
-    return relocate(context.action.argv[1:], context.roots) != list(context.action.argv[1:])
+    """Another executor does not search its outputs for the root, so being given it must pin the run."""
+    arguments = list(context.action.argv[1:])
+    return relocate(arguments, context.roots) != arguments or is_root_in_a_variable(context)

@@ -53,8 +53,8 @@ class Inquiry:
         disk = self._disk
         self._search = Search(self._weak, disk, self._policy, store)
         for pathsets in self._batches(store):
-            matching = filter(disk.could_match, pathsets)
-            by_strong = {strong_key(self._weak, disk.observe(pathset), disk.context): pathset for pathset in matching}
+            matching = filter(None, map(disk.match, pathsets))
+            by_strong = {strong_key(self._weak, seen, disk.context): seen.candidate for seen in matching}
             for strong, result in self._shelf.results(store, list(by_strong), disk.context):
                 if result.facts in by_strong[strong].facts:
                     return Found(strong, by_strong[strong], result)

@@ -1,6 +1,7 @@
 """The digest memo: a file's digest by its stamp, so that a compiler is hashed once and not at every lookup."""
 
 import os
+import time
 from contextlib import suppress
 from functools import cache
 
@@ -10,7 +11,7 @@ from xtrace.lookup.content import digest_file
 from xtrace.lookup.stamps import SIZE, Stamp, is_young
 from xtrace.model.digest import Digest
 
-_REMEMBERED_LIMIT = 100_000
+_REMEMBERED_LIMIT = 50_000
 # Below this, hashing a file costs about as much as asking the table.
 _SHARED_FROM_SIZE = 64 << 10
 
@@ -26,13 +27,15 @@ class DigestMemo:
 
     def __init__(self, table_path: str | None = None) -> None:
         self._table = _SharedTable(table_path) if table_path else None
+        self.pins: dict[tuple[str, Stamp], str] = {}
+        """What an entry pins, by its code and stamp."""
         self._remembered: dict[Stamp, Digest] = {}
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
         """Raises OSError if the file cannot be read, or no longer has this stamp."""
         if known := self._remembered.get(stamp):
             return known
-        if is_young(stamp):
+        if is_young(stamp, time.time_ns()):
             return digest_file(path, stamp)
         table = self._table if stamp[SIZE] >= _SHARED_FROM_SIZE else None
         if not (digest := table and table.get(stamp)):
@@ -43,6 +46,11 @@ class DigestMemo:
             self._remembered.clear()
         self._remembered[stamp] = digest
         return digest
+
+    def remember_pin(self, code: str, stamp: Stamp, pin: str) -> None:
+        if len(self.pins) >= _REMEMBERED_LIMIT:
+            self.pins.clear()
+        self.pins[code, stamp] = pin
 
     def recall(self, stamp: Stamp) -> Digest | None:
         """The digest of a file that may be gone by now."""

@@ -5,6 +5,7 @@ from collections.abc import Container, Iterator
 from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
+from xtrace.lookup.relocation import real_roots
 from xtrace.lookup.result import Result, StoredOutput
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import OutputKind
@@ -39,13 +40,10 @@ class Step(NamedTuple):
 
 def check_confined(result: Result, context: Context) -> None:
     """What holds for a result from a remote. Links on the way are refused for every result."""
+    labels = {f"${{{name}}}" for name in real_roots(context.roots).values()}
     for output in result.outputs:
         root, _, below = output.path.partition("/")
-        if (
-            not root
-            or not context.roots.absolute(root).strip("/")
-            or not (below or output.kind == OutputKind.DIRECTORY)
-        ):
+        if root not in labels or not (below or output.kind == OutputKind.DIRECTORY):
             raise Obstruction(f"a result from a remote would write to {output.path}, which is outside the roots")
         if output.kind == OutputKind.FILE and output.mode & 0o6000:
             raise Obstruction(f"a result from a remote would make {output.path} set-user-ID or set-group-ID")
@@ -79,6 +77,8 @@ class Planner:
         path, parent = self.where(output.path), _parent(output.path)
         present = _status(path) if self._is_real_folder(parent) else None
         if output.kind == OutputKind.DELETED:
+            if not present:
+                raise Obstruction(f"{output.path} is not there to be removed")
             step = Step(output, path, present, "")
         elif output.kind == OutputKind.DIRECTORY and present and S_ISDIR(present.st_mode):
             step = Step(output, path, present, path)
@@ -126,7 +126,7 @@ class Planner:
 
     def _problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
         output = step.output
-        if output.path not in self._pinned and not _is_replaceable(present.st_mode, output.kind):
+        if not _is_replaceable(present.st_mode, output.kind) and output.path not in self._pinned:
             yield "is now another type of file"
         if output.kind == OutputKind.DELETED:
             self._check_writable(_parent(output.path))

@@ -7,7 +7,7 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.collect import Collector
 from xtrace.lookup.facts import Facts, has_joined_output
 from xtrace.lookup.last_run import LastRun
-from xtrace.lookup.location import search_inputs
+from xtrace.lookup.location import is_root_in_a_variable, search_inputs
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals
 from xtrace.lookup.refusal import Refusal
@@ -48,11 +48,14 @@ def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
 def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Sealed:
     """Raises a Refusal."""
     context, entries = run.context, run.pathset.entries
-    disk = RewoundDisk(run, memo, originals)
-    observed = disk.observe(Candidate.of(entries))
-    finder = RootFinder(context.roots, found=run.knows_location)
+    beyond_toolchain = run.sees_streams
+    finder = RootFinder(
+        context.roots, found=run.knows_location or (beyond_toolchain and is_root_in_a_variable(context))
+    )
     collector = Collector(run, finder)
     result = collector.collect()
+    disk = RewoundDisk(run, memo, originals)
+    observed = disk.observe(Candidate.of(entries))
     search_inputs(disk, observed, finder)
     facts = _stream_facts(run, collector.streams_used) | (Facts.LOCATION if finder.found else Facts.NONE)
     observed = observed._replace(candidate=Candidate.of(entries, facts))

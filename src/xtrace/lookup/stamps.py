@@ -38,15 +38,15 @@ def stamp_of_state(state: State) -> Stamp:
     return 0, state.mode, state.device, state.inode, state.size, state.mtime_ns, state.ctime_ns
 
 
-def is_young(stamp: Stamp) -> bool:
+def is_young(stamp: Stamp, now_ns: int) -> bool:
     """Could the file still change and keep this stamp?"""
     youth = _YOUTH_NS if stamp[CTIME] % SECOND_NS else _WHOLE_SECOND_YOUTH_NS
-    return stamp[CTIME] + youth >= time.time_ns()
+    return stamp[CTIME] + youth >= now_ns
 
 
 def await_next_tick(stamp: Stamp) -> bool:
     """Wait until any new write would change this stamp. False if that is more than a moment away."""
-    if not is_young(stamp):
+    if not is_young(stamp, time.time_ns()):
         return True
     if stamp[CTIME] % SECOND_NS == 0 or stamp[CTIME] > time.time_ns():
         return False
