@@ -31,7 +31,7 @@ static void reset_signals(void) {
     sigprocmask(SIG_SETMASK, &(sigset_t){0}, NULL);
 }
 
-static bool arrange_descriptors(const int *descriptors, int count) {
+__attribute__((noinline)) static bool arrange_descriptors(const int *descriptors, int count) {
     int moved[count];
     for (int i = 0; i < count; i++) moved[i] = fcntl(descriptors[i], F_DUPFD, count);
     for (int i = 0; i < count; i++)

@@ -47,6 +47,13 @@ void start_injected(uint64_t *stack, uint64_t program_entry);
 void start_as_auditor(int count, char **arguments, char **environment);
 __attribute__((visibility("default"))) unsigned la_version(unsigned offered);
 const char *supervisor_path(void);
+uint64_t auxiliary_value(char **environment, uint64_t type);
+
+/* restart.c. Our variable must be the first. */
+__attribute__((noreturn)) void restart_loader(char **arguments, char **environment);
+
+/* hook.S. Jumps there as the kernel does after an exec. */
+__attribute__((noreturn, visibility("hidden"))) void enter_program(void *stack, uintptr_t entry);
 
 /* loader.c */
 void redirect_loader(uint8_t *base);

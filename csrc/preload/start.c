@@ -19,7 +19,7 @@ static long open_supervisors(int fd, int flags) {
     return sys(SYS_openat, AT_FDCWD, path, flags | O_CLOEXEC);
 }
 
-static uint64_t auxiliary_value(char **environment, uint64_t type) {
+uint64_t auxiliary_value(char **environment, uint64_t type) {
     while (*environment++) {}
     for (const Elf64_auxv_t *entry = (const Elf64_auxv_t *)environment; entry->a_type != AT_NULL; entry++)
         if (entry->a_type == type) return entry->a_un.a_val;
@@ -46,10 +46,15 @@ void start_injected(uint64_t *stack, uint64_t program_entry) {
     if (set_up(environment)) redirect_loader((uint8_t *)auxiliary_value(environment, AT_BASE));
 }
 
+static bool is_our_variable(const char *variable) {
+    return after_prefix(after_prefix(variable, AUDIT_VARIABLE) ?: "", supervisor_path());
+}
+
+/* Returns only if it fails. */
 static void start_alone(int count, char **arguments, char **environment) {
     /* It is 0 when the loader was run as the program. */
     uint8_t *loader = (uint8_t *)auxiliary_value(environment, AT_BASE);
-    if (!loader || !set_up(environment)) return;
+    if (!loader || !environment[0] || !is_our_variable(environment[0]) || !set_up(environment)) return;
     PRELOAD->alone = true;
     PRELOAD->pid = (int)sys(SYS_getpid);
 
@@ -59,11 +64,12 @@ static void start_alone(int count, char **arguments, char **environment) {
     capture_start(&subject, OP_START, (int)sys(SYS_getppid), all);
     end_logging(scratch);
     redirect_loader(loader);
+    restart_loader(arguments, environment);
 }
 
 extern const char __ehdr_start[] __attribute__((visibility("hidden")));
 
-/* Without the net, the loader brings us here, in a copy that it is about to unload. */
+/* Without the net, the loader brings us here, in a copy of its own. */
 void start_as_auditor(int count, char **arguments, char **environment) {
     long fd = open_supervisors(SUPERVISOR_PRELOAD_FD, O_RDONLY);
     long base = sys(SYS_mmap, PRELOAD_BASE, PRELOAD_SIZE, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED_NOREPLACE, fd, 0);
@@ -75,7 +81,7 @@ void start_as_auditor(int count, char **arguments, char **environment) {
 
     char **kept = environment;
     for (char **variable = environment; *variable; variable++)
-        if (!after_prefix(after_prefix(*variable, AUDIT_VARIABLE) ?: "", supervisor_path())) *kept++ = *variable;
+        if (!is_our_variable(*variable)) *kept++ = *variable;
     *kept = NULL;
 }
 

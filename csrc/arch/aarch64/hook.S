@@ -8,11 +8,17 @@ preload_entry:
     mov x0, sp
     mov x1, x19
     bl start_injected
-    mov x16, x19
-    mov x19, xzr
+    mov x0, sp
+    mov x1, x19
+
+    .globl enter_program
+    .hidden enter_program
+enter_program:
+    mov sp, x0
+    mov x29, xzr
     mov x30, xzr
     mov x0, xzr /* The ABI's "no function to call at exit". */
-    ret x16     /* Unlike a branch, this needs no landing pad. */
+    ret x1      /* Unlike a branch, this needs no landing pad. */
 
 /* From a stub, with the registers of a system call. If the call was made, returns two instructions further on. */
     .globl preload_hook

@@ -8,10 +8,16 @@ preload_entry:
     mov %rsp, %rdi
     mov %rbx, %rsi
     call start_injected
-    mov %rbx, %r11
-    xor %ebx, %ebx
+    mov %rsp, %rdi
+    mov %rbx, %rsi
+
+    .globl enter_program
+    .hidden enter_program
+enter_program:
+    mov %rdi, %rsp
+    xor %ebp, %ebp
     xor %edx, %edx /* The ABI's "no function to call at exit". */
-    jmp *%r11
+    jmp *%rsi
 
 /* From a stub, with the registers of a system call. Clears the zero flag if the call was made. */
     .globl preload_hook

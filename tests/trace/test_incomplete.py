@@ -1,0 +1,107 @@
+"""What cannot be followed is said, and never harms the command."""
+
+import os
+import platform
+
+import pytest
+from support import need
+from tracing import traced
+
+from xtrace.trace.events import Op
+
+x86_only = pytest.mark.skipif(platform.machine() != "x86_64", reason="the program holds x86-64 assembly")
+
+
+@pytest.mark.parametrize(
+    ("trick", "reason"),
+    [
+        ("io_uring", "io_uring_setup"),
+        ("unshare", "unshare"),
+        ("clone3", "clone3"),
+        pytest.param("32-bit", "32-bit", marks=x86_only),
+    ],
+)
+def test_the_net_names_what_it_cannot_follow(workspace, net, program, trick, reason):
+    plain = workspace.run(program("hiding"), trick, check=False).returncode
+    run = traced(workspace, net, program("hiding"), trick, check=False)
+    assert run.trace.returncode == plain
+    # Where the kernel refuses the call, nothing is hidden.
+    assert any(reason in gap for gap in run.trace.incomplete) == (plain == 0)
+
+
+def test_unreadable_memory(workspace, program):
+    need("setpriv")
+    without_capabilities = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
+    run = traced(workspace, "ptrace", program("hiding"), "undumpable", prefix=without_capabilities)
+    assert run.trace.incomplete == ["the memory of a process cannot be read"]
+
+
+def test_a_program_with_a_filter_of_its_own_is_left_to_the_net(workspace, program):
+    workspace.write("f", "text")
+    run = traced(workspace, "auto", program("hiding"), "seccomp", "cat", "f")
+    assert run.done.stdout == "text"
+    assert {f"{workspace.root}/after", f"{workspace.root}/f"} <= run.paths()
+    assert run.trace.incomplete == []
+    assert "seccomp filter" in traced(workspace, "preload", program("hiding"), "seccomp").trace.incomplete[0]
+
+
+@x86_only
+def test_a_raw_call_is_seen_by_the_net_and_admitted_without_it(workspace, program):
+    assert traced(workspace, "auto", program("hiding"), "raw").find(Op.PROBE, workspace.root / "raw")
+    assert "makes itself" in traced(workspace, "preload", program("hiding"), "raw").trace.incomplete[0]
+
+
+@pytest.mark.parametrize("build", [{"flags": ["-static"]}, {"compiler": "musl-gcc"}])
+def test_preload_names_a_program_that_it_cannot_enter(workspace, program, build):
+    need(compiler := build.get("compiler", "gcc"))
+    cat = program("cat", *build.get("flags", ()), compiler=compiler)
+    workspace.write("f", "text")
+    run = traced(workspace, "preload", "sh", "-c", f"{cat} f; true")
+    assert (run.done.stdout, run.done.stderr) == ("text", "")
+    assert f"the preload backend cannot enter {cat}" in run.trace.incomplete
+
+
+def test_preload_follows_a_compile_whole(workspace):
+    workspace.write("a.c", "#include <stdio.h>\n")
+    runs = [traced(workspace, each, "gcc", "-pipe", "-c", "a.c", "-o", "/dev/null") for each in ("ptrace", "preload")]
+    assert runs[1].trace.incomplete == []
+    assert runs[0].paths() == runs[1].paths()
+
+
+@pytest.mark.parametrize("refused", ["ptrace", "seccomp"])
+def test_auto_falls_back_by_itself(workspace, program, refused):
+    workspace.write("f", "text")
+    run = traced(workspace, "auto", "cat", "f", prefix=[program("refuse"), refused])
+    assert (run.trace.backend, run.done.stdout, run.done.stderr) == ("preload", "text", "")
+    assert run.find(Op.READ, workspace.root / "f")
+
+    explicit = workspace.run(
+        program("refuse"), refused, "xtrace", "--backend", "ptrace", "--", "touch", "ran", check=False
+    )
+    assert explicit.returncode == 125
+    assert "--backend preload" in explicit.stderr
+    assert not (workspace.root / "ran").exists()
+
+
+def test_a_full_log_does_not_harm_the_command(workspace, backend, program):
+    small_files = ["bash", "-c", 'ulimit -f 300; exec "$@"', ""]
+    run = traced(workspace, backend, program("crowd"), 2400, prefix=small_files)
+    assert int(run.done.stdout) >= 2400
+    assert "events were lost" in run.trace.incomplete[-1]
+
+
+def test_a_process_killed_in_a_change(workspace, backend):
+    os.mkfifo(workspace.root / "fifo")
+    run = traced(workspace, backend, "sh", "-c", "(echo >fifo) & sleep .5; kill -9 $!; wait")
+    assert run.trace.incomplete == [f"a process ended in the middle of changing {workspace.root}/fifo"] or (
+        run.find(Op.WRITE, workspace.root / "fifo").error and backend == "ptrace"
+    )
+
+
+def test_a_program_that_leaves_no_room_for_the_preload(workspace, program):
+    occupant = program("cat", "-no-pie", "-Wl,-Ttext-segment=0x7dff0000,-z,max-page-size=0x10000,-z,separate-code")
+    workspace.write("f", "text")
+    run = traced(workspace, "auto", occupant, "f")
+    assert not run.trace.processes[0].clock_watched
+    assert run.done.stdout == "text"
+    assert run.find(Op.READ, workspace.root / "f")

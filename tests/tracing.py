@@ -1,0 +1,36 @@
+"""Runs the native tracer without the rest of xtrace."""
+
+import subprocess
+import tempfile
+from dataclasses import dataclass
+
+from xtrace.trace.decode import read_trace
+from xtrace.trace.events import Trace
+from xtrace.trace.native import launcher_path
+
+
+@dataclass
+class Traced:
+    done: subprocess.CompletedProcess
+    trace: Trace
+    events: list
+
+    def of(self, op):
+        return [event for event in self.events if event.op == op]
+
+    def paths(self):
+        return {event.path for event in self.events}
+
+    def find(self, op, path):
+        return next(event for event in self.of(op) if event.path == str(path))
+
+
+def bare(log, backend, *argv):
+    return [launcher_path(), "--bare", str(log), backend, "--", *map(str, argv)]
+
+
+def traced(workspace, backend, *argv, prefix=(), **options):
+    with tempfile.NamedTemporaryFile() as log:
+        done = workspace.run(*prefix, *bare(log.name, backend, *argv), **options)
+        trace = read_trace(log)
+        return Traced(done, trace, list(trace.events))
