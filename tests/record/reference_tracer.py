@@ -17,16 +17,17 @@ from ptrace.syscall import SYSCALL_NAMES
 from ptrace.syscall.ptrace_syscall import RETURN_VALUE_REGISTER, SYSCALL_REGISTER
 
 # For each path of a call: the arguments that hold its folder's descriptor and its text.
-PATHS = {
-    **dict.fromkeys("open creat stat lstat access readlink execve chdir statfs truncate".split(), ((None, 0),)),
-    **dict.fromkeys("mkdir rmdir unlink chmod chown lchown utime utimes getxattr lgetxattr".split(), ((None, 0),)),
-    **dict.fromkeys("openat openat2 newfstatat statx faccessat faccessat2 readlinkat execveat".split(), ((0, 1),)),
-    **dict.fromkeys("mkdirat mknodat unlinkat fchmodat fchownat utimensat".split(), ((0, 1),)),
-    **dict.fromkeys(["rename", "link"], ((None, 0), (None, 1))),
-    **dict.fromkeys(["renameat", "renameat2", "linkat"], ((0, 1), (2, 3))),
-    "symlink": ((None, 1),),
-    "symlinkat": ((1, 2),),
+_SHAPES = {
+    "open creat stat lstat access readlink execve chdir statfs truncate": [(None, 0)],
+    "mkdir rmdir unlink chmod chown lchown utime utimes getxattr lgetxattr": [(None, 0)],
+    "openat openat2 newfstatat statx faccessat faccessat2 readlinkat execveat": [(0, 1)],
+    "mkdirat mknodat unlinkat fchmodat fchownat utimensat": [(0, 1)],
+    "rename link": [(None, 0), (None, 1)],
+    "renameat renameat2 linkat": [(0, 1), (2, 3)],
+    "symlink": [(None, 1)],
+    "symlinkat": [(1, 2)],
 }
+PATHS = {name: shape for names, shape in _SHAPES.items() for name in names.split()}
 ARGUMENTS = {"x86_64": ("rdi", "rsi", "rdx", "r10"), "aarch64": ("r0", "r1", "r2", "r3")}[platform.machine()]
 MARK_CALLS_AND_FOLLOW_ALL = 0x1F
 CALL_STOP = signal.SIGTRAP | 0x80

@@ -110,6 +110,12 @@ def test_setting_times_stamps_what_was_read(box):
     assert not seen.reasons
 
 
+def test_copying_a_folders_time_stamps_it(box):
+    box.sh("mkdir d out; touch d/f; ln -s f d/l")
+    seen = box.trace(["cp", "-a", "d", "out"])
+    assert (seen.stamped, seen.reasons) == ({"d", "d/f", "d/l"}, set())
+
+
 def test_a_stamp_follows_a_renamed_file(box):
     box.sh("touch a")
     assert box.trace("mv a b; stat -c %Y b").stamped == {"a"}

@@ -29,11 +29,9 @@ from xtrace.trace.native import run_traced
         ("cat /proc/self/stat", "kernel-file"),
         ("cat /proc/$$/stat", "kernel-file"),
         ("cat /proc/mounts", "kernel-file"),
-        (f"test -d /proc/{os.getpid()}", "kernel-file"),
         ("ls /proc", "kernel-file"),
         ("cat /proc/version; grep x /dev/null; mkdir d", None),
         ("mkfifo p", "special-output"),
-        (f"kill -0 {os.getpid()}", "signal"),
         ("sleep 5 & kill $!; wait", None),
         ("echo >/dev/full; echo | cat", None),
         ("touch a; ln a b; echo >>b", None),
@@ -41,6 +39,13 @@ from xtrace.trace.native import run_traced
 )
 def test_what_a_script_does(box, command, reason):
     assert box.trace(command).reasons == ({reason} if reason else set())
+
+
+def test_a_process_outside_the_command(box):
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as outsider:
+        assert box.trace(f"kill -0 {outsider.pid}").reasons == {"signal"}
+        [obstacle] = box.trace(f"test -d /proc/{outsider.pid}").run.obstacles
+    assert (obstacle.reason, obstacle.detail.split()[-1]) == ("kernel-file", "/proc/PID")
 
 
 def test_an_obstacle_says_who_did_what(box):
@@ -76,7 +81,7 @@ def test_what_the_tracer_reports_of_itself(box):
         trace.incomplete.append("io_uring {}")
 
     run = box.trace_and_meddle("true", meddle).run
-    assert [(o.reason, o.detail) for o in run.obstacles][0] == ("incomplete", "io_uring {}")
+    assert run.obstacles[0].detail == "io_uring {}"
     assert [o.reason for o in run.obstacles] == ["incomplete", "interrupted"]
 
 

@@ -16,7 +16,7 @@ from xtrace.record.rules import builtin_rules, parse_rules
 
 SOURCES = """
 mkdir d; echo 'int main(void) { return 0; }' >a.c; echo 'int n = sizeof __FILE__;' >file.c; echo __TIMESTAMP__ >stamp.c
-echo nop >a.s; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
+echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
 MAP = "-fdebug-prefix-map={root}=."
 
@@ -56,6 +56,8 @@ ROWS = {
     "native-processor": (is_entry("/proc/cpuinfo"), "gcc -march=native -c a.c", "gcc -c a.c"),
     "native-processor-rust": (is_entry("/proc/cpuinfo"), "{rustc} -Ctarget-cpu=native", "{rustc} -V"),
     "compiler-timestamp": (is_stamped("stamp.c"), "gcc -E stamp.c", "gcc -E -fpreprocessed stamp.c"),
+    "precompiling": (is_stamped("p.h"), "clang p.h -o p.pch", "clang -E p.h"),
+    "precompiled": (is_stamped("p.h"), "clang -include-pch ../p.pch -c a.c", "clang -include p.h -c a.c"),
     "dated-archive": (is_stamped("f"), "ar rcU one.a f", "ar rc two.a f"),
     "shell-terminal": (has_reason("device"), ": </dev/tty; true", ":"),
     "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
@@ -70,13 +72,17 @@ ROWS = {
     "copies-times": (is_stamped("f"), "gzip -c f", "sort f"),
     "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
     "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
-    "copies-folder-times": (is_stamped("d"), "tar -c d", "test -d d"),
+    "copies-folder-times": (is_stamped("d"), "stat -c %Y d", "test -d d"),
+    "tar-create": (is_stamped("d"), "tar cf o d", ":; tar cf o -T/dev/null; tar xf o -C d"),
+    "touch-reference": (is_stamped("d"), "touch -r d o", "touch d"),
     "long-listing": (is_stamped("d"), "ls -ld d", "ls -d d"),
     "find-times": (is_stamped("d"), "find d -newer f", "find d"),
     "find-age": (has_reason("clock"), "find d -mmin 5", "find d"),
     "date": (lambda seen: any("depends" in o.detail for o in seen.run.obstacles), "date -d tomorrow", "date -d @0"),
     "chance": (has_reason("random"), "shuf f", "sort f"),
     "perl-seed": (has_reason("random"), "perl -e rand", "perl -e 1"),
+    "stat-all": (has_reason("machine"), "stat f", "stat -c %s f"),
+    "stat-inode": (has_reason("machine"), "stat -c %i f", "stat -c %s f"),
     "machine-facts": (has_reason("machine"), "nproc", "uname"),
 }
 
@@ -97,6 +103,9 @@ def test_a_rule_decides_and_is_needed(box, monkeypatch, name):
 
     # The rule goes by the name and the arguments alone, so it needs no Rust toolchain.
     shutil.copy("/bin/true", box.root.parent / "rustc")
+    if name == "precompiled":
+        need("clang")
+        box.sh(f"{SOURCES} clang p.h -o ../p.pch")
     holds, positive, negative = ROWS[name]
     assert (decides(positive), decides(negative)) == (True, False)
 
@@ -162,6 +171,21 @@ def test_a_miss_stays_when_another_tool_makes_the_file_later(box):
 def test_ways_to_learn_the_location(box, command):
     box.sh("touch f ../outside; ln -s ../outside up")
     assert box.trace(command).located
+
+
+@pytest.mark.parametrize(
+    "command", ["cat {above}/*/f", "cd {above}; cat work/f", "cat {above}/link/f", "cat {above}//work/f"]
+)
+def test_a_way_into_the_checkout_that_does_not_move_with_it(box, command):
+    box.sh("touch f; ln -s work ../link")
+    assert box.trace(command.format(above=box.root.parent)).located
+
+
+@pytest.mark.parametrize("cwd", ["", "d"])
+def test_a_shell_that_compares_times_does_not_depend_on_that_of_its_own_folder(box, cwd):
+    box.sh("mkdir d; touch f d/f")
+    seen = box.trace(["bash", "-c", "[ f -nt o ] && cp f o"], cwd=cwd)
+    assert (seen.stamped, seen.reasons) == ({os.path.join(cwd, "f")}, set())
 
 
 def test_dotdot_within_a_root_is_no_way_to_learn_it(box):

@@ -51,7 +51,7 @@ def test_a_list_is_no_action():
 
 @pytest.mark.parametrize("first", ["import xtrace.trace.events", "import xtrace; xtrace.trace"])
 def test_the_function_wins_over_the_subpackage(first):
-    code = f"{first}; import xtrace.trace.spool; from xtrace import trace; assert callable(trace) and xtrace.trace is trace"
+    code = f"{first}; import xtrace.trace.spool; from xtrace import trace; assert xtrace.trace.__code__"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

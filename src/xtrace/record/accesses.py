@@ -1,8 +1,9 @@
 """A run's accesses, kept as they were logged until someone asks for them."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import overload
+from typing import Any, overload
 
 from xtrace.model.roots import Roots
 from xtrace.record.run import Access
@@ -11,20 +12,20 @@ from xtrace.record.run import Access
 class AccessLog(Sequence[Access]):
     def __init__(self, roots: Roots) -> None:
         self._roots = roots
-        self._fields: list[int | str] = []
+        self._fields: list[Any] = []
+        """Process, op and path in turn, which takes a third of the room of tuples."""
 
     def add(self, process: int, op: str, path: str) -> None:
         self._fields += (process, op, path)
 
     def __iter__(self) -> Iterator[Access]:
         """Makes no list, so that writing a large trace stays small."""
-        seen: dict[tuple[int | str, int | str], set[int | str]] = {}
-        fields = iter(self._fields)
+        seen: defaultdict[tuple[int, str], set[str]] = defaultdict(set)
+        rooted, fields = self._roots.rooted, iter(self._fields)
         for process, op, path in zip(fields, fields, fields, strict=True):
-            paths = seen.get((process, op)) or seen.setdefault((process, op), set())
-            if path not in paths:
+            if path not in (paths := seen[process, op]):
                 paths.add(path)
-                yield Access(int(process), str(op), self._roots.rooted(str(path)))
+                yield tuple.__new__(Access, (process, op, rooted(path)))
 
     @cached_property
     def _listed(self) -> list[Access]:

@@ -39,11 +39,11 @@ class Changes:
         self._notes, self._kernel, self._channels = notes, kernel, channels
 
     def apply(self, event: Event) -> None:
-        source = event.source and self._place(event, event.source)
-        target = event.target and self._place(event._replace(source=None) if event.source else event, event.target)
+        source = self._place(event, event.source) if event.source else None
+        target = self._place(event, event.target) if event.target else None
         op, process = event.op, event.process
         if event.error:
-            self._learn_from_failure(event, source or None, target or None)
+            self._learn_from_failure(event, source, target)
         elif not target:
             if op == Op.UTIME and not event.flags & Flag.NOW:
                 self._notes.set_times.add(process)
@@ -54,7 +54,7 @@ class Changes:
         elif op in _ADJUSTMENTS:
             self._adjust(event, target)
         elif op == Op.LINK:
-            self._link(process, source or None, target)
+            self._link(process, source, target)
         elif op == Op.RENAME and source:
             self._rename(event, source, target)
         elif op in (Op.UNLINK, Op.RMDIR):
@@ -83,7 +83,9 @@ class Changes:
             node, trail, rest = self._resolver.resolve(path, True)
         self._notes.cross(event.process, trail)
         if rest and node is self._resolver.proc:
-            leads_out = self._kernel.look_at_process(event, rest)
+            device, inode = (operand.before.device, operand.before.inode) if operand.before else (0, 0)
+            reached = event._replace(text=operand.real, device=device, inode=inode)
+            leads_out = self._kernel.look_at_process(reached, rest)
             return self._tree.at(operand.real) if leads_out and has_name(operand) else None
         if operand.before and not operand.before.links:
             return None
@@ -128,7 +130,7 @@ class Changes:
                 self._tree.mark(node, Change(process, in_place=True, merely_opened=True))
         elif not (node.mode and node.own):
             self._begin_file(event, node)
-        if node.found and node.change and node.change.in_place and (before := node.before) and before.links > 1:
+        if node.change and node.change.in_place and (before := node.before) and before.links > 1:
             notes.suspect("hard-link", process, "wrote to {}, which has other names", node.path)
         notes.accesses.add(process, "write", node.path)
         notes.written[process].append(node)
@@ -166,6 +168,8 @@ class Changes:
             change.times_set = not event.flags & Flag.NOW
             if change.times_set:
                 self._notes.set_times.add(process)
+            if change.times_set and not S_ISREG(node.mode):
+                self._notes.set_folder_times.add(process)
 
     def _link(self, process: int, source: Node | None, target: Node) -> None:
         # What was done to a file while it had no name is not known.

@@ -55,7 +55,7 @@ class Channels:
                 notes.suspect("clock", process, "formatted the present time", excuse=Trait.IGNORES_CLOCK)
             case Op.SOCKET:
                 notes.accesses.add(process, "socket", event.path)
-                notes.suspect("socket", process, f"called {event.text} for {{}}", event.path)
+                notes.suspect("socket", process, f"called {event.text} for {{}}", event.path or "a socket")
             case Op.SIGNAL:
                 if abs(event.inode) not in self._pids:
                     notes.suspect("signal", process, "sent a signal outside the command")

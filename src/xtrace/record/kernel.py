@@ -97,12 +97,9 @@ class KernelFiles:
         return None
 
     def _follow(self, event: Event, link: str, below: str) -> str | None:
-        process = self._processes[event.process]
-        real, device, inode = event.text, event.device, event.inode
-        if operand := event.source or event.target:
-            real, (device, inode) = operand.real, operand.before[1:3] if operand.before else (0, 0)
+        process, real = self._processes[event.process], event.text
         self._notes.accesses.add(process.index, "symlink", f"/proc/self/{link}")
-        if not below and (event.op == Op.READLINK or event.flags & Flag.NOFOLLOW):
+        if not below and (event.op == Op.READLINK or (event.flags & Flag.NOFOLLOW and not event.target)):
             if event.op == Op.READLINK:
                 self._notes.told_places.add((process.index, process.executable if link == "exe" else process.cwd))
             return None
@@ -110,7 +107,7 @@ class KernelFiles:
             return below or "/"
         if below and not (real.endswith(below) and event.op != Op.GET_XATTR):
             self._notes.suspect("kernel-file", process.index, "went through {} by a way unknown", f"/proc/self/{link}")
-        if link.startswith("fd/") and self._channels.use_inherited(event, device, inode):
+        if link.startswith("fd/") and self._channels.use_inherited(event, event.device, event.inode):
             return None
         leads_out = real.startswith("/") and not real.startswith("/proc/") and not real.endswith(" (deleted)")
         return real if leads_out else None

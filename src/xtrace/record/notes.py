@@ -61,6 +61,7 @@ class Notes:
         self.redirected: defaultdict[int, set[int]] = defaultdict(set)
         """The inodes of files that a process read as its stdin, and so may not have opened itself."""
         self.set_times: set[int] = set()
+        self.set_folder_times: set[int] = set()
         self.asked_host: set[int] = set()
         self.told_places: set[tuple[int, str]] = set()
         """Absolute paths that the kernel told a process, such as its working directory."""

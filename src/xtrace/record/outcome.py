@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from operator import itemgetter
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_IMODE, S_ISDIR
 
 from xtrace.model.pathset import Entry, Kind, Output, OutputKind
@@ -35,16 +36,17 @@ class Outcome:
         for node in tree.changed:
             if node.change and not is_ignored(node.path):
                 self._add_change(node, node.change)
+        has_temporaries = any(not (node.mode or node.found) for node in tree.changed)
         for node in tree.nodes.values():
-            if node.pins and (node.found or not _is_temporary(node)) and not is_ignored(node.path):
+            if node.pins and not (has_temporaries and _is_temporary(node)) and not is_ignored(node.path):
                 self._add_entry(node)
-        self.entries.sort()
-        self.outputs.sort()
+        self.entries.sort(key=itemgetter(0))
+        self.outputs.sort(key=itemgetter(0))
         self.temporaries.sort()
 
     def _add_entry(self, node: Node) -> None:
         path, stamped = self._rooted(node.path), node.pins >= Look.STAMP
-        self.entries.append(Entry(path, _KINDS[node.pins], stamped))
+        self.entries.append(tuple.__new__(Entry, (path, _KINDS[node.pins], stamped)))
         if node.found:
             self.before[path] = node.found
         if node in self._tree.unsettled:

@@ -36,7 +36,7 @@ class Past:
 
     def __init__(self, changes: Iterable[Event]) -> None:
         self.replaced: defaultdict[str, dict[str, State | None]] = defaultdict(dict)
-        """By folder and name: what stood at each place that the command changed."""
+        """By folder and name: what stood at each place that the command changed. The tree takes each out in turn."""
         self._moved: dict[str, str | None] = {}
         self._top = _Folder("")
         for change in changes:
@@ -62,7 +62,9 @@ class Past:
                 folder, name = self._split(operand.real)
                 if folder.origin is not None:
                     self.replaced[folder.origin].setdefault(name, operand.before)
-        if target and change.op == Op.RMDIR:
+        if target and change.op == Op.MKDIR:
+            self._put(target, _Folder(None))
+        elif target and change.op == Op.RMDIR:
             self._take(target)
         elif source and target and change.op == Op.RENAME and source.real != target.real:
             moving, displaced = self._take(source), self._take(target)
@@ -82,17 +84,12 @@ class Past:
             return None
         parent, name = self._split(operand.real)
         taken, parent.subfolders[name] = parent.subfolder(name), _Folder(None)
-        if taken.origin is not None and self._was_there(taken.origin):
+        if taken.origin is not None:
             self._moved[taken.origin] = None
         return taken
 
-    def _was_there(self, origin: str) -> bool:
-        folder, _, name = origin.rpartition("/")
-        state = self.replaced[folder].get(name)
-        return state is not None and S_ISDIR(state.mode)
-
     def _put(self, operand: Operand, folder: _Folder | None) -> None:
-        if folder:
+        if folder and has_name(operand):
             parent, name = self._split(operand.real)
             parent.subfolders[name] = folder
 

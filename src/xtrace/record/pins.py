@@ -22,9 +22,9 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None
                 continue
             if node in down_to_roots and _only_finds_its_way(looks, program):
                 continue
-            if (uses_times or looks & Look.STAT) and _depends_on_stamp(node, looks, program, uses_times):
-                looks |= Look.STAMP
             node.pins |= looks
+            if node.found and (uses_times or looks & Look.STAT) and not node.kernel:
+                node.pins |= Look.STAMP if _depends_on_stamp(node, looks, process, program, notes) else 0
         if uses_times and process in notes.redirected:
             _stamp_redirected(notes.redirected[process], program, notes)
     _pin_machine(tree, notes, programs)
@@ -32,8 +32,7 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None
 
 def _is_old_output(node: Node, change: Change, looks: int, program: Program, programs: Programs) -> bool:
     """Did a tool merely look at a file that it, or a tool that it started, went on to replace?"""
-    before = node.before
-    if looks & Look.CONTENT or not (node.own and S_ISREG(node.mode)) or (before and not S_ISREG(before.mode)):
+    if looks & Look.CONTENT or not (node.own and S_ISREG(node.mode)) or (node.found and not S_ISREG(node.found_mode)):
         return False
     writer: Program | None = programs[change.process]
     if writer is program and looks & Look.STAT and program.has(Trait.IGNORES_OLD_OUTPUT):
@@ -46,20 +45,18 @@ def _is_old_output(node: Node, change: Change, looks: int, program: Program, pro
 
 
 def _only_finds_its_way(looks: int, program: Program) -> bool:
-    """realpath and a check of $PWD look at each folder down to a root. Another checkout lies below other folders."""
-    return (
-        looks & ~Look.STAT == Look.PROBE and program.has(Trait.IGNORES_CWD) and not program.has(Trait.USES_FOLDER_TIMES)
-    )
+    """realpath and a check of $PWD look at each folder on the way. Another checkout lies below other folders."""
+    return looks & ~Look.STAT == Look.PROBE and program.has(Trait.IGNORES_CWD)
 
 
-def _depends_on_stamp(node: Node, looks: int, program: Program, uses_times: bool) -> bool:
-    before = node.before
-    if not before or node.kernel:
-        return False
-    if not S_ISREG(before.mode):
-        return program.has(Trait.USES_FOLDER_TIMES) and bool(looks & Look.STAT)
-    if uses_times:
-        return bool(looks & Look.STAT) or (bool(looks & Look.READ) and not is_runtime_file(node))
+def _depends_on_stamp(node: Node, looks: int, process: int, program: Program, notes: Notes) -> bool:
+    was_statted = bool(looks & Look.STAT)
+    if not S_ISREG(node.found_mode):
+        is_copied = process in notes.set_folder_times and bool(looks & (Look.LIST | Look.LINK))
+        is_on_the_way = f"{program.process.cwd}/".startswith(f"{node.path}/") and _only_finds_its_way(looks, program)
+        return was_statted and (is_copied or (program.has(Trait.USES_FOLDER_TIMES) and not is_on_the_way))
+    if process in notes.set_times or program.has(Trait.USES_TIMES):
+        return was_statted or (bool(looks & Look.READ) and not is_runtime_file(node))
     return not looks & Look.READ and not program.has(Trait.IGNORES_TIMES)
 
 

@@ -28,7 +28,7 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
     """Call it as soon as the command has ended: a later change to an input counts as one during the run."""
     roots = context.roots
     tree = Tree(Past(trace.changes), trace.started_ns, context.locate)
-    resolver = Resolver(tree, {folder for _, folder in roots.deepest_first})
+    resolver = Resolver(tree, roots)
     notes = Notes(len(trace.processes), roots)
     channels = Channels(trace, context.action.env, notes)
     _play(trace, context, tree, resolver, notes, channels)
@@ -39,7 +39,7 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
         tree.at(path).pins = 0
     is_ignored = matcher(context.action.ignore, context.cwd, roots)
     outcome = Outcome(tree, notes, roots, is_ignored)
-    located = resolver.left_a_root or learned_location(notes, programs, roots)
+    located = resolver.crossed_a_root or learned_location(tree, notes, programs, roots)
     run = Run(
         context,
         trace.returncode,

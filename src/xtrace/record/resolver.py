@@ -1,9 +1,9 @@
 """Path resolution in the tree, step by step as path_resolution(7) describes it."""
 
-from collections.abc import Container
 from stat import S_ISDIR
 from typing import TypeAlias
 
+from xtrace.model.roots import Roots
 from xtrace.record.tree import Node, Tree
 
 Route: TypeAlias = tuple[Node, tuple[Node, ...], str]
@@ -18,10 +18,12 @@ _NOT_NAMES = frozenset({"", ".", ".."})
 
 
 class Resolver:
-    def __init__(self, tree: Tree, roots: Container[str]) -> None:
-        self.left_a_root = False
+    def __init__(self, tree: Tree, roots: Roots) -> None:
+        self.crossed_a_root = False
+        """A path left a root by `..`, or entered one by another name. Neither way moves with the checkout."""
         self.proc = tree.at("/proc")
-        self._tree, self._roots = tree, roots
+        self._tree = tree
+        self._roots = tuple(f"{folder}/" for _, folder in roots.deepest_first)
         self._folders: dict[str, Route] = {}
 
     def resolve(self, path: str, follow: bool) -> Route:
@@ -31,7 +33,9 @@ class Resolver:
             node = self._tree.child(folder, name)
             if not (follow and node.link):
                 return node, trail, ""
-        return self._walk(route, [name], follow)
+        route = self._walk(route, [name], follow)
+        self._check_way_in(path, route[0])
+        return route
 
     def forget(self) -> None:
         """A folder or link has come or gone."""
@@ -42,9 +46,14 @@ class Resolver:
         start = self._folders.get(head)
         names = [name] if start else path.split("/")
         node, trail, rest = self._walk(start or (self._tree.top, (), ""), names, True)
+        self._check_way_in(path, node)
         in_the_way = (node,) if node.mode and not S_ISDIR(node.mode) else ()
         route = self._folders[path] = node, trail + in_the_way, rest
         return route
+
+    def _check_way_in(self, path: str, node: Node) -> None:
+        if not f"{path}/".startswith(self._roots) and f"{node.path}/".startswith(self._roots):
+            self.crossed_a_root = True
 
     def _walk(self, start: Route, names: list[str], follow: bool) -> Route:
         node, trail, rest = start
@@ -59,7 +68,7 @@ class Resolver:
             if name == "..":
                 if not is_folder:
                     return node, trail, name
-                self.left_a_root |= node.path in self._roots
+                self.crossed_a_root |= f"{node.path}/" in self._roots
                 node = node.parent or node
             elif node is self.proc and (name in ("self", "thread-self") or name.isdigit()):
                 return node, trail, "/".join([name, *reversed(pending)])

@@ -3,6 +3,7 @@
 import os
 import struct
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from xtrace.trace.events import State
 
@@ -20,7 +21,12 @@ def pack(state: State) -> bytes:
 def unpack(packed: bytes) -> State:
     mode, device, inode, links, size, mtime, mtime_part, ctime, ctime_part = _FIXED.unpack_from(packed)
     link = os.fsdecode(packed[_FIXED.size :]) if len(packed) > _FIXED.size else ""
-    return State(mode, device, inode, links, size, mtime * _SECOND + mtime_part, ctime * _SECOND + ctime_part, link)
+    mtime_ns, ctime_ns = mtime * _SECOND + mtime_part, ctime * _SECOND + ctime_part
+    return tuple.__new__(State, (mode, device, inode, links, size, mtime_ns, ctime_ns, link))
+
+
+def mode_of(packed: bytes) -> int:
+    return int.from_bytes(packed[:4], "little")
 
 
 class States(Mapping[str, State]):
@@ -29,6 +35,11 @@ class States(Mapping[str, State]):
 
     def __getitem__(self, path: str) -> State:
         return unpack(self._packed[path])
+
+    def get(self, path: str, default: Any = None) -> Any:
+        """Without the cost of an exception for each miss."""
+        packed = self._packed.get(path)
+        return unpack(packed) if packed else default
 
     def __contains__(self, path: object) -> bool:
         return path in self._packed

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.record.past import Past
-from xtrace.record.states import pack, unpack
+from xtrace.record.states import mode_of, pack, unpack
 from xtrace.trace.events import State
 
 # Whether what lies below is made up by the kernel.
@@ -55,6 +55,10 @@ class Node:
     @property
     def before(self) -> State | None:
         return unpack(self.found) if self.found else None
+
+    @property
+    def found_mode(self) -> int:
+        return mode_of(self.found) if self.found else 0
 
     def ancestors(self) -> "Iterator[Node]":
         node = self.parent
@@ -109,7 +113,8 @@ class Tree:
             link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
         except OSError:
             return None
-        return State(s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link)
+        fields = s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link
+        return tuple.__new__(State, fields)  # Twice as fast as the constructor.
 
     def is_recent(self, ctime_ns: int) -> bool:
         if ctime_ns % _SECOND:
@@ -132,7 +137,7 @@ class Tree:
             return node
         replaced = self._past.replaced.get(folder.path if folder.parent else "")
         if replaced and name in replaced:
-            self._fill(node, replaced[name])
+            self._fill(node, replaced.pop(name))
         elif present := self._past.present_path(path):
             self._fill(node, self.state_now(present, node.kernel))
         return node
