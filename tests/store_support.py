@@ -63,13 +63,16 @@ class _Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
+    def handle(self):
+        with suppress(ConnectionError):
+            super().handle()
+
     def serve(self):
         server = self.server
         self.body = self.rfile.read(int(self.headers.get("content-length", 0)))
         server.requests.append((self.command, self.path))
         server.headers.append(self.headers)
-        with suppress(ConnectionError):
-            server.behaviour(self)
+        server.behaviour(self)
 
     do_GET = do_HEAD = do_PUT = serve
 

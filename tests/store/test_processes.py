@@ -101,10 +101,10 @@ def test_a_stopped_writer_holds_up_one_write_and_no_read(machine, tmp_path, monk
         monkeypatch.setattr(time, "sleep", lambda seconds: waits.append(seconds) or sleep(seconds))
         assert get_result(store, 0) == [content(0)]
         assert waits == []
-        for most_waits in (500, 50):
+        for longest in (0.5, 0.05):
             with pytest.raises(StoreError, match="another process holds its lock"):
                 put_result(store, "new", b"new")
-            assert len(waits) <= most_waits
+            assert sum(waits[:-1]) <= longest
             waits.clear()
     put_result(store, "new", b"new")
 

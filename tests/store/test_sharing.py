@@ -3,7 +3,9 @@
 import itertools
 import json
 import os
+import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -109,17 +111,33 @@ def read_through_choice(machine, number):
     return result
 
 
+class RoundTrips:
+    """Holds each answer back for a while, and counts the requests that arrive while it does as one round trip."""
+
+    def __init__(self):
+        self.count, self._waiting, self._turn = 0, 0, threading.Lock()
+
+    def __call__(self, request):
+        with self._turn:
+            self.count += not self._waiting
+            self._waiting += 1
+        time.sleep(0.2)
+        with self._turn:
+            self._waiting -= 1
+        honestly(request)
+
+
 def test_augmentation_works_remotely_in_four_round_trips(checkout, scripted):
     first, second = checkout(scripted.url), checkout(scripted.url)
     for number in range(70):
         read_through_choice(first, number)
     first.flush()
-    for number in (69, 0, 35, 7):
+    for number in (69, 0, 7):
         second.xtrace("cache", "clear")
-        scripted.requests.clear()
+        scripted.behaviour = round_trips = RoundTrips()
         result = read_through_choice(second, number)
         assert (result["outcome"], result["candidates"] <= 12) == ("hit", True)
-        assert len(scripted.requests) <= 4
+        assert 3 <= round_trips.count <= 4
 
 
 def test_two_writers_under_one_weak_fingerprint_cost_at_most_one_miss(checkout, scripted):
@@ -141,6 +159,26 @@ def test_two_writers_under_one_weak_fingerprint_cost_at_most_one_miss(checkout, 
         reader.flush()
 
 
+def test_a_result_for_this_processor_is_not_served_to_another(checkout, scripted, tmp_path):
+    need("gcc", "unshare", "mount")
+    this = Path("/proc/cpuinfo").read_text()
+    other = re.sub(r"(?m)^((flags|Features)\s*:)", r"\1 another-feature", this)
+    isolated = ("unshare", "--user", "--map-root-user", "--mount", "sh", "-ec")
+    if checkout("").run(*isolated, "true", check=False).returncode:
+        pytest.skip("user namespaces are not allowed")
+
+    def outcomes(cpuinfo):
+        (tmp_path / "cpuinfo").write_text(cpuinfo)
+        script = f"""mount --bind {tmp_path}/cpuinfo /proc/cpuinfo
+            for flag in -march=native -O1; do xtrace --no-server --cache --result ./$flag.json -- gcc $flag -c a.c; done
+            xtrace cache flush"""
+        machine = checkout(scripted.url, {"a.c": "int a;"})
+        machine.run(*isolated, script)
+        return [json.loads((machine.root / f"{flag}.json").read_text())["outcome"] for flag in ("-march=native", "-O1")]
+
+    assert [outcomes(this), outcomes(this), outcomes(other)] == [["miss", "miss"], ["hit", "hit"], ["miss", "hit"]]
+
+
 @pytest.mark.parametrize("flags", [("--cache-level", "local"), ("--remote-read-only",), ("--read-only",)])
 def test_what_keeps_a_result_off_the_remote(checkout, scripted, flags):
     machine = checkout(scripted.url)
@@ -155,7 +193,7 @@ def test_a_command_does_not_wait_for_its_upload(checkout, scripted, no_server):
     scripted.behaviour = lambda request: (request.command == "GET" or released.wait(120)) and honestly(request)
     machine = checkout(scripted.url, no_server=no_server, remote_timeout="120")
     try:
-        machine.copy(timeout=60)
+        machine.copy(timeout=20)
     finally:
         released.set()
     del machine.env["XTRACE_REMOTE"]

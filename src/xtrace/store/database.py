@@ -16,7 +16,7 @@ from xtrace.store.protocol import StoreError
 PATIENCE_SECONDS = 2.0
 # Once a wait has run out, the holder is probably stopped, and each command of a build must not wait as long again.
 _SHORT_PATIENCE_SECONDS = 0.05
-_POLL_SECONDS = 0.001
+_FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.0005, 0.01
 # A number beyond this is damage, not a format from the future.
 _LAST_PLAUSIBLE_VERSION = 9999
 _BUSY = {sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL}
@@ -94,26 +94,30 @@ class Database:
             self._disconnect()
 
     def _run(self, work: Callable[[], _T], patience: float) -> _T:
-        deadline = time.monotonic() + patience
-        discarded = self._discarded
+        """Other threads take their turns while this one waits for another process."""
+        deadline, pause = time.monotonic() + patience, _FIRST_POLL_SECONDS
         while True:
             try:
                 with self._turn:
-                    try:
-                        return work()
-                    except _FAILURES as error:
-                        if _code(error) not in _BUSY:
-                            if self._discarded > discarded or not self._is_damage(error):
-                                raise
-                            self._discard()
-                            continue
-                if time.monotonic() >= deadline:
-                    raise TimeoutError("another process holds its lock")
+                    return self._healing(work)
             except (OSError, *_FAILURES) as error:
-                raise self._give_up(error, waited=patience > 0) from error
-            time.sleep(_POLL_SECONDS)
+                if _code(error) not in _BUSY or time.monotonic() >= deadline:
+                    raise self._give_up(error, waited=patience > 0) from error
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_POLL_SECONDS)
+
+    def _healing(self, work: Callable[[], _T]) -> _T:
+        try:
+            return work()
+        except _FAILURES as error:
+            if not self._is_damage(error):
+                raise
+        self._discard()
+        return work()
 
     def _give_up(self, error: Exception, waited: bool) -> StoreError:
+        if _code(error) in _BUSY:
+            error = TimeoutError("another process holds its lock")
         if not isinstance(error, TimeoutError):
             self.close()
         elif waited:
@@ -207,7 +211,7 @@ class Database:
             connection.execute(f"PRAGMA user_version = {self._version}")
 
     def _is_damage(self, error: Exception) -> bool:
-        if self._read_only_cause or _code(error) in _NO_DAMAGE:
+        if self._read_only_cause or _code(error) in _NO_DAMAGE | _BUSY:
             return False
         # One byte of the header can make SQLite take a file for read-only.
         files = [path for path in self._paths() if os.path.exists(path)]

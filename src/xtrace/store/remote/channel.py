@@ -66,7 +66,7 @@ class Channel:
 
 def status_error(code: int) -> RemoteError:
     name = _STATUS_NAMES.get(code, str(code))
-    kind = RejectedError if name == "OUT_OF_RANGE" else RemoteError
+    kind = RejectedError if name in ("INVALID_ARGUMENT", "OUT_OF_RANGE") else RemoteError
     return kind(f"answered with gRPC status {name}" + (f" ({_HINTS[name]})" if name in _HINTS else ""))
 
 

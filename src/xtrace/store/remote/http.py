@@ -26,6 +26,7 @@ from xtrace.store.remote.transport import (
 
 _SKIPPED_BODY_LIMIT = 16 << 10
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.NO_CONTENT)
+_REJECTIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
 _HINTS: dict[int, str] = {
     HTTPStatus.UNAUTHORIZED: "check remote-token or remote-headers",
     HTTPStatus.FORBIDDEN: "check remote-token, or set remote-read-only",
@@ -153,7 +154,7 @@ def _check_status(method: str, status: int) -> None:
     if method == "HEAD" and status in (HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED):
         return
     hint = "redirects are not followed, so give the final URL" if 300 <= status < 400 else _HINTS.get(status)
-    kind = RejectedError if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE else RemoteError
+    kind = RejectedError if method == "PUT" and status in _REJECTIONS else RemoteError
     raise kind(f"answered {method} with HTTP status {status}" + (f" ({hint})" if hint else ""))
 
 

@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 
 from xtrace.store.remote.transport import RemoteError
 
-LANES = 8
+LANES = 16
 SLOWEST_BYTES_PER_SECOND = 32 << 10
 # What has been sent may sit in buffers on the way for this long, with no sign of progress.
 BUFFERED_SECONDS = 60.0
