@@ -69,6 +69,7 @@ def test_it_loads_as_an_editor_saves_it(run, encoding):
         (lambda data: data.replace(b'"parent_index": 0', b'"parent_index": 1'), "process 1"),
         (lambda data: data.replace(b'"ROOT"', b'"TOOR"'), '"ROOT" is missing'),
         (lambda data: data.replace(b"access", b"\xff"), "not UTF-8"),
+        (lambda data: data.replace(b"access", b"Access"), "the type 'Access'"),
         (lambda data: b"[" * 100_000, "nested too deeply"),
     ],
 )

@@ -14,6 +14,7 @@ from xtrace.trace.events import Process
 
 _TARGET_PREFIX = re.compile(r"^(llvm-|avr-|(\w+-)+(linux|gnu\w*|musl\w*|eabi\w*|elf|mingw32|android\w*)-)")
 _VERSION_SUFFIX = re.compile(r"(-\d+|\d+\.\d+)(\.\d+)*$")
+_TEXT_LIMIT = 128 << 20
 _MULTI_CALL = ("busybox", "coreutils", "toybox")
 # What a program reads in order to start says nothing of its job.
 _RUNTIME_FILE = re.compile(r"/etc/ld\.so\.|/usr/(lib\d*|share)/(.*/)?(locale|gconv)/|.*\.so(\.\d+)*$")
@@ -30,13 +31,39 @@ def program_name(path: str) -> str:
     return _VERSION_SUFFIX.sub("", _TARGET_PREFIX.sub("", os.path.basename(path)))
 
 
+class _Evidence:
+    """What the rules' conditions are tested on, shared by the programs of a run."""
+
+    def __init__(self, context: Context, tree: Tree, notes: Notes) -> None:
+        self.notes = notes
+        self.user_rules = parse_rules(context.rules)
+        self._roots, self._tree = context.roots, tree
+        self._texts: dict[str, bytes | None] = {}
+        self._budget = _TEXT_LIMIT
+
+    def is_in_workspace(self, path: str) -> bool:
+        return path.startswith(f"{self._roots.workspace}/") and not path.startswith("/usr/")
+
+    def name_roots(self, words: list[str]) -> list[str]:
+        for label, folder in self._roots.deepest_first:
+            words = [word.replace(folder, label) for word in words]
+        return words
+
+    def text_of(self, path: str) -> bytes | None:
+        """None if it cannot be read again, or the run's programs have read too much to search."""
+        if path not in self._texts:
+            text = self._texts[path] = read_small_file(self._tree.where(path)) if self._budget > 0 else None
+            self._budget -= len(text or b"")
+        return self._texts[path]
+
+
 class Program:
     """A program's run, with those of its forks that start no other."""
 
-    def __init__(self, process: Process, parent: "Program | None", programs: "Programs") -> None:
+    def __init__(self, process: Process, parent: "Program | None", evidence: _Evidence) -> None:
         self.process, self.parent = process, parent
-        self.indexes = [process.index]
-        self._programs = programs
+        self.indexes: list[int] = []
+        self._evidence = evidence
         self._traits: dict[Trait, bool] = {}
         self._has_unknown_arguments = False
 
@@ -63,19 +90,19 @@ class Program:
             if argument.startswith("@") and argument not in expanded:
                 expanded.add(argument)
                 arguments += self._response_file(argument[1:])
-        return self._programs.name_roots(arguments)
+        return self._evidence.name_roots(arguments)
 
     @cached_property
     def _rules(self) -> dict[Trait, list[Rule]]:
         executable, argv = self.process.executable, self.process.argv
         called = os.path.basename(argv[0]) if argv else ""
         # A binary in the workspace may be anything, whatever its name.
-        rules = _builtin_rules_for(self.name, called, trusted=not self._programs.is_in_workspace(executable))
-        if not self._programs.user_rules:
+        rules = _builtin_rules_for(self.name, called, trusted=not self._evidence.is_in_workspace(executable))
+        if not self._evidence.user_rules:
             return rules
         names = {self.name, os.path.basename(executable), called, *self._script_names()}
         rules = {trait: list(rows) for trait, rows in rules.items()}
-        for rule in self._programs.user_rules:
+        for rule in self._evidence.user_rules:
             for trait in rule.traits if any(map(rule.programs.match, names)) else ():
                 rules.setdefault(trait, []).append(rule)
         return rules
@@ -83,7 +110,7 @@ class Program:
     def _script_names(self) -> Iterator[str]:
         """The kernel puts a script's path after its interpreter and at most one option."""
         script = next((word for word in self.process.argv[1:3] if not word.startswith("-")), "")
-        if (data := self._read(os.path.join(self.process.cwd, script))) and data.startswith(b"#!"):
+        if (data := self._read(script)) and data.startswith(b"#!"):
             yield os.path.basename(script)
 
     def _meets(self, rule: Rule, relaxes: bool) -> bool:
@@ -103,22 +130,22 @@ class Program:
 
     @cached_property
     def _nodes_read(self) -> list[Node]:
-        notes = self._programs.notes
+        notes = self._evidence.notes
         found = [node for i in self.indexes for node, looks in notes.learned[i].items() if looks & Look.READ]
         return list(dict.fromkeys(found + [node for i in self.indexes for node in notes.read_own.get(i, ())]))
 
     def _paths_written(self) -> Iterator[str]:
-        return (node.path for index in self.indexes for node in self._programs.notes.written.get(index, ()))
+        return (node.path for index in self.indexes for node in self._evidence.notes.written.get(index, ()))
 
     @cached_property
     def _texts(self) -> list[bytes | None]:
         """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
         nodes = [n for n in self._nodes_read if not (n.kernel or is_runtime_file(n) or _SYSTEM_HEADER.match(n.path))]
-        return [os.fsencode("\0".join(self.process.argv[1:])), *map(self._programs.text_of, nodes)]
+        return [os.fsencode("\0".join(self.process.argv[1:])), *(self._evidence.text_of(n.path) for n in nodes)]
 
     def _response_file(self, path: str) -> list[str]:
         name = f"/{os.path.basename(path)}"
-        data = self._read(os.path.join(self.process.cwd, path))
+        data = self._read(path)
         if data is not None:
             return split_response_file(data)
         if not any(node.path.endswith(name) for node in self._nodes_read):
@@ -132,41 +159,25 @@ class Program:
         return []
 
     def _read(self, path: str) -> bytes | None:
-        return read_small_file(self._programs.tree.where(path))
+        return self._evidence.text_of(os.path.join(self.process.cwd, path))
 
 
 class Programs:
     def __init__(self, processes: Sequence[Process], context: Context, tree: Tree, notes: Notes) -> None:
-        self.tree, self.notes = tree, notes
-        self.user_rules = parse_rules(context.rules)
         self.all: list[Program] = []
-        self._roots = context.roots
-        self._texts: dict[Node, bytes | None] = {}
         self._by_process: list[Program] = []
+        evidence = _Evidence(context, tree, notes)
         for process in processes:
             parent = None if process.parent_index is None else self._by_process[process.parent_index]
             if parent and not process.executed:
-                parent.indexes.append(process.index)
+                program = parent
             else:
-                self.all.append(Program(process, parent, self))
-            self._by_process.append(parent if parent and not process.executed else self.all[-1])
+                self.all.append(program := Program(process, parent, evidence))
+            program.indexes.append(process.index)
+            self._by_process.append(program)
 
     def __getitem__(self, process: int) -> Program:
         return self._by_process[process]
-
-    def is_in_workspace(self, path: str) -> bool:
-        workspace = self._roots.workspace
-        return path.startswith(f"{workspace}/") and not path.startswith("/usr/")
-
-    def name_roots(self, words: list[str]) -> list[str]:
-        for label, folder in self._roots.deepest_first:
-            words = [word.replace(folder, label) for word in words]
-        return words
-
-    def text_of(self, node: Node) -> bytes | None:
-        if node not in self._texts:
-            self._texts[node] = read_small_file(self.tree.where(node.path))
-        return self._texts[node]
 
 
 @lru_cache(maxsize=1024)

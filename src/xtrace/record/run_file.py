@@ -130,7 +130,7 @@ class _Loader:
         )
 
     def add(self, record: object) -> Run | None:
-        """Returns the run at its last record. Records of other types are from a later xtrace."""
+        """Returns the run at its last record."""
         match field(record, "type", str):
             case "access":
                 index = self._known(field(record, "process", int))
@@ -141,6 +141,8 @@ class _Loader:
                 self._add_pathset(record)
             case "end":
                 return self._finish()
+            case unknown:
+                raise XtraceError(f"the type {unknown[:40]!r} is none of process, access, pathset, end")
         return None
 
     def _known(self, index: int) -> int:
