@@ -263,3 +263,11 @@ def test_the_example_executor(workspace, tmp_path):
         (workspace.root / "a.s").unlink()
         seen.append(done.stderr.strip())
     assert seen == ["miss", "hit", "miss", "hit"]
+
+
+def test_a_root_inside_another_relocates_only_with_it(project):
+    project.write("build/f", "a")
+    project.write("other/f", "a")
+    project.execute(project.sh("cat build/f", roots={"BUILD": "build"}))
+    project.write("build/f", "b")
+    assert not project.cache.lookup(project.sh("cat build/f", roots={"BUILD": "other"}))

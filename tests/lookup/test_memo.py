@@ -10,9 +10,13 @@ import xtrace
 from xtrace.lookup import memo, stamps
 from xtrace.lookup.content import FileChanged
 from xtrace.lookup.environment import VOLATILE, keyed_environment
-from xtrace.lookup.relocation import RootFinder, readable, relocate
+from xtrace.lookup.facts import Facts
+from xtrace.lookup.leaks import LeakFinder
+from xtrace.lookup.relocation import readable, relocate
+from xtrace.lookup.table import SharedTable
 from xtrace.model.digest import digest_bytes
 from xtrace.model.roots import Roots
+from xtrace.record.context import Context
 
 CONTENT = b"x" * 100_000
 
@@ -42,13 +46,13 @@ def digest(digests, path):
 
 def test_processes_share_the_digest_of_a_large_file(tmp_path, file, hashed, monkeypatch):
     pass_time(monkeypatch, file, 5)
-    assert {digest(memo.DigestMemo(f"{tmp_path}/memo"), file) for _ in range(3)} == {digest_bytes(CONTENT)}
+    assert {digest(memo.DigestMemo(SharedTable(f"{tmp_path}/memo")), file) for _ in range(3)} == {digest_bytes(CONTENT)}
     assert hashed == [file]
 
 
 def test_a_young_file_is_hashed_every_time(tmp_path, file, hashed, monkeypatch):
     pass_time(monkeypatch, file, 0.01)
-    digests = memo.DigestMemo(f"{tmp_path}/memo")
+    digests = memo.DigestMemo(SharedTable(f"{tmp_path}/memo"))
     assert digest(digests, file) == digest(digests, file)
     assert hashed == [file, file]
 
@@ -61,10 +65,10 @@ def test_whole_second_times_stay_young_for_longer(age, young):
 def test_a_damaged_table_gives_no_wrong_digest(tmp_path, file, hashed, monkeypatch):
     pass_time(monkeypatch, file, 5)
     table = tmp_path / "memo"
-    digest(memo.DigestMemo(str(table)), file)
+    digest(memo.DigestMemo(SharedTable(str(table))), file)
     right = bytes.fromhex(digest_bytes(CONTENT))
     table.write_bytes(table.read_bytes().replace(right, right[::-1]))
-    assert digest(memo.DigestMemo(str(table)), file) == right.hex()
+    assert digest(memo.DigestMemo(SharedTable(str(table))), file) == right.hex()
     assert hashed == [file, file]
     assert table.stat().st_size < 1 << 20
 
@@ -94,9 +98,11 @@ def test_a_root_is_replaced_only_where_a_path_starts_with_it(text, expected):
 @pytest.mark.parametrize("size", [1, 3, 7, 100])
 def test_a_root_is_found_however_a_stream_is_split(size):
     for data, found in ((b"at /home/work/a.c", True), (b"at /home/wor/a.c", False)):
-        finder = RootFinder(Roots({"ROOT": "/home/work"}))
+        finder = LeakFinder(
+            Context(xtrace.Action(["true"]), "/", Roots({"ROOT": "/home/work"}), 0), reads_variables=False
+        )
         assert b"".join(finder.watch(data[start : start + size] for start in range(0, len(data), size))) == data
-        assert finder.found == found
+        assert (Facts.LOCATION in finder.facts) == found
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -14,6 +15,10 @@ from contextlib import contextmanager, suppress
 import psutil
 import pytest
 from support import BIN, need
+from trees import snapshot
+
+from xtrace.lookup import replay
+from xtrace.lookup.staging import StagedFile
 
 # Two outputs and stdout, all of which depend on the input.
 SCRIPT = "cat in >a; cat in in >b; head -c 9 in"
@@ -215,3 +220,41 @@ def test_a_full_disk_under_the_store(workspace):
 
 def test_a_full_disk_under_the_outputs(workspace):
     assert in_own_mounts(workspace, FULL_WORKSPACE).stdout.splitlines()[:3] == ["failed as it would", ".git", "out"]
+
+
+@pytest.fixture
+def launcher(tmp_path):
+    """The pid of a process that looks like a waiting launcher."""
+    with subprocess.Popen(
+        [shutil.copy("/bin/sh", tmp_path / "xtrace"), "-c", "echo; read _"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    ) as sh:
+        sh.stdout.readline()
+        yield sh.pid
+
+
+@pytest.mark.parametrize("dies_in", [(StagedFile, "publish"), (replay, "_remove"), (replay, "_set_times")])
+def test_a_replay_cut_short_is_finished_and_not_applied_twice(project, launcher, monkeypatch, dies_in):
+    def reset():
+        for name in ("a", "b", "old"):
+            project.write(name, "first\n")
+
+    step = getattr(*dies_in)
+
+    def die_after(*arguments):
+        step(*arguments)
+        if project.read("a") != "first\n":
+            raise SystemExit
+
+    action = project.sh("echo x >>a; echo y >>b; rm old")
+    reset()
+    project.execute(action)
+    expected = snapshot(project.root)
+    reset()
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(*dies_in, die_after)
+        project.cache.lookup(action, client=launcher).try_restore()
+    assert not project.open().lookup(action)
+    assert project.open().lookup(action, client=launcher).try_restore() is None
+    assert snapshot(project.root) == expected

@@ -106,7 +106,7 @@ def test_a_result_with_outputs_outside_the_roots_stays_on_this_machine(project, 
 
 
 @pytest.mark.parametrize(
-    "data", [b"", b"\xff\0", b"xtrace-candidate-2\0pathset\x000\0", b"xtrace-candidate-1\0pathset\x000\0rr\0/a"]
+    "data", [b"", b"\xff\0", b"xtrace-candidate-2\0pathset\x0000\0", b"xtrace-candidate-1\0pathset\x0000\0rr\0/a"]
 )
 def test_a_malformed_pathset_is_passed_over(project, data):
     action = project.sh("true")

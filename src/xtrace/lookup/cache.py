@@ -13,6 +13,7 @@ from xtrace.lookup.disk import Disk
 from xtrace.lookup.explain import Explanation
 from xtrace.lookup.facts import Facts
 from xtrace.lookup.inquiry import Inquiry
+from xtrace.lookup.journal import Journal
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.outcomes import Found, Hit, Miss, Report, Restorer, Stored
@@ -22,6 +23,7 @@ from xtrace.lookup.refusal import Refusal
 from xtrace.lookup.replay import replay
 from xtrace.lookup.seal import Sealed, check_storable, rewritten_paths, seal
 from xtrace.lookup.shelf import Shelf
+from xtrace.lookup.table import SharedTable
 from xtrace.lookup.verify import differences
 from xtrace.lookup.weak import Key, context_of, make_key
 from xtrace.model.action import Action, PathLike
@@ -56,15 +58,17 @@ class Cache:
         folder = os.path.abspath(folder)
         self._shelf = Shelf(store or open_store(folder, size_limit=size_limit, remotes=remotes, warn=warn), warn)
         self._policy, self._warn = policy, warn
-        self._memo = DigestMemo(f"{folder}/memo")
+        table = SharedTable(f"{folder}/memo")
+        self._memo, self._journal = DigestMemo(table), Journal(table, self._shelf)
         self._secret_path = f"{folder}/memo.key"
         self._misses: WeakKeyDictionary[Action, Miss] = WeakKeyDictionary()
 
-    def lookup(self, action: Action | Context) -> Hit | Miss:
+    def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
+        """`client` is the pid of a launcher, which asks again if this process dies."""
         context = context_of(action)
         key = make_key(context, self._memo)
         try:
-            outcome = self._look_up(key, context)
+            outcome = self._look_up(key, context, client)
         except StoreError as error:
             self._warn(str(error))
             outcome = Miss(f"the store failed: {error}", key.weak)
@@ -98,7 +102,7 @@ class Cache:
     def add_pathset(self, action: Action | Context, pathset: Pathset) -> None:
         """Have later lookups of the action examine this pathset. Raises StoreError."""
         context = context_of(action)
-        candidate = Candidate.of(pathset.entries, Facts.ALL if pathset.located else Facts.ALL ^ Facts.LOCATION)
+        candidate = Candidate.of(pathset.entries, Facts.STREAMS | (Facts.LOCATION if pathset.located else Facts.NONE))
         if destination := self._inquiry(make_key(context, self._memo).weak, context).destination():
             self._shelf.store.add_candidate(destination, candidate.data)
 
@@ -114,24 +118,26 @@ class Cache:
     def _inquiry(self, weak: str, context: Context) -> Inquiry:
         return Inquiry(weak, Disk(context, self._memo), self._shelf, self._policy)
 
-    def _look_up(self, key: Key, context: Context) -> Hit | Miss:
+    def _look_up(self, key: Key, context: Context, client: int | None) -> Hit | Miss:
         inquiry = self._inquiry(key.weak, context)
         if self._policy.mode == Mode.RECACHE:
             return inquiry.miss("recaching")
-        if not (found := inquiry.find()):
+        if not (found := (client and self._journal.begun(client, key.weak, context)) or inquiry.find()):
             return inquiry.miss()
         if self._policy.mode == Mode.VERIFY:
             return replace(inquiry.miss("verified: the rerun matches the stored result"), expected=found.strong)
         try:
-            Planner(found.result, context, found.candidate).steps()
+            Planner(found, context).steps()
         except Obstruction as obstruction:
             return inquiry.miss(_not_restored(obstruction))
-        replaying, explaining = partial(self._replay, key, context, found), partial(self._explanation, key)
+        replaying, explaining = partial(self._replay, key, context, found, client), partial(self._explanation, key)
         return Hit(key.weak, found, inquiry.examined, Restorer(replaying, partial(self._run, context), explaining))
 
-    def _replay(self, key: Key, context: Context, found: Found) -> BinaryIO | Miss | None:
+    def _replay(self, key: Key, context: Context, found: Found, client: int | None) -> BinaryIO | Miss | None:
         try:
-            return replay(found.result, context, found.candidate, self._shelf.store)
+            if client and self._policy.mode != Mode.READ_ONLY:
+                self._journal.begin(client, key.weak, found)
+            return replay(found, context, self._shelf.store)
         except (XtraceError, OSError) as error:
             reason = _not_restored(error)
             if not isinstance(error, Obstruction):

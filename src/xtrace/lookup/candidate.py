@@ -18,7 +18,7 @@ _MEMOISED_SIZE_LIMIT = 256 << 10
 # One letter for an entry's kind. It is a capital if the entry is stamped.
 CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
 _KINDS = {code: kind for kind, code in CODES.items()}
-_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-9a-f])\0([rpmesRPMES]*)")
+_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([01][0-9a-f])\0([rpmesRPMES]*)")
 _NO_PATH = re.compile(r"\0(?!/|\$\{[^}\0]+\}(?:/|\0|\Z))")
 
 
@@ -58,7 +58,7 @@ class Candidate:
     def of(cls, entries: Iterable[Entry], facts: Facts = Facts.NONE, *, marker: bool = False) -> "Candidate":
         ordered = sorted(set(entries))
         codes = "".join([CODES[kind].upper() if stamped else CODES[kind] for _, kind, stamped in ordered])
-        fields = [_HEADER, "marker" if marker else "pathset", f"{facts.value:x}", codes, *[e.path for e in ordered]]
+        fields = [_HEADER, "marker" if marker else "pathset", f"{facts.value:02x}", codes, *[e.path for e in ordered]]
         return parse_candidate(os.fsencode("\0".join(fields)))
 
     @cached_property

@@ -11,8 +11,8 @@ from blake3 import blake3
 
 from xtrace.lookup.content import CHUNK_SIZE, read_chunks
 from xtrace.lookup.facts import Facts
+from xtrace.lookup.leaks import LeakFinder
 from xtrace.lookup.refusal import Refusal
-from xtrace.lookup.relocation import RootFinder
 from xtrace.lookup.result import Result, StoredOutput
 from xtrace.lookup.stamps import stamp_of_status
 from xtrace.model.digest import Blob, Digest, digest_bytes
@@ -25,7 +25,7 @@ _FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKi
 
 
 class Collector:
-    def __init__(self, run: Run, finder: RootFinder) -> None:
+    def __init__(self, run: Run, finder: LeakFinder) -> None:
         self.sources: dict[Blob, Opener] = {}
         self.streams_used = 0
         self._run, self._finder = run, finder
@@ -82,7 +82,9 @@ class Collector:
         return self._with_mode(stored._replace(blob=blob), effect)
 
     def _with_times(self, stored: StoredOutput, status: os.stat_result, effect: Effect) -> StoredOutput:
-        if effect.times_set and not self._run.started_ns <= status.st_mtime_ns <= self._run.ended_ns:
+        if self._run.started_ns < status.st_mtime_ns <= self._run.ended_ns:
+            return stored
+        if effect.times_set:
             return stored._replace(times=(status.st_atime_ns, status.st_mtime_ns))
         return stored._replace(times_from=self._old_names.get((status.st_dev, status.st_ino, status.st_mtime_ns), ""))
 

@@ -35,6 +35,12 @@ def keyed_environment(action: Action) -> dict[str, str]:
     return keyed
 
 
+def volatile_environment(action: Action) -> dict[str, str]:
+    """The variables that the weak fingerprint may leave out, wholly or in part, without having been told to."""
+    volatile, names = _classify(tuple(action.env), action.pass_env)
+    return {name: action.env[name] for name in [*volatile, *(name for name in MAKE_FLAGS if name in names)]}
+
+
 @lru_cache(maxsize=64)
 def _classify(names: tuple[str, ...], pass_env: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """Of the names that are not passed through: the volatile ones, and all of them."""

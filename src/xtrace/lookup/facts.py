@@ -9,7 +9,9 @@ from enum import IntFlag
 from stat import S_IFMT, S_ISCHR, S_ISREG
 from typing import NamedTuple
 
+from xtrace.lookup.environment import volatile_environment
 from xtrace.model.action import Descriptor
+from xtrace.model.digest import digest_bytes
 from xtrace.record.context import Context
 
 _JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(\d+),(\d+)")
@@ -22,13 +24,15 @@ class Facts(IntFlag):
     DESCRIPTORS = 2
     TERMINAL = 4
     JOINED_OUTPUT = 8
-    ALL = 15
+    VOLATILE_VARIABLES = 16
+    STREAMS = DESCRIPTORS | TERMINAL | JOINED_OUTPUT
+    ALL = 31
 
 
 class Fact(NamedTuple):
     flag: Facts
     describe: Callable[[Context], str]
-    """But for the location, empty for what `xtrace.trace` gives a command: /dev/null and two pipes."""
+    """Those on descriptors are empty for what `xtrace.trace` gives a command: /dev/null and two pipes."""
     when_different: str
 
 
@@ -71,6 +75,10 @@ def _terminals(context: Context) -> str:
     return repr(kinds) if any(kinds.values()) else ""
 
 
+def _volatile_variables(context: Context) -> str:
+    return digest_bytes(repr(volatile_environment(context.action)).encode())
+
+
 FACTS = (
     Fact(Facts.LOCATION, _location, "the stored run depends on where its checkout is, and this is another one"),
     Fact(Facts.DESCRIPTORS, _descriptors, "stdin is another kind of file, or other descriptors are open"),
@@ -80,4 +88,5 @@ FACTS = (
         lambda context: "joined" if has_joined_output(context) else "",
         "stdout and stderr go to one place in only one of the two runs",
     ),
+    Fact(Facts.VOLATILE_VARIABLES, _volatile_variables, "the stored run uses a volatile variable, and one has changed"),
 )

@@ -74,6 +74,8 @@ class Found(NamedTuple):
     strong: Digest
     candidate: Candidate
     result: Result
+    resumed: bool = False
+    """Its replay was cleared and begun before, by a process that has died."""
 
 
 class Restorer(NamedTuple):

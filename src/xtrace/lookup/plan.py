@@ -1,10 +1,11 @@
 """Whether a result can be replayed over what is on the disk now, and what each of its outputs would replace."""
 
 import os
-from collections.abc import Container, Iterator
-from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
+from collections.abc import Iterator
+from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
+from xtrace.lookup.outcomes import Found
 from xtrace.lookup.relocation import real_roots
 from xtrace.lookup.result import Result, StoredOutput
 from xtrace.model.errors import XtraceError
@@ -50,19 +51,16 @@ def check_confined(result: Result, context: Context) -> None:
 
 
 class Planner:
-    """`pinned` are the paths whose present state the strong fingerprint has vouched for."""
-
-    def __init__(self, result: Result, context: Context, pinned: Container[str]) -> None:
-        self._context, self._pinned = context, pinned
-        self._outputs = {output.path: output for output in result.outputs}
-        self._temporaries = result.temporaries
+    def __init__(self, found: Found, context: Context) -> None:
+        self._found, self._context = found, context
+        self._outputs = {output.path: output for output in found.result.outputs}
         self._anchors: dict[str, str] = {}
         self._real_folders: dict[str, bool] = {}
 
     def steps(self) -> list[Step]:
         """In order of path, so a folder comes before its members. Raises an Obstruction."""
         try:
-            for path in self._temporaries:
+            for path in self._found.result.temporaries:
                 if os.path.lexists(self.where(path)):
                     raise Obstruction(f"{path} exists, and the command uses that name for a temporary file")
             return [self._step(output) for output in self._outputs.values()]
@@ -77,17 +75,13 @@ class Planner:
         path, parent = self.where(output.path), _parent(output.path)
         present = _status(path) if self._is_real_folder(parent) else None
         if output.kind == OutputKind.DELETED:
-            if not present:
-                raise Obstruction(f"{output.path} is not there to be removed")
             step = Step(output, path, present, "")
         elif output.kind == OutputKind.DIRECTORY and present and S_ISDIR(present.st_mode):
             step = Step(output, path, present, path)
         else:
             step = Step(output, path, present, self._anchor(parent))
-        if present and (problem := next(self._problems(step, present), None)):
+        if not self._found.resumed and (problem := next(self._problems(step), None)):
             raise Obstruction(f"{output.path} {problem}")
-        if output.mode_seen not in (None, S_IMODE(present.st_mode) if present else output.created_mode):
-            raise Obstruction(f"{output.path} would have another mode when the command looks at it")
         return step
 
     def _is_real_folder(self, rooted: str) -> bool:
@@ -124,9 +118,16 @@ class Planner:
         if not os.access(self.where(folder), os.W_OK | os.X_OK):
             raise Obstruction(f"{folder or '/'} is not writable")
 
-    def _problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
-        output = step.output
-        if not _is_replaceable(present.st_mode, output.kind) and output.path not in self._pinned:
+    def _problems(self, step: Step) -> Iterator[str]:
+        output, present = step.output, step.present
+        if output.mode_seen not in (None, S_IMODE(present.st_mode) if present else output.created_mode):
+            yield "would have another mode when the command looks at it"
+        if not present:
+            if output.kind == OutputKind.DELETED:
+                yield "is not there to be removed"
+            return
+        # For an entry, the strong fingerprint has vouched for what is there.
+        if not _is_replaceable(present.st_mode, output.kind) and output.path not in self._found.candidate:
             yield "is now another type of file"
         if output.kind == OutputKind.DELETED:
             self._check_writable(_parent(output.path))
@@ -135,18 +136,37 @@ class Planner:
             if not all(member and member.kind == OutputKind.DELETED for member in members):
                 yield "holds more than the command removed"
         if S_ISREG(present.st_mode) and output.created_mode is not None:
-            if present.st_nlink > 1:
-                yield "has hard links, which the command would write through"
-            if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):
-                yield "is read-only or another user's"
-            if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):
-                yield "is open in the caller"
+            yield from self._overwriting_problems(step, present)
+
+    def _overwriting_problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
+        """The command would write into this file, whereas a replay puts a new one in its place."""
+        if present.st_nlink > 1:
+            yield "has hard links, which the command would write through"
+        if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):
+            yield "is read-only or another user's"
+        if present.st_gid != _group_of_new_files(step.anchor) or _has_attributes(step.path):
+            yield "has a group or attributes that the command would keep"
+        if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):
+            yield "is open in the caller"
 
 
 def _is_replaceable(mode: int, kind: OutputKind) -> bool:
     if kind == OutputKind.DIRECTORY:
         return S_ISDIR(mode)
     return S_ISLNK(mode) if kind == OutputKind.SYMLINK else S_ISREG(mode)
+
+
+def _group_of_new_files(folder: str) -> int:
+    status = os.stat(folder)
+    return status.st_gid if status.st_mode & S_ISGID else os.getegid()
+
+
+def _has_attributes(path: str) -> bool:
+    """The system gives every new file those of its security modules."""
+    try:
+        return any(not name.startswith("security.") for name in os.listxattr(path))
+    except OSError:
+        return False
 
 
 def _parent(rooted: str) -> str:

@@ -1,8 +1,7 @@
-"""Keying text relative to the roots, and finding where a root's real path has leaked."""
+"""Keying text relative to the roots."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 
 from xtrace.model.roots import Roots
@@ -37,24 +36,3 @@ def readable(relocated: str) -> str:
 def _patterns(folders: tuple[str, ...]) -> tuple[re.Pattern[str], re.Pattern[str]]:
     deepest_first = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
     return re.compile(deepest_first), re.compile(f"{_BEFORE}({deepest_first}){_AFTER}")
-
-
-class RootFinder:
-    """Watches content for the real path of any root."""
-
-    def __init__(self, roots: Roots, *, found: bool = False) -> None:
-        self.found = found
-        self._needles = [os.fsencode(folder) for folder in real_roots(roots)]
-        self._overlap = max(map(len, self._needles), default=0)
-
-    def search(self, data: bytes) -> None:
-        self.found = self.found or any(needle in data for needle in self._needles)
-
-    def watch(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        """Pass the chunks of one stream through."""
-        tail = b""
-        for chunk in chunks:
-            self.search(tail + chunk[: self._overlap])
-            self.search(chunk)
-            tail = (tail + chunk[-self._overlap :])[-self._overlap :]
-            yield chunk

@@ -2,50 +2,57 @@
 
 import os
 import tempfile
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import groupby
 from stat import S_ISDIR
 from typing import BinaryIO
 
+from xtrace.lookup.outcomes import Found
 from xtrace.lookup.plan import Obstruction, Planner, Step
-from xtrace.lookup.result import Result
 from xtrace.lookup.staging import StagedFile, place
 from xtrace.model.digest import Blob
 from xtrace.model.pathset import OutputKind
 from xtrace.record.context import Context
-from xtrace.store.protocol import Opener, Store
+from xtrace.store.protocol import Store
 from xtrace.trace.spool import read_frames
 
 _NAMELESS_LIMIT = 64
 _SPOOL_IN_MEMORY_LIMIT = 8 << 20
 
 
-def replay(result: Result, context: Context, pinned: Container[str], store: Store) -> BinaryIO | None:
+def replay(found: Found, context: Context, store: Store) -> BinaryIO | None:
     """Returns the spool of stdout and stderr. Raises an XtraceError or OSError."""
-    planner = Planner(result, context, pinned)
+    planner, printed = Planner(found, context), found.result.spool
     steps = planner.steps()
     with ExitStack() as on_failure, ExitStack() as always:
-        staged: dict[str, StagedFile] = {}
-        targets: list[tuple[Blob, Opener]] = []
-        for step in steps:
-            if step.output.blob:
-                file = staged[step.path] = StagedFile(step.anchor, nameless=len(staged) < _NAMELESS_LIMIT)
-                always.callback(file.discard)
-                targets.append((step.output.blob, file.open))
-        spool = on_failure.enter_context(_empty_spool(result.spool)) if result.spool else None
-        if spool and result.spool:
-            targets.append((result.spool, partial(_rewritten, spool)))
-        if targets and not store.get_blobs(targets):
+        staged = _stage(steps, always)
+        targets = [(step.output.blob, staged[step.path].open) for step in steps if step.output.blob]
+        spool = on_failure.enter_context(_empty_spool(printed)) if printed else None
+        if not store.get_blobs([*targets, (printed, partial(_rewritten, spool))] if printed and spool else targets):
             raise Obstruction("its content has been evicted or is damaged")
         if spool:
             _check_frames(spool)
-        inherited = {s.path: _times(planner.where(s.output.times_from)) for s in steps if s.output.times_from}
+        inherited = _inherited_times(steps, planner)
         _commit(steps, staged, planner)
         _set_times(steps, inherited)
         on_failure.pop_all()
     return spool
+
+
+def _stage(steps: Sequence[Step], cleanup: ExitStack) -> dict[str, StagedFile]:
+    staged: dict[str, StagedFile] = {}
+    for step in steps:
+        if step.output.blob:
+            staged[step.path] = StagedFile(step.anchor, nameless=len(staged) < _NAMELESS_LIMIT)
+            cleanup.callback(staged[step.path].discard)
+    return staged
+
+
+def _inherited_times(steps: Sequence[Step], planner: Planner) -> dict[str, tuple[int, int]]:
+    sources = {step.path: planner.where(step.output.times_from) for step in steps if step.output.times_from}
+    return {path: _times(source) for path, source in sources.items() if os.path.lexists(source)}
 
 
 def _commit(steps: Sequence[Step], staged: dict[str, StagedFile], planner: Planner) -> None:

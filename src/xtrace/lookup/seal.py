@@ -7,11 +7,10 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.collect import Collector
 from xtrace.lookup.facts import Facts, has_joined_output
 from xtrace.lookup.last_run import LastRun
-from xtrace.lookup.location import is_root_in_a_variable, search_inputs
+from xtrace.lookup.leaks import LeakFinder
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals
 from xtrace.lookup.refusal import Refusal
-from xtrace.lookup.relocation import RootFinder
 from xtrace.lookup.result import Result
 from xtrace.lookup.rewind import RewoundDisk
 from xtrace.lookup.strong import strong_key
@@ -48,16 +47,16 @@ def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
 def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Sealed:
     """Raises a Refusal."""
     context, entries = run.context, run.pathset.entries
-    beyond_toolchain = run.sees_streams
-    finder = RootFinder(
-        context.roots, found=run.knows_location or (beyond_toolchain and is_root_in_a_variable(context))
-    )
+    # Only the toolchain is known not to look at its streams, and the same goes for its variables.
+    finder = LeakFinder(context, reads_variables=run.sees_streams)
     collector = Collector(run, finder)
     result = collector.collect()
     disk = RewoundDisk(run, memo, originals)
     observed = disk.observe(Candidate.of(entries))
-    search_inputs(disk, observed, finder)
-    facts = _stream_facts(run, collector.streams_used) | (Facts.LOCATION if finder.found else Facts.NONE)
+    if run.knows_location:
+        finder.facts |= Facts.LOCATION
+    finder.search_inputs(observed, disk.present)
+    facts = _stream_facts(run, collector.streams_used) | finder.facts
     observed = observed._replace(candidate=Candidate.of(entries, facts))
     note = LastRun.of(observed, context, rewritten_paths(run))
     strong = strong_key(weak, observed, context)

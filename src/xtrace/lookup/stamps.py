@@ -31,11 +31,17 @@ def stamp_all(paths: Sequence[str]) -> list[Stamp]:
 
 
 def stamp_of_status(status: os.stat_result) -> Stamp:
-    return 0, status.st_mode, status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    mtime = _in_64_bits(status.st_mtime_ns)
+    return 0, status.st_mode, status.st_dev, status.st_ino, status.st_size, mtime, status.st_ctime_ns
 
 
 def stamp_of_state(state: State) -> Stamp:
-    return 0, state.mode, state.device, state.inode, state.size, state.mtime_ns, state.ctime_ns
+    return 0, state.mode, state.device, state.inode, state.size, _in_64_bits(state.mtime_ns), state.ctime_ns
+
+
+def _in_64_bits(time_ns: int) -> int:
+    """As `lstat_many` gives a time after the year 2262."""
+    return (time_ns + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
 def is_young(stamp: Stamp, now_ns: int) -> bool:

@@ -12,6 +12,7 @@ from xtrace.lookup.relocation import relocate
 from xtrace.lookup.stamps import CTIME, MODE, Stamp, stamp_of_status
 from xtrace.model.action import Action
 from xtrace.model.digest import Digest, digest_bytes
+from xtrace.model.roots import Roots
 from xtrace.record import rules
 from xtrace.record.context import Context
 from xtrace.record.globs import expand
@@ -59,7 +60,7 @@ def _settings(context: Context) -> dict[str, str]:
         "umask": f"{context.umask:03o}",
         "platform": _PLATFORM,
         "user": "root" if os.geteuid() == 0 else "ordinary",
-        "set of roots": " ".join(sorted(roots.folders)),
+        "set of roots": _root_positions(roots),
         "list of declared inputs": listed(action.inputs),
         "list of declared outputs": listed(action.outputs),
         "list of ignored paths": listed(action.ignore),
@@ -68,6 +69,16 @@ def _settings(context: Context) -> dict[str, str]:
         "table of your own rules": _canonical(context.rules),
         "sandbox or salt": _canonical(context.salt),
     }
+
+
+def _root_positions(roots: Roots) -> str:
+    """With BUILD at ${ROOT}/build, `cat build/f` has the entry ${BUILD}/f. That only holds while it lies there."""
+    positions = []
+    for name, folder in sorted(roots.folders.items()):
+        others = {other: path for other, path in roots.folders.items() if other != name}
+        position = Roots(others).rooted(folder) if others else folder
+        positions.append(name if position == folder else f"{name}={position}")
+    return " ".join(positions)
 
 
 def _canonical(value: tuple[Mapping[str, object], ...] | Mapping[str, str]) -> str:

@@ -1,0 +1,86 @@
+"""What the weak fingerprint leaves out may still show in a run: a root's real path, or a volatile variable."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from stat import S_ISREG
+
+from xtrace.lookup.content import read_chunks
+from xtrace.lookup.disk import Disk, Observation
+from xtrace.lookup.environment import keyed_environment, volatile_environment
+from xtrace.lookup.facts import Facts
+from xtrace.lookup.relocation import real_roots, relocate
+from xtrace.lookup.stamps import MODE, SIZE
+from xtrace.record.context import Context
+
+# What a package manager installs knows of no checkout.
+_SYSTEM_FOLDERS = ("/usr/", "/lib", "/bin/", "/sbin/", "/opt/", "/nix/store/", "/etc/ld.so.cache", "/proc/", "/sys/")
+# A larger input is an object, an archive or a program, and no script or list of files.
+_INPUT_SIZE_LIMIT = 16 << 20
+_BYTES_SEARCHED_FOR_NAMES = 32 << 20
+
+
+class LeakFinder:
+    """Watches a run's content. `facts` are those that the run turns out to depend on."""
+
+    def __init__(self, context: Context, *, reads_variables: bool) -> None:
+        self.facts = Facts.LOCATION if reads_variables and is_root_in_a_variable(context) else Facts.NONE
+        self._roots = [os.fsencode(folder) for folder in real_roots(context.roots)]
+        names = volatile_environment(context.action).keys() - keyed_environment(context.action).keys() - {"_"}
+        self._names = list(map(os.fsencode, names)) if reads_variables else []
+        self._overlap = max(map(len, self._roots + self._names), default=1)
+        self._searched = 0
+
+    def search(self, data: bytes) -> None:
+        if self._roots and any(root in data for root in self._roots):
+            self.facts |= Facts.LOCATION
+            self._roots = []
+        if self._names and self._searched < _BYTES_SEARCHED_FOR_NAMES:
+            self._searched += len(data)
+            if any(name in data and _has_word(name, data) for name in self._names):
+                self.facts |= Facts.VOLATILE_VARIABLES
+                self._names = []
+
+    def watch(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Pass the chunks of one stream through."""
+        tail = b""
+        for chunk in chunks:
+            if tail:
+                self.search(tail + chunk[: self._overlap])
+            self.search(chunk)
+            tail = (tail + chunk[-self._overlap :])[-self._overlap :]
+            yield chunk
+
+    def search_inputs(self, observed: Observation, disk: Disk) -> None:
+        """An input that spells out a root's real path still leads there from a copy of the checkout."""
+        candidate = observed.candidate
+        self.search(os.fsencode("\0".join(candidate.paths)))
+        paths = candidate.layout(disk.context.roots).paths
+        for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
+            if code in "sS":
+                self.search(os.fsencode(pin))
+            elif code in "rR" and not rooted.startswith(_SYSTEM_FOLDERS):
+                self._search_file(path, disk)
+
+    def _search_file(self, path: str, disk: Disk) -> None:
+        stamp = disk.stamp(path)
+        if not S_ISREG(stamp[MODE]) or stamp[SIZE] > _INPUT_SIZE_LIMIT:
+            return
+        if self._names or Facts.LOCATION not in self.facts:
+            try:
+                for _ in self.watch(read_chunks(disk.locate(path), stamp)):
+                    pass
+            except OSError:
+                self.facts |= Facts.LOCATION
+
+
+def is_root_in_a_variable(context: Context) -> bool:
+    """No trace shows who reads a variable. Search paths are only for finding files, and the recorder watches PWD."""
+    variables = keyed_environment(context.action)
+    values = [value for name, value in variables.items() if name != "PWD" and not name.endswith("PATH")]
+    return relocate(values, context.roots) != values
+
+
+def _has_word(word: bytes, data: bytes) -> bool:
+    # The test of what comes before stands last, where it does not keep the search from skipping ahead.
+    return bool(re.search(rb"%s(?!\w)(?<!\w%s)" % (re.escape(word), re.escape(word)), data))
