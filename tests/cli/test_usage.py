@@ -39,6 +39,7 @@ def test_version(workspace):
         ("--pathset -- touch ran", "--pathset: expected one argument"),
         ("--root nowhere -- touch ran", "--root must be NAME=DIR"),
         ("--ignore '${NO}/x' -- touch ran", "NO"),
+        ("--remote ftp://localhost -- touch ran", "a remote's URL must begin with"),
         ("--result no/r.json -- touch ran", "cannot write --result 'no/r.json': No such file or directory"),
         ("--result /proc/r.json -- touch ran", "cannot write --result"),
         ("--result '' -- touch ran", "cannot write --result"),

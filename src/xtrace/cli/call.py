@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from xtrace.cli.remotes import remotes_of
 from xtrace.history.folder import History
 from xtrace.model.action import Action
 from xtrace.model.errors import XtraceError
@@ -102,11 +103,12 @@ class Call:
         roots = Roots(self.surroundings.roots)
         return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule)
 
-    def check_globs(self) -> None:
-        """Refuse a bad one now, rather than when the command has run."""
+    def check_settings(self) -> None:
+        """Refuse a bad glob or remote now, rather than when the command has run."""
         settings = self.settings
         if globs := settings.inputs + settings.outputs + settings.ignore:
             matcher(globs, self.request.cwd, Roots(self.surroundings.roots))
+        remotes_of(settings)
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)

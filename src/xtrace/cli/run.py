@@ -31,7 +31,7 @@ def before(call: Call) -> Reply:
     if reports.need_own_process and not call.private:
         return AskPrivately()
     reports.check()
-    call.check_globs()
+    call.check_settings()
     launch = Launch("", call.settings.backend, reports=reports.paths)
     if call.settings.cache and call.request.cwd:
         return look_up(call, call.context(), reports, launch)

@@ -1,50 +1,128 @@
-"""Depfiles for make."""
+"""Depfiles for GNU make. Its functions can ask the disk, so misses, listings and links are checked exactly."""
 
 import os
 import re
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
+from xtrace.export.dependencies import Dependencies
+from xtrace.export.subject import Subject
 from xtrace.model.errors import XtraceError
-from xtrace.model.pathset import Kind, OutputKind
-from xtrace.record.run import Run
 
-KERNEL_FOLDERS = ("/proc/", "/sys/", "/dev/")
-# Make halves the backslashes that come before an escaped character.
-SPECIAL = re.compile(r"(\\*)([ #:*?\[])")
-UNSPEAKABLE = re.compile(r"[\n\r\t;]|\\$|\(.*\)$")
+_CHANGED = ".xtrace-changed"
+_UNFINISHED_REPORT = ".xtrace-"
+_MEMBERS = ("*", ".[!.]*", "..?*")
+
+# Make has no escape for these, or one that differs between its versions. NAME(MEMBER) is a member of an archive.
+_NO_RULE_NAME = re.compile(r"[\x00-\x1f;\\]|^~|[) &]$|^\.[A-Z_]+$|^(?:define|undefine|export|override|private)$")
+_NO_PATTERN = re.compile(r"[\x00-\x1f()\\]|^~| $")
+_NO_WORD = re.compile(r"[\x00-\x20()#\\]")
+_WORD = re.compile(r"[^ \t-\r]+")
 
 
-def write_make_depfile(run: Run, file: BinaryIO, own_path: str) -> None:
-    """The outputs depend on what was read. With no outputs, the depfile itself does."""
-    outputs = [_spell(run, output.path) for output in run.pathset.outputs if output.kind is OutputKind.FILE]
-    targets = outputs or [_spell(run, own_path)]
-    used = [entry.path for entry in run.pathset.entries if entry.kind is Kind.READ or entry.stamped]
-    inputs = dict.fromkeys(_spell(run, path) for path in used if not path.startswith(KERNEL_FOLDERS))
-    for target in targets:
-        inputs.pop(target, None)
-    head = " ".join(map(_target, targets))
-    lines = [" \\\n ".join([f"{head}:", *map(_prerequisite, inputs)])]
+def write_make(subject: Subject, file: BinaryIO) -> None:
+    dependencies = Dependencies(subject)
+    if not (targets := [target for target in dependencies.targets if _fits_a_rule(target)]):
+        raise XtraceError(f"make cannot name the target {dependencies.targets[0]!r}; name one with --depfile-target")
+    head = " ".join(map(_target, targets)) + ":"
+    names = [dependencies.name(path, _fits_a_rule) for path in dependencies.files]
     # A rule of its own lets an input be deleted without stopping make.
-    lines += [f"{_target(path)}:" for path in inputs]
-    file.write(os.fsencode("\n".join(lines) + "\n"))
+    lines = [_continued([head, *map(_prerequisite, names)]), *(f"{_target(name)}:" for name in names)]
+    for now, then in _checks(dependencies):
+        lines += [f"ifneq ({now},{then})", f"{head} {_CHANGED}", "endif"]
+    file.write(os.fsencode("\n".join([*lines, f".PHONY: {_CHANGED}", ""])))
 
 
-def _spell(run: Run, rooted: str) -> str:
-    """As a build file would: relative inside the workspace."""
-    roots = run.context.roots
-    path = roots.absolute(rooted)
-    return os.path.relpath(path, run.context.cwd) if path.startswith(roots.workspace + "/") else path
+def _checks(dependencies: Dependencies) -> Iterator[tuple[str, str]]:
+    """Pairs of expressions that are equal as long as nothing has changed."""
+    if dependencies.missed:
+        yield _count_existing(dependencies, dependencies.missed), "0"
+    if present := dependencies.probed + dependencies.listed:
+        yield _count_existing(dependencies, present), str(_words(_found_as(dependencies, present)))
+    if links := [link for link in dependencies.links if os.path.exists(link)]:
+        yield _resolved(dependencies, links), _resolved(dependencies, map(os.path.realpath, links))
+    for folder in dependencies.listed:
+        yield from _listing_checks(dependencies, folder)
 
 
-def _escape(path: str) -> str:
-    if UNSPEAKABLE.search(path):
-        raise XtraceError(f"a depfile cannot name {path!r}; leave it out with --ignore")
-    return SPECIAL.sub(r"\1\1\\\2", path).replace("$", "$$").replace("=", "$(strip =)")
+def _listing_checks(dependencies: Dependencies, folder: str) -> Iterator[tuple[str, str]]:
+    """There are as many members as there were, and the old ones are among them."""
+    name = dependencies.name(folder, _fits_a_pattern)
+    members = _members(dependencies, folder)
+    yield _count([f"{_pattern(name)}/{glob}" for glob in _MEMBERS]), str(_words(f"{name}/{one}" for one in members))
+    old = [f"{name}/{one}" for one in members if _fits_a_pattern(one) and os.path.exists(f"{folder}/{one}")]
+    if old:
+        yield _count(map(_pattern, old)), str(_words(old))
 
 
-def _target(path: str) -> str:
-    return _escape(path).replace("%", "\\%")
+def _members(dependencies: Dependencies, folder: str) -> list[str]:
+    """As the command left them, with the reports that are yet to be written."""
+    ended_ns = dependencies.subject.ended_ns
+    try:
+        names = {name for name in os.listdir(folder) if not name.startswith(_UNFINISHED_REPORT)}
+        if os.stat(folder).st_mtime_ns > ended_ns:
+            names = {name for name in names if _was_there(dependencies, os.path.join(folder, name))}
+    except OSError:
+        names = set()
+    return sorted(names | {os.path.basename(path) for path in dependencies.reports if os.path.dirname(path) == folder})
 
 
-def _prerequisite(path: str) -> str:
-    return _escape(path).replace("|", "\\|")
+def _was_there(dependencies: Dependencies, path: str) -> bool:
+    """In doubt it was not, which costs one rebuild."""
+    try:
+        return path in dependencies.own or os.path.isdir(path) or os.lstat(path).st_ctime_ns <= dependencies.subject.ended_ns
+    except OSError:
+        return False
+
+
+def _count_existing(dependencies: Dependencies, paths: list[str]) -> str:
+    """$(wildcard) would count an alias whether or not it leads anywhere."""
+    plain = [_pattern(name) for name in map(dependencies.spell, paths) if _fits_a_pattern(name)]
+    odd = [path for path in paths if not _fits_a_pattern(dependencies.spell(path))]
+    return f"$(words $(wildcard {_continued(plain)}){f' {_resolved(dependencies, odd)}' if odd else ''})"
+
+
+def _found_as(dependencies: Dependencies, paths: list[str]) -> list[str]:
+    return [name if _fits_a_pattern(name := dependencies.spell(path)) else path for path in paths]
+
+
+def _count(patterns: Iterable[str]) -> str:
+    return f"$(words $(wildcard {_continued(patterns)}))"
+
+
+def _words(names: Iterable[str]) -> int:
+    """Make's functions take a name with a space for two."""
+    return sum(len(_WORD.findall(name)) for name in names)
+
+
+def _resolved(dependencies: Dependencies, paths: Iterable[str]) -> str:
+    names = (dependencies.name(path, lambda name: not _NO_WORD.search(name)) for path in paths)
+    return f"$(realpath {_continued(name.replace('$', '$$') for name in names)})"
+
+
+def _continued(words: Iterable[str]) -> str:
+    return " \\\n ".join(words)
+
+
+def _fits_a_rule(name: str) -> bool:
+    return not _NO_RULE_NAME.search(name)
+
+
+def _fits_a_pattern(name: str) -> bool:
+    return not _NO_PATTERN.search(name)
+
+
+def _pattern(name: str) -> str:
+    return re.sub(r"[ #*?\[]", r"\\\g<0>", name).replace("$", "$$")
+
+
+def _rule_name(name: str) -> str:
+    return _pattern(name).replace(":", "\\:").replace("=", "$(strip =)")
+
+
+def _target(name: str) -> str:
+    return _rule_name(name).replace("%", "\\%")
+
+
+def _prerequisite(name: str) -> str:
+    return _rule_name(name).replace("|", "\\|")

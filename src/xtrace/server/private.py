@@ -1,7 +1,10 @@
 """A process that serves one launcher, in place of the resident server."""
 
+import contextlib
+import os
 import signal
 import socket
+import threading
 
 from xtrace.server.connection import Service, serve_request
 
@@ -10,12 +13,42 @@ COMMAND_SIGNALS = (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP, signal.SIGTERM,
 
 
 def serve_privately(connection: socket.socket, service: Service) -> None:
+    stand_in = _fork_stand_in(connection)
     try:
         while _wait_for_request(connection) and serve_request(connection, service, private=True):
             pass
     finally:
         connection.close()
+        if _has_background_work():
+            _detach(stand_in)
         service.close()
+
+
+def _fork_stand_in(connection: socket.socket) -> int:
+    """Leave a parent for the launcher to wait for. It ends when we do, or when we write to the returned descriptor."""
+    waiting, held = os.pipe()
+    if child := os.fork():
+        for number in COMMAND_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        connection.close()
+        os.close(held)
+        if not os.read(waiting, 1):
+            os.waitpid(child, 0)
+        os._exit(0)
+    os.close(waiting)
+    return held
+
+
+def _has_background_work() -> bool:
+    """Such as uploads, which the user should not wait for."""
+    return any(not thread.daemon and thread is not threading.main_thread() for thread in threading.enumerate())
+
+
+def _detach(stand_in: int) -> None:
+    os.setsid()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # Or whoever reads the user's stderr would wait for us.
+    with contextlib.suppress(BrokenPipeError):
+        os.write(stand_in, b".")
 
 
 def _wait_for_request(connection: socket.socket) -> bool:
