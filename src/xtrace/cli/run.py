@@ -42,7 +42,7 @@ def look_up(call: Call, context: Context, reports: Reports, launch: Launch) -> L
     """Replay a hit, or else ready `launch` for a run that can be stored."""
     started_ns = time.time_ns()
     try:
-        found = caches.open_cache(call.settings).lookup(context)
+        found = caches.open_cache(call.settings).lookup(context, client=call.request.pid)
         if found and call.request.nested:  # A hit would hide the command's inputs from the enclosing trace.
             return launch
         miss = found if isinstance(found, Miss) else found.try_restore()
