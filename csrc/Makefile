@@ -23,7 +23,7 @@ STATIC ?= $(if $(filter /%,$(shell $(CC) -print-file-name=libc.a)),-static)
 SHARED := $(wildcard shared/*.c)
 TRACER_ARCH := arch/$(ARCH)/registers.c arch/$(ARCH)/bootstrap.S
 PRELOAD := $(SHARED) $(wildcard preload/*.c) $(filter-out $(TRACER_ARCH),$(wildcard arch/$(ARCH)/*.[cS]))
-LAUNCHER := $(SHARED) $(wildcard launcher/*.c tracer/*.[cS]) $(TRACER_ARCH)
+LAUNCHER := $(SHARED) $(wildcard launcher/*.c steps/*.c tracer/*.[cS]) $(TRACER_ARCH)
 
 .PHONY: all native cross check
 # In a checkout, the launcher also goes where an installer would put it.

@@ -20,7 +20,7 @@ static bool was_accepted(int connection, int timeout_ms) {
 
 static bool exchange(int connection, struct message *request, struct message *reply, int timeout_ms) {
     return connection >= 0 && send_message(connection, request) && was_accepted(connection, timeout_ms) &&
-           receive_message(connection, reply) && (next_field(reply, 'L', NULL) || next_field(reply, 'F', NULL));
+           receive_message(connection, reply) && !next_field(reply, 'P', NULL);
 }
 
 static bool ask_server(struct adviser *adviser, struct message *request, struct message *reply) {
@@ -43,6 +43,11 @@ bool ask(struct adviser *adviser, struct message *request, struct message *reply
     for (const char *warning = NULL; (warning = next_field(reply, 'w', warning));) 
         dprintf(STDERR_FILENO, "%s\n", warning);
     return true;
+}
+
+bool ask_about_step(struct message *request, struct message *reply) {
+    struct adviser adviser = {.use_server = true, .may_start_server = true};
+    return ask_server(&adviser, request, reply) && next_field(reply, 'V', NULL);
 }
 
 void dismiss(struct adviser *adviser) {

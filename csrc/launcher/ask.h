@@ -14,5 +14,8 @@ struct adviser {
 /* Prints the reply's warnings. False if no Python would answer. */
 bool ask(struct adviser *adviser, struct message *request, struct message *reply);
 
+/* Steps go to a server or nowhere. */
+bool ask_about_step(struct message *request, struct message *reply);
+
 /* Lets a private process finish its work. */
 void dismiss(struct adviser *adviser);

@@ -7,12 +7,14 @@
 #include "program.h"
 #include "shared/cleanup.h"
 #include "shared/fast_path.h"
+#include "shared/taps.h"
+#include "steps/steps.h"
+#include "ticks.h"
 #include "tracer/filter.h"
 #include "tracer/supervisor.h"
 
 /* Long enough for a survivor's exec that has just been told to load the preload from us. */
 #define PRELOAD_LINGER_S 2
-#define TICK_POLL_US 100
 
 enum { LAUNCHER_FD = SUPERVISOR_PRELOAD_FD + 1, COMMAND_FD };
 
@@ -37,8 +39,13 @@ static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launc
     struct supervisor supervisor = {.log = &job->session.log, .launcher = launcher, .launcher_fd = LAUNCHER_FD};
     if (read(COMMAND_FD, &supervisor.root, sizeof supervisor.root) != sizeof supervisor.root) _exit(0);
     witness_signals(supervisor.root);
-    int error = job_has_net(job) && !seize(supervisor.root) ? errno : 0;
+    if (job->step_request) enable_steps(&supervisor, job->step_request);
+    int error = job_has_net(job) && !seize(&supervisor) ? errno : 0;
     if (error) job->session.log.header->backend = BACKEND_PRELOAD;
+    if (job->step_request && job_has_net(job)) {
+        supervisor.log->header->watched = UINT32_MAX;
+        log_set(supervisor.log, LOG_STEPS);
+    }
     send(COMMAND_FD, &error, sizeof error, MSG_NOSIGNAL);
     close(COMMAND_FD);
 
@@ -68,16 +75,13 @@ static void log_descriptors(struct job *job) {
     for (size_t i = 0; i < job->inherited->count; i++) {
         int fd = job->inherited->numbers[i];
         char description[DESCRIPTION_SIZE];
-        if (!describe_descriptor(fd, description)) continue;
+        struct stat status;
+        if (!describe_descriptor(fd, description) || fstat(fd, &status)) continue;
+        if (log_has(log, LOG_STEPS)) hold_tap(tap_for(log, status.st_dev, status.st_ino), false, 1);
         /* An enclosing trace chose what to watch before this one existed. */
         struct event event = {.op = OP_INHERITED, .pid = getpid(), .mode = log_watches(log, fd)};
         log_append(log, event, &TEXT(description), 1);
     }
-}
-
-/* File times come from a clock that moves in ticks. Once it has passed our start, a later change cannot look earlier. */
-static void wait_for_tick(int64_t started_ns) {
-    while (clock_ns(CLOCK_REALTIME_COARSE) <= started_ns && clock_ns(CLOCK_REALTIME) >= started_ns) usleep(TICK_POLL_US);
 }
 
 static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher, int supervisor_fd) {

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
+#include <sys/sysmacros.h>
 
 #include "fail.h"
 #include "shared/cleanup.h"
@@ -14,10 +15,18 @@
 #define ALWAYS_WATCHED 0xfc07
 #define SEARCHED_WITHOUT_PROC 1024
 
-static void add_if_passed_on(struct inherited *inherited, int fd) {
-    if (fcntl(fd, F_GETFD) != 0) return;
+static void add(struct inherited *inherited, int fd) {
     inherited->numbers = allocate(inherited->numbers, (inherited->count + 1) * sizeof fd);
     inherited->numbers[inherited->count++] = fd;
+}
+
+static struct inherited list_folder(const char *path) {
+    struct inherited listed = {0};
+    DIR *folder = opendir(path);
+    for (struct dirent *entry; folder && (entry = readdir(folder));)
+        if (entry->d_name[0] != '.') add(&listed, atoi(entry->d_name));
+    if (folder) closedir(folder);
+    return listed;
 }
 
 void fill_closed_descriptors(void) {
@@ -26,14 +35,19 @@ void fill_closed_descriptors(void) {
 }
 
 struct inherited list_inherited(void) {
-    struct inherited inherited = {0};
-    DIR *folder = opendir("/proc/self/fd");
-    for (int fd = 0; !folder && fd < SEARCHED_WITHOUT_PROC; fd++) add_if_passed_on(&inherited, fd);
-    if (!folder) return inherited;
-    for (struct dirent *entry; (entry = readdir(folder));)
-        if (entry->d_name[0] != '.') add_if_passed_on(&inherited, atoi(entry->d_name));
-    closedir(folder);
+    struct inherited all = list_folder("/proc/self/fd"), inherited = {0};
+    for (size_t i = 0; i < (all.count ?: SEARCHED_WITHOUT_PROC); i++) {
+        int fd = all.count ? all.numbers[i] : (int)i;
+        if (fcntl(fd, F_GETFD) == 0) add(&inherited, fd);
+    }
+    free(all.numbers);
     return inherited;
+}
+
+struct inherited list_descriptors_of(pid_t pid) {
+    char path[32];
+    snprintf(path, sizeof path, "/proc/%d/fd", pid);
+    return list_folder(path);
 }
 
 bool is_inherited(const struct inherited *inherited, int fd) {
@@ -42,14 +56,34 @@ bool is_inherited(const struct inherited *inherited, int fd) {
     return false;
 }
 
+/* `handle` is a descriptor of ours for the same file, or -1 if it cannot be a terminal. */
+static void describe(int fd, struct stat status, int handle, char out[DESCRIPTION_SIZE]) {
+    struct winsize window;
+    bool is_terminal = S_ISCHR(status.st_mode) && !ioctl(handle, TIOCGWINSZ, &window);
+    snprintf(out, DESCRIPTION_SIZE, "%d %u %lu %lu %lu %ld %d %d", fd, status.st_mode, status.st_dev, status.st_ino,
+             status.st_rdev, is_terminal ? window.ws_col : status.st_size, fcntl(handle, F_GETFL), is_terminal);
+}
+
 bool describe_descriptor(int fd, char out[DESCRIPTION_SIZE]) {
     struct stat status;
     if (fstat(fd, &status)) return false;
-    bool is_terminal = S_ISCHR(status.st_mode) && isatty(fd);
-    struct winsize window;
-    if (is_terminal && !ioctl(fd, TIOCGWINSZ, &window)) status.st_size = window.ws_col;
-    snprintf(out, DESCRIPTION_SIZE, "%d %u %lu %lu %lu %ld %d %d", fd, status.st_mode, status.st_dev, status.st_ino,
-             status.st_rdev, status.st_size, fcntl(fd, F_GETFL), is_terminal);
+    describe(fd, status, fd, out);
+    return true;
+}
+
+/* Opening any other device may have effects. */
+static bool is_console_or_pseudo_terminal(const struct stat *status) {
+    unsigned driver = major(status->st_rdev);
+    return S_ISCHR(status->st_mode) && ((driver >= 136 && driver <= 143) || driver == 4 || status->st_rdev == makedev(5, 0));
+}
+
+bool describe_descriptor_of(pid_t pid, int fd, char out[DESCRIPTION_SIZE]) {
+    char path[48];
+    struct stat status;
+    snprintf(path, sizeof path, "/proc/%d/fd/%d", pid, fd);
+    if (stat(path, &status)) return false;
+    CLOSE_AT_END int handle = is_console_or_pseudo_terminal(&status) ? open(path, O_WRONLY | O_NOCTTY | O_NONBLOCK) : -1;
+    describe(fd, status, handle, out);
     return true;
 }
 

@@ -4,6 +4,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 #define DESCRIPTION_SIZE 160
 
@@ -17,10 +18,13 @@ void fill_closed_descriptors(void);
 
 struct inherited list_inherited(void);
 
+struct inherited list_descriptors_of(pid_t pid);
+
 bool is_inherited(const struct inherited *inherited, int fd);
 
 /* As the fields of xtrace.model.action.Descriptor, with spaces between. False if it is closed. */
 bool describe_descriptor(int fd, char out[DESCRIPTION_SIZE]);
+bool describe_descriptor_of(pid_t pid, int fd, char out[DESCRIPTION_SIZE]);
 
 /* The descriptors whose use the tracer must report. */
 uint32_t watched_descriptors(const struct inherited *inherited);

@@ -4,6 +4,7 @@
 #include "output.h"
 #include "signals.h"
 #include "tracer/session.h"
+#include "wire.h"
 
 struct job {
     char **argv;
@@ -14,6 +15,7 @@ struct job {
     int log_descriptor;     /* If not -1, the command traces itself and finds an empty log at this number. */
     bool exact_times;       /* The result may be stored, so changes to inputs must show in their ctime. */
     bool needs_descriptors; /* The launcher will still use those that it inherited. */
+    const struct message *step_request; /* For a build: what each question about a step begins with. */
     struct session session;
     struct output output;
 

@@ -8,6 +8,7 @@
 #include "fail.h"
 #include "job.h"
 #include "python.h"
+#include "server.h"
 
 static char **find_separator(char **arguments) {
     while (*arguments && strcmp(*arguments, "--")) arguments++;
@@ -61,15 +62,16 @@ static void follow_launch(struct job *job, const struct message *launch, bool is
     for (const char *report = NULL; job->session.nested && (report = next_field(launch, 'o', report));)
         announce_report(&job->session, report);
     job->exact_times = next_field(launch, 'c', NULL);
-    if (job->exact_times && !open_output(&job->output, job->inherited, -1)) {
+    /* In a build, steps overhear what the command writes, and they would not hear it from us. */
+    bool is_in_build = job->session.nested && log_has(&job->session.log, LOG_STEPS);
+    if (job->exact_times && !is_in_build && !open_output(&job->output, job->inherited, -1)) {
         say("warning: cannot capture the command's output: %s", strerror(errno));
         job->output = NO_OUTPUT;
         job->output.incomplete = true;
     }
 }
 
-static void describe_outcome(struct message *request, const struct job *job, const struct message *launch) {
-    add_field(request, 's', next_field(launch, 's', NULL) ?: "");
+static void describe_outcome(struct message *request, const struct job *job) {
     add_number(request, 'r', WIFSIGNALED(job->status) ? -WTERMSIG(job->status) : WEXITSTATUS(job->status));
     if (job->interrupted) add_field(request, 'i', "");
     if (job->log >= 0) request->files[request->file_count++] = job->log;
@@ -97,7 +99,8 @@ int main(int count, char **argv) {
     struct inherited inherited = list_inherited();
     job.inherited = &inherited;
     struct adviser adviser = {.use_server = server_is_wanted(arguments, separator), .may_start_server = !job.session.nested};
-    struct message request = describe_request(arguments, &inherited, job.session.nested), launch = {0}, finish = {0};
+    struct message request = describe_request(arguments, &inherited), launch = {0}, finish = {0};
+    if (job.session.nested) add_field(&request, 'n', log_has(&job.session.log, LOG_STEPS) ? "build" : "");
     if (!ask(&adviser, &request, &launch)) fail("Python did not answer; `xtrace doctor` may tell why");
     if (!next_field(&launch, 'L', NULL)) {
         int status = follow_finish(&launch, 0);
@@ -106,8 +109,13 @@ int main(int count, char **argv) {
     }
 
     follow_launch(&job, &launch, arguments[0][0] == '-' || !strcmp(arguments[0], "run"));
+    add_field(&request, 's', next_field(&launch, 's', NULL) ?: "");
+    if (next_field(&launch, 'b', NULL)) job.step_request = &request;
+    if (job.step_request) name_private_server();
+    if (job.step_request && !adviser.use_server) turn_to_private_server();
     run_job(&job);
-    describe_outcome(&request, &job, &launch);
+    remove_private_server();
+    describe_outcome(&request, &job);
     if (ask(&adviser, &request, &finish)) job.status = follow_finish(&finish, job.status);
     else if (job.needs_descriptors && job.status == 0) fail("the command ran, but Python did not answer, so nothing was reported");
     else say("warning: Python did not answer, so this run was not recorded");

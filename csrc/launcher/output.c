@@ -16,12 +16,9 @@
 #define DRAIN_LIMIT 32
 
 static struct __attribute__((packed)) {
-    uint8_t fd;
-    uint32_t size;
+    struct frame_header header;
     char data[1 << 16];
 } frame;
-
-#define FRAME_HEADER_SIZE (sizeof frame - sizeof frame.data)
 
 /* A command that writes to a terminal gets one, so that it keeps its colours and its line buffering. */
 static bool open_terminal(struct channel *channel, int fd) {
@@ -91,8 +88,8 @@ static bool move_spool_to_disk(struct output *output) {
 
 static bool spool_frame(struct output *output) {
     if (output->spool_in_memory && output->spooled > SPOOL_MEMORY_LIMIT && !move_spool_to_disk(output)) return false;
-    output->spooled += FRAME_HEADER_SIZE + frame.size;
-    return write_all(output->spool, &frame, FRAME_HEADER_SIZE + frame.size);
+    output->spooled += sizeof frame.header + frame.header.size;
+    return write_all(output->spool, &frame, sizeof frame.header + frame.header.size);
 }
 
 /* False if there was nothing to read. */
@@ -104,9 +101,9 @@ static bool pump(struct output *output, int fd) {
         if (size == 0 || (errno != EAGAIN && errno != EINTR)) close_end(ours);
         return false;
     }
-    frame.fd = (uint8_t)fd;
-    frame.size = (uint32_t)size;
-    if (!write_all(fd, frame.data, frame.size)) {
+    frame.header.fd = (uint8_t)fd;
+    frame.header.size = (uint32_t)size;
+    if (!write_all(fd, frame.data, frame.header.size)) {
         /* The command's next write then fails too. */
         if (errno != EPIPE) output->delivery_error = errno;
         output->incomplete = true;
@@ -161,12 +158,12 @@ void finish_output(struct output *output) {
 }
 
 bool play_spool(int spool) {
-    for (off_t offset = 0; pread(spool, &frame, FRAME_HEADER_SIZE, offset) == FRAME_HEADER_SIZE;) {
-        offset += FRAME_HEADER_SIZE;
-        for (size_t left = frame.size; left;) {
+    for (off_t offset = 0; pread(spool, &frame, sizeof frame.header, offset) == sizeof frame.header;) {
+        offset += sizeof frame.header;
+        for (size_t left = frame.header.size; left;) {
             ssize_t size = pread(spool, frame.data, left < sizeof frame.data ? left : sizeof frame.data, offset);
             if (size == 0) errno = EBADMSG;
-            if (size <= 0 || !write_all(frame.fd == 2 ? 2 : 1, frame.data, (size_t)size)) return false;
+            if (size <= 0 || !write_all(frame.header.fd == 2 ? 2 : 1, frame.data, (size_t)size)) return false;
             offset += size;
             left -= (size_t)size;
         }

@@ -5,6 +5,11 @@
 
 #include "inherited.h"
 
+struct __attribute__((packed)) frame_header {
+    uint8_t fd;
+    uint32_t size;
+};
+
 struct channel {
     int ours, theirs; /* -1 when unused or closed */
 };

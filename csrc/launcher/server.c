@@ -14,6 +14,7 @@
 #define LOCK_POLL_US 1000
 
 static struct sockaddr_un address = {.sun_family = AF_UNIX};
+static char private_path[sizeof address.sun_path];
 static char folder[sizeof address.sun_path - NAME_ROOM];
 
 static uint64_t hash_file(uint64_t hash, const char *path, bool with_time) {
@@ -46,6 +47,21 @@ const char *server_socket_path(void) {
     if (!address.sun_path[0] && (use_folder_in(getenv("XDG_RUNTIME_DIR")) || use_folder_in("/tmp")))
         snprintf(address.sun_path, sizeof address.sun_path, "%s/%016lx.sock", folder, identity());
     return address.sun_path[0] ? address.sun_path : NULL;
+}
+
+void name_private_server(void) {
+    uint64_t name = hash_word((uint64_t)clock_ns(CLOCK_REALTIME), (uint64_t)getpid());
+    if (server_socket_path()) snprintf(private_path, sizeof private_path, "%s/%016lx.sock", folder, name);
+}
+
+bool turn_to_private_server(void) {
+    bool is_new = strcmp(address.sun_path, private_path);
+    strcpy(address.sun_path, private_path);
+    return is_new;
+}
+
+void remove_private_server(void) {
+    if (*private_path) unlink(private_path);
 }
 
 static int try_connect(void) {

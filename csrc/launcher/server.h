@@ -9,5 +9,12 @@
 /* NULL if there is no private folder for it. */
 const char *server_socket_path(void);
 
+/* A build's steps need a server. Where the usual one will not do, they get one that no other launcher finds, and that
+ * ends when its socket is removed. */
+void name_private_server(void);
+/* False if we had turned to it already. */
+bool turn_to_private_server(void);
+void remove_private_server(void);
+
 /* Returns a connection, or -1. */
 int connect_to_server(bool may_start);

@@ -34,7 +34,7 @@ void add_number(struct message *message, char tag, long value) {
     add_field(message, tag, text);
 }
 
-struct message describe_request(char **arguments, const struct inherited *inherited, bool nested) {
+struct message describe_request(char **arguments, const struct inherited *inherited) {
     struct message request = {0};
     for (; *arguments; arguments++) add_field(&request, 'a', *arguments);
     for (char **variable = environ; *variable; variable++) add_field(&request, 'e', *variable);
@@ -47,7 +47,6 @@ struct message describe_request(char **arguments, const struct inherited *inheri
     char description[DESCRIPTION_SIZE];
     for (size_t i = 0; i < inherited->count; i++)
         if (describe_descriptor(inherited->numbers[i], description)) add_field(&request, 'd', description);
-    if (nested) add_field(&request, 'n', "");
     return request;
 }
 

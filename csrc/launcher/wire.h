@@ -14,7 +14,7 @@ void add_field(struct message *message, char tag, const char *value);
 void add_number(struct message *message, char tag, long value);
 
 /* What is known before the command runs. */
-struct message describe_request(char **arguments, const struct inherited *inherited, bool nested);
+struct message describe_request(char **arguments, const struct inherited *inherited);
 
 bool send_message(int connection, struct message *message);
 

@@ -5,7 +5,7 @@
 #include "preload.h"
 #include "shared/text.h"
 
-#define PLAN_COUNT ((LOG_FIRST_EVENT - LOG_PLANS_OFFSET) / sizeof(struct plan))
+#define PLAN_COUNT ((LOG_TAPS_OFFSET - LOG_PLANS_OFFSET) / sizeof(struct plan))
 #define IDENTIFYING_SIZE 1024 /* the headers, and the build id that follows them */
 
 static long map_memory(const void *near, size_t size) {

@@ -67,7 +67,7 @@ bool capture_enter(struct subject *subject, struct call *call) {
     case DECODE_GETCWD: enter_getcwd(subject); return false;
     case DECODE_EXEC: return enter_exec(subject, call);
     case DECODE_CHANGE: enter_change(subject, call); return true;
-    case DECODE_TRANSFER: enter_transfer(subject, call); return false;
+    case DECODE_TRANSFER: return enter_transfer(subject, call);
     case DECODE_SOCKET: enter_socket(subject, call); return false;
     case DECODE_ADDRESS: enter_address(subject, call); return false;
     case DECODE_NOTE: enter_note(subject, call); return false;
@@ -91,6 +91,7 @@ void capture_exit(struct subject *subject, struct call *call, long result) {
     case DECODE_CHDIR: log_advance_epoch(subject->log); break;
     case DECODE_EXEC: log_resolve(call->pending, error_of(result)); break;
     case DECODE_CHANGE: exit_change(subject, call, result); break;
+    case DECODE_TRANSFER: exit_transfer(subject, call, result); break;
     case DECODE_DUPLICATE: exit_duplicate(subject, call, result); break;
     case DECODE_OPAQUE:
         if (!failed(result) && !subject_repeats(subject, call->row->number))

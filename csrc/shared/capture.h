@@ -8,6 +8,7 @@ struct call {
     const struct syscall_row *row;
     uint64_t arguments[6];
     struct event *pending; /* a change, logged before it is made */
+    struct event file;     /* what a write goes to */
     int open_flags;
     uint32_t creation_mode;
 };

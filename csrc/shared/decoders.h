@@ -41,7 +41,8 @@ void exit_change(struct subject *subject, struct call *call, long result);
 bool enter_exec(struct subject *subject, struct call *call);
 
 /* descriptors.c */
-void enter_transfer(struct subject *subject, struct call *call);
+bool enter_transfer(struct subject *subject, struct call *call);
+void exit_transfer(struct subject *subject, struct call *call, long result);
 void exit_duplicate(struct subject *subject, struct call *call, long result);
 
 /* sockets.c */

@@ -3,18 +3,31 @@
  * Only a few numbers are watched: those that the command inherited, the standard three, and those where shells park
  * them. An inherited file is either still at one of these, where its use is seen, or was seen escaping. */
 #include <sys/mman.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "decoders.h"
-#include "text.h"
+#include "taps.h"
+
+#define OUTPUT_PIECE_SIZE (8 * PATH_MAX)
+
+static bool is_of_interest(struct subject *subject, int fd, struct event *event) {
+    struct stat status;
+    if (!log_watches(subject->log, fd) || subject_stat(subject, (struct name){fd, ""}, false, &status)) return false;
+    *event = (struct event){.pid = subject->pid};
+    identify(event, &status);
+    return fd <= 2 || !log_has(subject->log, LOG_STEPS) || tap_for(subject->log, event->device, event->inode)->holders;
+}
+
+static void log_once(struct subject *subject, enum op op, struct event event) {
+    event.op = op;
+    if (!subject_repeats(subject, hash_word(hash_word(op, event.device), event.inode)))
+        log_append(subject->log, event, NULL, 0);
+}
 
 static void log_use(struct subject *subject, enum op op, int fd) {
-    struct stat status;
-    if (!log_watches(subject->log, fd) || subject_stat(subject, (struct name){fd, ""}, false, &status)) return;
-    if (subject_repeats(subject, hash_word(hash_word(op, status.st_dev), status.st_ino))) return;
-    struct event event = {.op = op, .pid = subject->pid};
-    identify(&event, &status);
-    log_append(subject->log, event, NULL, 0);
+    struct event event;
+    if (is_of_interest(subject, fd, &event)) log_once(subject, op, event);
 }
 
 static bool moves_nothing(const struct call *call) {
@@ -23,10 +36,51 @@ static bool moves_nothing(const struct call *call) {
     return call->row->number == SYS_mmap && argument(call, 4) & MAP_ANONYMOUS;
 }
 
-void enter_transfer(struct subject *subject, struct call *call) {
-    if (moves_nothing(call)) return;
+static bool is_overheard(const struct subject *subject, const struct call *call) {
+    bool is_plain_write = call->row->number == SYS_write || call->row->number == SYS_writev;
+    return is_plain_write && log_has(subject->log, LOG_STEPS) &&
+           tap_for(subject->log, call->file.device, call->file.inode)->listeners;
+}
+
+bool enter_transfer(struct subject *subject, struct call *call) {
+    if (moves_nothing(call)) return false;
     if (call->row->source_fd) log_use(subject, OP_FD_READ, descriptor_argument(call, call->row->source_fd));
-    if (call->row->fd) log_use(subject, OP_FD_WRITE, descriptor_argument(call, call->row->fd));
+    if (!call->row->fd || !is_of_interest(subject, descriptor_argument(call, call->row->fd), &call->file)) return false;
+    if (is_overheard(subject, call)) return true;
+    log_once(subject, OP_FD_WRITE, call->file);
+    return false;
+}
+
+static bool log_output(struct subject *subject, struct event event, uint64_t address, size_t size) {
+    event.op = OP_OUTPUT;
+    while (size) {
+        struct piece piece = {subject->scratch, size < OUTPUT_PIECE_SIZE ? size : OUTPUT_PIECE_SIZE};
+        if (!subject_read(subject, address, subject->scratch, piece.size)) return false;
+        log_append(subject->log, event, &piece, 1);
+        address += piece.size;
+        size -= piece.size;
+    }
+    return true;
+}
+
+static bool log_written(struct subject *subject, const struct call *call, size_t size) {
+    uint32_t *bytes = &tap_for(subject->log, call->file.device, call->file.inode)->bytes;
+    if (*bytes + size > TAP_BYTE_LIMIT) return false;
+    __atomic_fetch_add(bytes, size + sizeof(struct event), __ATOMIC_RELAXED);
+    if (call->row->number == SYS_write) return log_output(subject, call->file, argument(call, 2), size);
+    struct iovec part;
+    for (uint64_t address = argument(call, 2); size; address += sizeof part, size -= part.iov_len) {
+        if (!subject_read(subject, address, &part, sizeof part)) return false;
+        if (part.iov_len > size) part.iov_len = size;
+        if (!log_output(subject, call->file, (uint64_t)part.iov_base, part.iov_len)) return false;
+    }
+    return true;
+}
+
+/* A bare OP_FD_WRITE tells a step that not all of its output is in the log. */
+void exit_transfer(struct subject *subject, struct call *call, long result) {
+    if (result == -EINTR || result == -EAGAIN || error_of(result) > EHWPOISON) return;
+    if (failed(result) || !log_written(subject, call, (size_t)result)) log_once(subject, OP_FD_WRITE, call->file);
 }
 
 void exit_duplicate(struct subject *subject, struct call *call, long result) {

@@ -16,6 +16,7 @@ enum log_flag {
     LOG_VIEW_CHANGED = 16, /* For some process, /proc may no longer be ours. */
     LOG_REFUSED_PTRACE = 32,
     LOG_NESTED = 64, /* A stretch of another log: it holds events of unrelated processes too. */
+    LOG_STEPS = 128, /* It is a build. */
 };
 
 struct log_header {
@@ -62,6 +63,8 @@ enum op {
     OP_UNAME,
     OP_SIGNAL,
     OP_OUTSIDE,
+    OP_OUTPUT, /* In a build: an OP_FD_WRITE with its data. */
+    OP_STEP,   /* What Python said of a step. `inode` is its id; `mode` is 1 if this stands for the step's events. */
 
     /* These make the process tree. `device` is the time. */
     OP_BEGIN = 64, /* A launcher's child is about to run the command. `mode` is its parent; strings: cwd, "", argv. */
@@ -96,6 +99,7 @@ enum event_state {
     EVENT_UNWRITTEN, /* Its writer was killed, or is still at it. */
     EVENT_PENDING,   /* Logged before a call that has not returned. */
     EVENT_DONE,
+    EVENT_RETIRED, /* An OP_STEP stands for it. */
 };
 
 /* Followed by `length` bytes: for a change two file_states, and then strings with a NUL between them. */

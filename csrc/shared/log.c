@@ -15,8 +15,8 @@ bool log_map(struct log *log, int fd) {
     return true;
 }
 
-/* The log's start, in a mapping that reaches `end`. Narrower ones stay, since other threads may be writing there. */
-static char *window_to(struct log *log, uint64_t end) {
+/* Narrower mappings stay, since other threads may be writing there. */
+char *log_window(struct log *log, uint64_t end) {
     uintptr_t window = __atomic_load_n(&log->window, __ATOMIC_ACQUIRE);
     unsigned bits = window & WINDOW_BITS_MASK;
     if (end <= 1UL << bits) return (char *)(window & ~WINDOW_BITS_MASK);
@@ -36,7 +36,7 @@ struct event *log_append(struct log *log, struct event event, const struct piece
     event.size = (uint32_t)(sizeof event + length + 7) & ~7U;
 
     uint64_t offset = __atomic_fetch_add(&log->header->head, event.size, __ATOMIC_ACQ_REL);
-    char *start = offset + event.size <= log->header->capacity ? window_to(log, offset + event.size) : NULL;
+    char *start = offset + event.size <= log->header->capacity ? log_window(log, offset + event.size) : NULL;
     if (!start) {
         log_set(log, LOG_LOST);
         return NULL;

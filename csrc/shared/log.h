@@ -5,8 +5,10 @@
 #include "event.h"
 #include "sys.h"
 
-/* Between the header and the first event, the fast path keeps what it has learned about libraries. */
+/* Between the header and the first event, the fast path keeps what it has learned about libraries, and a build its
+ * taps. */
 #define LOG_PLANS_OFFSET 4096
+#define LOG_TAPS_OFFSET (192 * 1024)
 #define LOG_FIRST_EVENT (256 * 1024)
 
 struct log {
@@ -24,6 +26,9 @@ struct piece {
 
 /* False if the file is no log of this version. The descriptor is not needed afterwards. */
 bool log_map(struct log *log, int fd);
+
+/* The log's start, in a mapping that reaches `end`, or NULL. */
+char *log_window(struct log *log, uint64_t end);
 
 /* Returns the event's place in the log, or NULL if it is closed or full. */
 struct event *log_append(struct log *log, struct event event, const struct piece *pieces, size_t count);

@@ -29,20 +29,10 @@ bool publish_preload(void) {
     return true;
 }
 
-/* The auxiliary vector follows the argument count and two lists of pointers. */
-static bool has_dynamic_loader(pid_t tid, uint64_t stack) {
-    struct words words = {.tid = tid, .address = stack + sizeof(uint64_t)};
-    for (int list = 0; list < 2; list++)
-        while (next_word(&words)) {}
-    for (uint64_t type; (type = next_word(&words)) != AT_NULL;)
-        if (next_word(&words) && type == AT_BASE) return true;
-    return false;
-}
-
 void inject_preload(pid_t tid, struct injection *injection) {
     injection->address = 0;
     registers values;
-    if (!bootstrap_words || !get_registers(tid, &values) || !has_dynamic_loader(tid, *stack_pointer(&values))) return;
+    if (!bootstrap_words || !get_registers(tid, &values) || !auxiliary_value_of(tid, AT_BASE)) return;
 
     /* The bootstrap borrows the start of the entry point's page, which is sure to be executable. */
     uint64_t entry = *program_counter(&values), address = entry & -(uint64_t)getpagesize();

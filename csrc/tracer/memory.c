@@ -7,6 +7,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "registers.h"
 #include "shared/cleanup.h"
 
 static ssize_t read_some(pid_t tid, uint64_t address, void *out, size_t size) {
@@ -28,7 +29,15 @@ bool write_code(pid_t tid, uint64_t address, const uint64_t *words, size_t count
     return true;
 }
 
-uint64_t next_word(struct words *words) {
+struct words {
+    pid_t tid;
+    uint64_t address;
+    size_t next, count;
+    uint64_t buffer[256];
+};
+
+/* Past the end of a mapping they are all 0. */
+static uint64_t next_word(struct words *words) {
     if (words->next == words->count) {
         ssize_t size = read_some(words->tid, words->address, words->buffer, sizeof words->buffer);
         if (size < (ssize_t)sizeof(uint64_t)) return 0;
@@ -37,6 +46,28 @@ uint64_t next_word(struct words *words) {
         words->next = 0;
     }
     return words->buffer[words->next++];
+}
+
+/* The auxiliary vector follows the argument count and two lists of pointers. */
+uint64_t auxiliary_value_of(pid_t tid, uint64_t wanted) {
+    registers values;
+    if (!get_registers(tid, &values)) return 0;
+    struct words words = {.tid = tid, .address = *stack_pointer(&values) + sizeof(uint64_t)};
+    for (int list = 0; list < 2; list++)
+        while (next_word(&words)) {}
+    for (uint64_t type; (type = next_word(&words)) != AT_NULL;) {
+        uint64_t value = next_word(&words);
+        if (type == wanted) return value;
+    }
+    return 0;
+}
+
+bool read_process_link(pid_t tid, const char *name, char out[PATH_MAX]) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%d/%s", tid, name);
+    ssize_t length = readlink(path, out, PATH_MAX - 1);
+    out[length < 0 ? 0 : length] = 0;
+    return length > 0;
 }
 
 char *read_process_file(pid_t tid, const char *name, size_t *size) {

@@ -27,6 +27,7 @@ static struct task *adopt(struct supervisor *supervisor, pid_t tid, pid_t pid, p
     const struct task *parent = find_task(creator);
     struct task *task = add_task(tid, pid);
     task->confined = parent && parent->confined;
+    task->step = parent ? parent->step : NULL;
     task->program = parent && tid != pid ? parent->program : next_program();
     if (tid == pid) log_life(supervisor, OP_FORK, pid, parent ? parent->pid : creator);
     return task;
@@ -70,7 +71,12 @@ void on_fork(struct supervisor *supervisor, struct task *parent) {
     parent->starts_borrower = false;
 }
 
-void on_exec(struct supervisor *supervisor, struct task *task) {
+void prepare_program(struct supervisor *supervisor, struct task *task) {
+    if (supervisor->log->header->backend == BACKEND_AUTO && !task->confined && !log_has(supervisor->log, LOG_VIEW_CHANGED))
+        inject_preload(task->tid, &task->injection);
+}
+
+bool on_exec(struct supervisor *supervisor, struct task *task) {
     /* After an exec, the calling thread takes the leader's pid, and its own goes without a word. */
     unsigned long former;
     struct task *caller = ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &former) ? NULL : find_task((pid_t)former);
@@ -78,23 +84,26 @@ void on_exec(struct supervisor *supervisor, struct task *task) {
         task->confined |= caller->confined;
         remove_task(caller);
     }
-    task->in_call = false;
+    task->in_call = task->is_exiting = false;
     task->injection.address = 0;
     task->program = next_program();
-    if (log_has(supervisor->log, LOG_CLOSED)) return;
+    if (log_has(supervisor->log, LOG_CLOSED)) return true;
 
+    if (supervisor->steps) supervisor->steps->note_exec(supervisor, task);
     size_t size;
     FREE_AT_END char *arguments = read_process_file(task->tid, "cmdline", &size);
     struct subject subject = subject_of(supervisor, task);
     capture_start(&subject, OP_START, 0, (struct piece){arguments ?: "", size});
-    if (supervisor->log->header->backend == BACKEND_AUTO && !task->confined && !log_has(supervisor->log, LOG_VIEW_CHANGED))
-        inject_preload(task->tid, &task->injection);
+    if (supervisor->steps && supervisor->steps->hold_at_start(supervisor, task)) return false;
+    prepare_program(supervisor, task);
+    return true;
 }
 
 void on_death(struct supervisor *supervisor, struct task *task, int status) {
     /* A leader is reported after all its threads. */
     if (task->tid == task->pid) log_life(supervisor, OP_EXIT, task->pid, status);
     if (task->tid == supervisor->root) supervisor->root = 0;
+    if (supervisor->steps) supervisor->steps->note_death(task);
     end_loans(task);
     remove_task(task);
 }

@@ -65,10 +65,15 @@ static void on_return(struct supervisor *supervisor, struct task *task) {
 /* Returns the signal to deliver. */
 static int on_signal(struct supervisor *supervisor, struct task *task, int signal) {
     if (signal == SIGTRAP && undo_failed_injection(task->tid, &task->injection)) return 0;
+    if (signal == SIGTRAP && supervisor->steps && supervisor->steps->on_trap(task)) return 0;
     siginfo_t info;
-    if (signal_interrupts(signal) && !ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info) &&
-        (info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL) && !find_task(info.si_pid))
-        log_set(supervisor->log, LOG_INTERRUPTED);
+    if (!signal_interrupts(signal) || ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info)) return signal;
+    bool from_terminal = info.si_code == SI_KERNEL && (signal == SIGINT || signal == SIGQUIT || signal == SIGHUP);
+    if (from_terminal || info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL) {
+        const struct task *sender = find_task(info.si_pid);
+        if (!sender) log_set(supervisor->log, LOG_INTERRUPTED);
+        if (supervisor->steps) supervisor->steps->note_signal(task, sender);
+    }
     return signal;
 }
 
@@ -96,7 +101,13 @@ void on_stop(struct supervisor *supervisor, struct task *task, int status) {
     case PTRACE_EVENT_FORK:
     case PTRACE_EVENT_VFORK:
     case PTRACE_EVENT_CLONE: on_fork(supervisor, task); break;
-    case PTRACE_EVENT_EXEC: on_exec(supervisor, task); break;
+    case PTRACE_EVENT_EXEC:
+        if (!on_exec(supervisor, task)) return;
+        break;
+    case PTRACE_EVENT_EXIT:
+        task->is_exiting = true;
+        if (supervisor->steps->hold_at_exit(supervisor, task)) return;
+        break;
     case 0:
         if (WSTOPSIG(status) == SYSCALL_STOP) on_return(supervisor, task);
         else signal = on_signal(supervisor, task, WSTOPSIG(status));

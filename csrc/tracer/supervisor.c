@@ -5,11 +5,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-bool seize(pid_t root) {
+bool seize(const struct supervisor *supervisor) {
     /* Without us the filter would fail their calls, and they might go on to write wrong results: hence EXITKILL. */
     long options = PTRACE_O_TRACESECCOMP | PTRACE_O_TRACESYSGOOD | PTRACE_O_TRACEEXEC | PTRACE_O_TRACEFORK |
                    PTRACE_O_TRACEVFORK | PTRACE_O_TRACECLONE | PTRACE_O_EXITKILL;
-    return !ptrace(PTRACE_SEIZE, root, 0, options);
+    return !ptrace(PTRACE_SEIZE, supervisor->root, 0, options | (supervisor->steps ? PTRACE_O_TRACEEXIT : 0));
 }
 
 /* False if nothing had happened, or nobody is left. */
@@ -20,6 +20,7 @@ static bool handle_next(struct supervisor *supervisor, int options) {
     struct task *task = find_task(tid);
     if (WIFSTOPPED(status)) on_stop(supervisor, task ?: adopt_unannounced(supervisor, tid), status);
     else if (task) on_death(supervisor, task, status);
+    else if (supervisor->steps) supervisor->steps->on_envoy_end(supervisor, tid, status);
     return true;
 }
 

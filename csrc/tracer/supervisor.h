@@ -9,7 +9,21 @@
 #define GRACE_NS 20000000
 #define GRACE_POLL_US 200
 
+struct supervisor;
+
+/* Where a build comes in. Those that hold return true if the task must stay stopped. */
+struct step_hooks {
+    void (*note_exec)(struct supervisor *supervisor, struct task *task); /* before the new program is logged */
+    bool (*hold_at_start)(struct supervisor *supervisor, struct task *task);
+    bool (*hold_at_exit)(struct supervisor *supervisor, struct task *task);
+    void (*on_envoy_end)(struct supervisor *supervisor, pid_t envoy, int status);
+    void (*note_signal)(struct task *task, const struct task *sender);
+    bool (*on_trap)(struct task *task); /* True if it was ours. */
+    void (*note_death)(struct task *task);
+};
+
 struct supervisor {
+    const struct step_hooks *steps; /* NULL unless this is a build */
     struct log *log;
     pid_t launcher;
     int launcher_fd; /* a socket, on which one byte says that the trace is closed */
@@ -24,7 +38,7 @@ static inline bool signal_interrupts(int signal) {
 }
 
 /* Sets errno. */
-bool seize(pid_t root);
+bool seize(const struct supervisor *supervisor);
 
 /* Returns when no traced process is left. */
 void supervise(struct supervisor *supervisor);
@@ -36,7 +50,9 @@ void resume(struct task *task, int signal);
 /* processes.c */
 struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid);
 void on_fork(struct supervisor *supervisor, struct task *parent);
-void on_exec(struct supervisor *supervisor, struct task *task);
+/* False if the task must stay stopped. */
+bool on_exec(struct supervisor *supervisor, struct task *task);
+void prepare_program(struct supervisor *supervisor, struct task *task);
 void on_death(struct supervisor *supervisor, struct task *task, int status);
 struct subject subject_of(struct supervisor *supervisor, const struct task *task);
 

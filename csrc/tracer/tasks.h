@@ -13,6 +13,12 @@ struct task {
     struct call call;
     struct injection injection;
 
+    /* See steps/. */
+    struct step *step, *candidate;
+    struct playback *playback;
+    pid_t envoy;
+    bool is_exiting;
+
     /* See lending.c. */
     pid_t borrower, may_borrow_from;
     bool starts_borrower, held, awaited;

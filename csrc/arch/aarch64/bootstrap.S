@@ -37,4 +37,13 @@ bootstrap_start:
 .Lpath:
 bootstrap_end:
 
+/* Makes one call and traps, in 16 bytes. The first instruction is there since exec's result overwrites that register. */
+    .balign 16
+    .globl single_call
+single_call:
+    mov x0, x19
+    svc 0
+    brk 0
+    .balign 16
+
     .section .note.GNU-stack, "", @progbits

@@ -15,6 +15,14 @@ void set_bootstrap_targets(registers *r, uint64_t program_entry, uint64_t preloa
     r->regs[20] = preload_entry;
 }
 
+void set_single_call(registers *r, long number, uint64_t first, uint64_t second, uint64_t third) {
+    r->regs[8] = (uint64_t)number;
+    r->regs[19] = first;
+    r->regs[1] = second;
+    r->regs[2] = third;
+    r->regs[3] = 0;
+}
+
 void cancel_call(pid_t tid) {
     int none = -1;
     ptrace(PTRACE_SETREGSET, tid, NT_ARM_SYSTEM_CALL, &(struct iovec){&none, sizeof none});

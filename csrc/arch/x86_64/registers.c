@@ -13,4 +13,12 @@ void set_bootstrap_targets(registers *r, uint64_t program_entry, uint64_t preloa
     r->r12 = preload_entry;
 }
 
+void set_single_call(registers *r, long number, uint64_t first, uint64_t second, uint64_t third) {
+    r->rbx = (uint64_t)number;
+    r->rdi = first;
+    r->rsi = second;
+    r->rdx = third;
+    r->r10 = 0;
+}
+
 void cancel_call(pid_t tid) { ptrace(PTRACE_POKEUSER, tid, offsetof(registers, orig_rax), -1L); }

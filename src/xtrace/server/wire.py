@@ -8,10 +8,12 @@ its own, so that a server holds nothing while the command runs.
 import os
 import socket
 import struct
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO, TypeAlias
 
+from xtrace.build.question import Answer, Question
 from xtrace.model.action import Descriptor
 from xtrace.model.errors import XtraceError
 
@@ -32,6 +34,10 @@ class Request:
     descriptors: tuple[Descriptor, ...]
     nested: bool
     """The launcher is itself being traced by another xtrace."""
+    in_build: bool = False
+    """That other xtrace is `xtrace build`, for which the command is a step."""
+    step: Question | None = None
+    """A build's supervisor asks this while the command runs. The rest is as in the request after the command."""
     state: str | None = None
     """After the command: what `Launch.state` was. None before it."""
     log: BinaryIO | None = None
@@ -54,6 +60,8 @@ class Launch:
     reports: Sequence[str] = ()
     """Files that Python will write, so that an enclosing trace can be told."""
     warnings: Sequence[str] = ()
+    steps: bool = False
+    """Ask about each program that the command starts."""
 
 
 @dataclass
@@ -70,7 +78,14 @@ class AskPrivately:
     """Ask again, of a Python process that serves this launcher alone and shares its stderr and process group."""
 
 
-Reply: TypeAlias = Launch | Finish | AskPrivately
+@dataclass
+class StepReply:
+    answer: Answer
+    warnings: Sequence[str] = ()
+    """Not sent: a build's warnings travel in its steps' records, and are printed at its end."""
+
+
+Reply: TypeAlias = Launch | Finish | AskPrivately | StepReply
 
 
 def receive(connection: socket.socket) -> Request | None:
@@ -98,62 +113,80 @@ def receive(connection: socket.socket) -> Request | None:
 
 
 def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
-    arguments: list[str] = []
-    env: dict[str, str] = {}
-    descriptors: list[str] = []
-    single: dict[str, str] = {}
+    fields: defaultdict[str, list[str]] = defaultdict(list)
     for item in os.fsdecode(body).split("\0")[:-1]:
-        tag = item[:1]
-        if tag == "e":
-            name, _, value = item[1:].partition("=")
-            env.setdefault(name, value)
-        elif tag == "a":
-            arguments.append(item[1:])
-        elif tag == "d":
-            descriptors.append(item[1:])
-        else:
-            single[tag] = item[1:]
+        fields[item[:1]].append(item[1:])
     try:
         return Request(
-            arguments,
-            env,
-            single["c"],
-            int(single["u"]),
-            int(single["p"]),
-            tuple(map(Descriptor.parse, descriptors)),
-            nested="n" in single,
-            state=single.get("s"),
+            fields["a"],
+            _environment(fields["e"]),
+            fields["c"][0],
+            int(fields["u"][0]),
+            int(fields["p"][0]),
+            tuple(map(Descriptor.parse, fields["d"])),
+            nested=bool(fields["n"]),
+            in_build=fields["n"] == ["build"],
+            step=_question(fields) if fields["I"] else None,
+            state=next(iter(fields["s"]), None),
             log=files[0] if files else None,
             spool=files[1] if len(files) > 1 else None,
-            returncode=int(single.get("r", 0)),
-            interrupted="i" in single,
+            returncode=int(next(iter(fields["r"]), 0)),
+            interrupted=bool(fields["i"]),
         )
-    except (KeyError, ValueError) as error:
+    except (IndexError, ValueError) as error:
         raise XtraceError(f"a malformed request from the launcher: {error!r}") from None
 
 
+def _environment(variables: list[str]) -> dict[str, str]:
+    env: dict[str, str] = {}
+    for variable in variables:
+        name, _, value = variable.partition("=")
+        env.setdefault(name, value)
+    return env
+
+
+def _question(fields: Mapping[str, list[str]]) -> Question:
+    return Question(
+        id=int(fields["I"][0]),
+        parent=int(fields["P"][0]),
+        started_ns=int(fields["B"][0]),
+        program=fields["X"][0],
+        executable=fields["Y"][0],
+        argv=fields["A"],
+        env=_environment(fields["E"]),
+        cwd=fields["C"][0],
+        umask=int(fields["U"][0]),
+        descriptors=tuple(map(Descriptor.parse, fields["D"])),
+        ticket=next(iter(fields["T"]), None),
+    )
+
+
 def send(connection: socket.socket, reply: Reply) -> None:
-    numbers: list[int] = []
-    fields: Mapping[str, Sequence[object]]
+    fields, spool = _describe(reply)
+    body = os.fsencode("".join(f"{tag}{value}\0" for tag, values in fields.items() for value in values))
+    message, sent = LENGTH.pack(len(body)) + body, 0
+    if spool:
+        spool.flush()
+        sent = socket.send_fds(connection, [message], [spool.fileno()])
+    if sent < len(message):
+        connection.sendall(message[sent:], socket.MSG_NOSIGNAL)
+
+
+def _describe(reply: Reply) -> tuple[Mapping[str, Sequence[object]], BinaryIO | None]:
     if isinstance(reply, Launch):
-        fields = {
+        return {
             "L": [reply.backend],
             "s": [reply.state],
             "c": [""] if reply.capture else [],
+            "b": [""] if reply.steps else [],
             "a": reply.argv,
             "l": [] if reply.log_descriptor is None else [reply.log_descriptor],
             "o": reply.reports,
             "w": reply.warnings,
-        }
-    elif isinstance(reply, Finish):
-        fields = {"F": ["" if reply.returncode is None else reply.returncode], "w": reply.warnings}
-        if reply.spool:
-            reply.spool.flush()
-            numbers.append(reply.spool.fileno())
-    else:
-        fields = {"P": [""]}
-    body = os.fsencode("".join(f"{tag}{value}\0" for tag, values in fields.items() for value in values))
-    message = LENGTH.pack(len(body)) + body
-    sent = socket.send_fds(connection, [message], numbers) if numbers else 0
-    if sent < len(message):
-        connection.sendall(message[sent:], socket.MSG_NOSIGNAL)
+        }, None
+    if isinstance(reply, Finish):
+        return {"F": ["" if reply.returncode is None else reply.returncode], "w": reply.warnings}, reply.spool
+    if isinstance(reply, StepReply):
+        verdict, ticket, record, stands_for_events, spool = reply.answer
+        return {"V": [verdict], "T": [ticket], "R": [record] if record else [], "K": [""] * stands_for_events}, spool
+    return {"P": [""]}, None

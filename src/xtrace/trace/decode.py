@@ -16,7 +16,9 @@ from xtrace.trace.layout import (
     EVENT,
     FILE_STATE,
     FOR_LAUNCHER,
+    OUTPUT,
     PENDING,
+    RETIRED,
     UNWRITTEN,
     Header,
     LogFlag,
@@ -40,11 +42,14 @@ def read_trace(log: BinaryIO) -> Trace:
     header = read_header(log)
     decoder = Decoder(header)
     events: Iterable[Event]
+    changes: Iterable[Event]
     if header.end - header.first <= KEPT_IN_MEMORY:
-        events = others = list(decoder.events(log, header.first, header.end))
+        events = list(decoder.events(log))
+        changes = list(filter(_is_change, events))
     else:
-        events = _Redecoded(log, header)
-        others = list(decoder.events(log, header.first, header.end, lookups=False))
+        events, changes = _Redecoded(log, header, changes_only=False), _Redecoded(log, header, changes_only=True)
+        if not sum(map(_is_change, decoder.events(log, lookups=False))):
+            changes = []
     if not decoder.tree.processes:
         raise XtraceError("the command did not start")
 
@@ -57,7 +62,7 @@ def read_trace(log: BinaryIO) -> Trace:
         BACKENDS[header.backend],
         decoder.tree.processes,
         events,
-        [event for event in others if event.target],
+        changes,
         tuple(decoder.descriptors),
         returncode_of(header.status),
         header.started_ns,
@@ -65,21 +70,28 @@ def read_trace(log: BinaryIO) -> Trace:
         interrupted=bool(header.flags & LogFlag.INTERRUPTED),
         survivors=bool(header.flags & LogFlag.SURVIVORS),
         incomplete=incomplete,
+        steps=decoder.steps if header.flags & LogFlag.STEPS else None,
     )
 
 
+def _is_change(event: Event) -> bool:
+    return event.target is not None or event.op == Op.STEP
+
+
 class _Redecoded:
-    def __init__(self, log: BinaryIO, header: Header) -> None:
-        self._log, self._header = log, header
+    def __init__(self, log: BinaryIO, header: Header, *, changes_only: bool) -> None:
+        self._log, self._header, self._changes_only = log, header, changes_only
 
     def __iter__(self) -> Iterator[Event]:
-        return Decoder(self._header).events(self._log, self._header.first, self._header.end)
+        events = Decoder(self._header).events(self._log, lookups=not self._changes_only)
+        return filter(_is_change, events) if self._changes_only else events
 
 
 class Decoder:
     def __init__(self, header: Header) -> None:
         self.tree = Tree(header.root, adopts_strangers=not header.flags & LogFlag.NESTED)
         self.descriptors: list[Descriptor] = []
+        self.steps: list[str] = []
         self._header = header
         self._gaps: dict[str, None] = {}
         self._launches: dict[int, str] = {}
@@ -91,8 +103,8 @@ class Decoder:
         unentered = [f"the preload backend cannot enter {program}" for program in self._launches.values()]
         return list(dict.fromkeys([*self._gaps, *unentered, *(lost if self._header.flags & LogFlag.LOST else ())]))
 
-    def events(self, log: BinaryIO, offset: int, end: int, *, lookups: bool = True) -> Iterator[Event]:
-        wanted = CHUNK_SIZE
+    def events(self, log: BinaryIO, *, lookups: bool = True) -> Iterator[Event]:
+        offset, end, wanted = self._header.first, self._header.end, CHUNK_SIZE
         while end - offset >= EVENT.size:
             chunk = os.pread(log.fileno(), min(wanted, end - offset), offset)
             try:
@@ -122,6 +134,10 @@ class Decoder:
             at += size
             if state == UNWRITTEN or (op < Op.WRITE and not lookups):
                 continue
+            if state == RETIRED and op != Op.STEP:
+                if op == TreeOp.FORK:
+                    self.tree.merge(pid, mode)
+                continue
             index = index_of.get(pid)
             if op >= TreeOp.BEGIN:
                 strings = chunk[start : start + length].decode(ENCODING, "surrogateescape")
@@ -131,7 +147,13 @@ class Decoder:
                 index = self.tree.launcher(pid) if flags & FOR_LAUNCHER else self.tree.stranger(pid)
                 if index is None:
                     continue
-            if op < Op.WRITE or op >= Op.FD_READ:
+            if op == OUTPUT:
+                data = chunk[start : start + length].decode("latin-1")
+                add(Event(Op.FD_WRITE, index, "", 0, 0, mode, device, inode, data))
+            elif op == Op.STEP:
+                self.steps.append(chunk[start : start + length].decode("ascii"))
+                found += [Event(op, index, "", text=self.steps[-1])] if mode and state != RETIRED else []
+            elif op < Op.WRITE or op >= Op.FD_READ:
                 path, _, text = chunk[start : start + length].decode(ENCODING, "surrogateescape").partition("\0")
                 if op == Op.SOCKET:
                     path, mode = format_address(mode, path), 0
@@ -193,4 +215,5 @@ def _decode_change(op: int, index: int, error: int, flags: int, mode: int, paylo
 
 def _decode_operand(payload: bytes, at: int, path: str, real: str, link: str) -> Operand:
     mode, device, inode, links, size, mtime_ns, ctime_ns = FILE_STATE.unpack_from(payload, at)
+    real = path if real == path else real  # One string instead of two, a million times over.
     return Operand(path, real, State(mode, device, inode, links, size, mtime_ns, ctime_ns, link) if mode else None)

@@ -38,7 +38,7 @@ class Op:
 
     # The rest have no path.
     FD_READ: Final = 32  # Data was read or sought through a descriptor on the file `device`, `inode`.
-    FD_WRITE: Final = 33
+    FD_WRITE: Final = 33  # In a build, `text` may be what was written, as Latin-1.
     FD_ESCAPE: Final = 34  # It was copied to a number whose use is not watched.
     SOCKET: Final = 35  # `text` is the call, `path` the address: "/abs/path", "@abstract", "host:port" or a family.
     CLOCK: Final = 36  # The present time was formatted.
@@ -46,6 +46,7 @@ class Op:
     UNAME: Final = 38
     SIGNAL: Final = 39  # `inode` is the pid argument of kill, as a signed number
     OUTSIDE: Final = 40  # `text` names a call that reaches state outside the file system, such as System V IPC.
+    STEP: Final = 42  # In a build: `text` is a summary that stands for the events of a step, or for its replay.
 
 
 class Flag:
@@ -137,8 +138,8 @@ class Trace:
     processes: list[Process]
     events: Iterable[Event]
     """In order. It can be iterated again, and is decoded anew each time to keep a large trace small."""
-    changes: list[Event]
-    """The events that are changes."""
+    changes: Iterable[Event]
+    """The events that are changes or steps."""
     descriptors: tuple[Descriptor, ...]
     """What the command really inherited. When output is captured, 1 and 2 are the capturing pipes or terminals."""
     returncode: int
@@ -150,3 +151,5 @@ class Trace:
     """A signal arrived from outside, or captured output could not be delivered or kept."""
     survivors: bool = False
     incomplete: list[str] = field(default_factory=list)
+    steps: list[str] | None = None
+    """For a build whose steps were followed: what was said of each one, at any depth, as it ended."""

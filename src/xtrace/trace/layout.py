@@ -20,6 +20,7 @@ class LogFlag:
     INTERRUPTED: Final = 4
     SURVIVORS: Final = 8
     NESTED: Final = 64
+    STEPS: Final = 128
 
 
 class TreeOp:
@@ -38,6 +39,8 @@ class TreeOp:
 
 UNWRITTEN: Final = 0
 PENDING: Final = 1
+RETIRED: Final = 3
+OUTPUT: Final = 41
 FOR_LAUNCHER: Final = 8192
 
 

@@ -46,6 +46,14 @@ class Tree:
                 self._add(pid, self.processes[self.index_of[candidate]], time_ns)
                 return
 
+    def merge(self, pid: int, parent_pid: int) -> None:
+        """A process inside a step that has been summarised counts as the step's first."""
+        self.index_of.pop(pid, None)
+        self._launchers.pop(pid, None)
+        for known in (self.index_of, self._launchers):
+            if parent_pid in known:
+                known[pid] = known[parent_pid]
+
     def start(self, index: int, time_ns: int, cwd: str, executable: str, argv: tuple[str, ...]) -> Process:
         process = self.processes[index]
         if process.executed:

@@ -1,0 +1,113 @@
+/* A short-lived fork of the supervisor that asks the server about one step. If anything fails, the step just runs. */
+#include <stdio.h>
+#include <sys/sendfile.h>
+#include <sys/sysmacros.h>
+
+#include "launcher/ask.h"
+#include "launcher/fail.h"
+#include "launcher/ticks.h"
+#include "shared/cleanup.h"
+#include "shared/taps.h"
+#include "steps.h"
+#include "tracer/memory.h"
+
+static bool same_line(const char *ours, const char *theirs, const char *label) {
+    const char *a = strstr(ours, label), *b = strstr(theirs, label);
+    return a && b && !strncmp(a, b, strcspn(a + 1, "\n") + 2);
+}
+
+static bool add_list(struct message *request, char tag, pid_t pid, const char *name) {
+    size_t size;
+    const char *list = read_process_file(pid, name, &size);
+    for (size_t at = 0; at < size; at += strlen(list + at) + 1) add_field(request, tag, list + at);
+    return list;
+}
+
+static bool describe_step(struct message *request, const struct step *step, const char *program) {
+    size_t size;
+    const char *ours = read_process_file(getpid(), "status", &size), *theirs = read_process_file(step->leader, "status", &size);
+    /* The server acts with our rights. */
+    if (!ours || !theirs || !strstr(theirs, "\nUmask:")) return false;
+    if (!same_line(ours, theirs, "\nUid:") || !same_line(ours, theirs, "\nGid:") || !same_line(ours, theirs, "\nGroups:") ||
+        !same_line(ours, theirs, "\nCapEff:"))
+        return false;
+    add_number(request, 'U', strtol(strstr(theirs, "\nUmask:") + strlen("\nUmask:"), NULL, 8));
+    add_number(request, 'I', (long)step->id);
+    add_number(request, 'P', step->parent ? (long)step->parent->id : 0);
+    add_number(request, 'B', step->started_ns);
+    add_field(request, 'X', program);
+
+    char path[PATH_MAX], description[DESCRIPTION_SIZE];
+    if (!read_process_link(step->leader, "cwd", path) || *path != '/' || ends_with(path, " (deleted)")) return false;
+    add_field(request, 'C', path);
+    if (!read_process_link(step->leader, "exe", path)) return false;
+    add_field(request, 'Y', path);
+    struct inherited inherited = list_descriptors_of(step->leader);
+    for (size_t i = 0; i < inherited.count; i++)
+        if (describe_descriptor_of(step->leader, inherited.numbers[i], description)) add_field(request, 'D', description);
+    return add_list(request, 'A', step->leader, "cmdline") && add_list(request, 'E', step->leader, "environ");
+}
+
+static void hold_taps(struct log *log, const struct message *request, int change) {
+    for (const char *description = NULL; (description = next_field(request, 'D', description));) {
+        unsigned long device, inode, special;
+        unsigned fd, mode;
+        if (sscanf(description, "%u %u %lu %lu %lu", &fd, &mode, &device, &inode, &special) != 5) continue;
+        if (!S_ISCHR(mode) || special != makedev(1, 3)) hold_tap(tap_for(log, device, inode), fd == 1 || fd == 2, change);
+    }
+}
+
+static void log_record(struct log *log, const struct step *step, const struct message *reply) {
+    const char *record = next_field(reply, 'R', NULL);
+    struct event event = {.op = OP_STEP, .pid = step->leader, .inode = step->id};
+    event.mode = next_field(reply, 'K', NULL) != NULL;
+    if (record && !log_append(log, event, &TEXT(record), 1)) _exit(VERDICT_NO_STEP);
+    /* A hit has changed files, as far as others' repeated lookups go. */
+    log_advance_epoch(log);
+}
+
+static bool copy_file(int from, int to) {
+    off_t offset = 0;
+    ssize_t size;
+    while ((size = sendfile(to, from, &offset, 1 << 30)) > 0) {}
+    return size == 0;
+}
+
+enum verdict ask_before_step(struct log *log, struct message request, const struct step *step, const char *program) {
+    static const char *const names[] = {
+        [VERDICT_NO_STEP] = "skip", [VERDICT_NEVER_A_STEP] = "never", [VERDICT_RUN] = "run",
+        [VERDICT_RUN_AS_LEAF] = "leaf", [VERDICT_HIT] = "hit",
+    };
+    struct message reply = {0};
+    if (!describe_step(&request, step, program)) return VERDICT_NO_STEP;
+    if (!ask_about_step(&request, &reply)) {
+        /* A server that died halfway through a hit has changed files that no event tells of. */
+        log_incomplete(log, step->leader, "the server did not answer about ", program);
+        return VERDICT_NO_ANSWER;
+    }
+    enum verdict verdict = VERDICT_HIT;
+    while (verdict && strcmp(names[verdict], next_field(&reply, 'V', NULL))) verdict--;
+
+    if (verdict == VERDICT_HIT) {
+        log_record(log, step, &reply);
+        return !reply.file_count || copy_file(reply.files[0], step->dossier) ? verdict : VERDICT_NO_STEP;
+    }
+    if (verdict < VERDICT_RUN) return verdict;
+    add_field(&request, 'T', next_field(&reply, 'T', NULL) ?: "");
+    if (!write_all(step->dossier, request.data, request.size)) return VERDICT_NO_STEP;
+    hold_taps(log, &request, 1);
+    wait_for_tick(step->started_ns);
+    return verdict;
+}
+
+void tell_after_step(struct log *log, const struct step *step) {
+    struct message request = {0}, reply = {0};
+    request.size = request.room = (size_t)lseek(step->dossier, 0, SEEK_END);
+    request.data = allocate(NULL, request.room);
+    if (pread(step->dossier, request.data, request.size, 0) != (ssize_t)request.size) return;
+    hold_taps(log, &request, -1);
+    request.files[request.file_count++] = slice_step(log, step);
+    if (request.files[0] < 0 || !ask_about_step(&request, &reply)) return;
+    log_record(log, step, &reply);
+    if (next_field(&reply, 'K', NULL)) retire_events(log, step);
+}

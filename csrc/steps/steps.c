@@ -1,0 +1,177 @@
+#include "steps.h"
+
+#include <sys/mman.h>
+#include <sys/wait.h>
+
+#include "launcher/server.h"
+#include "shared/cleanup.h"
+#include "shared/text.h"
+#include "tracer/memory.h"
+
+static struct message build_request;
+static uint64_t never_steps[1024];
+static unsigned failed_servers;
+static bool has_given_up;
+
+static uint64_t *never_slot(uint64_t executable) { return &never_steps[executable % COUNT(never_steps)]; }
+
+static uint64_t identify_executable(struct subject *subject) {
+    struct stat status = {0};
+    subject_stat(subject, (struct name){AT_FDCWD, "/proc/self/exe"}, false, &status);
+    return hash_word(hash_word(status.st_dev, status.st_ino), (uint64_t)nanoseconds(status.st_ctim));
+}
+
+static struct step *open_step_of(struct step *step) {
+    while (step && step->dossier < 0) step = step->parent;
+    return step;
+}
+
+static bool is_within(const struct task *task, const struct step *step) {
+    const struct step *own = task->step;
+    while (own && own != step) own = own->parent;
+    return own;
+}
+
+static void close_step(struct step *step) {
+    close_descriptor(&step->dossier);
+    step->dossier = -1;
+}
+
+static void forget_candidate(struct task *task) {
+    if (task->candidate) close_step(task->candidate);
+    free(task->candidate);
+    task->candidate = NULL;
+    task->envoy = 0;
+}
+
+static void note_exec(struct supervisor *supervisor, struct task *task) {
+    static bool root_has_started;
+    bool is_the_build = !root_has_started;
+    root_has_started = true;
+    struct step *parent = open_step_of(task->step);
+    if (is_the_build || has_given_up || (parent && parent->is_leaf) || task->confined || log_has(supervisor->log, LOG_VIEW_CHANGED)) return;
+    struct subject subject = subject_of(supervisor, task);
+    uint64_t executable = identify_executable(&subject);
+    if (*never_slot(executable) == executable || !(task->candidate = malloc(sizeof *task->candidate))) return;
+    *task->candidate = (struct step){
+        .parent = parent,
+        .leader = task->pid,
+        .id = __atomic_load_n(&supervisor->log->header->head, __ATOMIC_ACQUIRE),
+        .started_ns = clock_ns(CLOCK_REALTIME),
+        .dossier = -1,
+        .executable = executable,
+        .server = failed_servers,
+    };
+}
+
+static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
+    struct step *step = task->candidate;
+    if (!step) return false;
+    step->dossier = memfd_create("xtrace-step", MFD_CLOEXEC);
+    task->envoy = step->dossier < 0 ? -1 : fork();
+    if (task->envoy == 0) {
+        struct subject subject = subject_of(supervisor, task);
+        const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
+        /* The exec was logged before the step began, but the program is the step's input too. */
+        bool is_found = program && capture_exec(&subject, (struct name){AT_FDCWD, program}, false);
+        _exit(is_found ? (int)ask_before_step(supervisor->log, build_request, step, program) : VERDICT_NO_STEP);
+    }
+    if (task->envoy < 0) forget_candidate(task);
+    return task->envoy > 0;
+}
+
+static void follow_verdict(struct supervisor *supervisor, struct task *task, enum verdict verdict) {
+    struct step *step = task->candidate;
+    if (verdict == VERDICT_RUN || verdict == VERDICT_RUN_AS_LEAF) {
+        step->is_leaf = verdict == VERDICT_RUN_AS_LEAF;
+        task->step = step; /* It is never freed, since survivors may point at it. */
+        task->candidate = NULL;
+    }
+    /* A server that hangs must not cost each step a timeout. */
+    if (verdict == VERDICT_NO_ANSWER && step->server == failed_servers) {
+        failed_servers++;
+        has_given_up = !turn_to_private_server();
+    }
+    if (verdict == VERDICT_NEVER_A_STEP) *never_slot(step->executable) = step->executable;
+    if (verdict == VERDICT_HIT) begin_playback(task, take_descriptor(&step->dossier));
+    else prepare_program(supervisor, task);
+    forget_candidate(task);
+    resume(task, 0);
+}
+
+struct census {
+    const struct step *step;
+    bool has_threads, has_others;
+};
+
+static void count_running(struct task *task, void *context) {
+    struct census *census = context;
+    if (task->is_exiting || !is_within(task, census->step)) return;
+    *(task->pid == census->step->leader ? &census->has_threads : &census->has_others) = true;
+}
+
+/* The parent must not go on to change the step's outputs before they are stored. One process may end several steps. */
+static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
+    forget_candidate(task); /* It was killed while we asked. */
+    for (struct step *step; (step = open_step_of(task->step)) && step->leader == task->pid; close_step(step)) {
+        struct census census = {.step = step};
+        each_task(count_running, &census);
+        unsigned long status;
+        if (census.has_threads || ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &status)) return false;
+        step->status = (int)status;
+        step->survivors = census.has_others;
+        if ((task->envoy = fork()) == 0) {
+            tell_after_step(supervisor->log, step);
+            _exit(0);
+        }
+        if (task->envoy > 0) {
+            close_step(step);
+            return true;
+        }
+    }
+    return false;
+}
+
+struct envoy_search {
+    pid_t envoy;
+    struct task *held;
+};
+
+static void match_envoy(struct task *task, void *context) {
+    struct envoy_search *search = context;
+    if (task->envoy == search->envoy) search->held = task;
+}
+
+static void on_envoy_end(struct supervisor *supervisor, pid_t envoy, int status) {
+    struct envoy_search search = {.envoy = envoy};
+    each_task(match_envoy, &search);
+    struct task *task = search.held;
+    if (!task) return;
+    task->envoy = 0;
+    if (task->candidate) follow_verdict(supervisor, task, WIFEXITED(status) ? WEXITSTATUS(status) : VERDICT_NO_STEP);
+    else if (!hold_at_exit(supervisor, task)) resume(task, 0);
+}
+
+static void note_signal(struct task *task, const struct task *sender) {
+    for (struct step *step = task->step; step && !(sender && is_within(sender, step)); step = step->parent)
+        step->interrupted = true;
+}
+
+static bool on_trap(struct task *task) {
+    if (task->playback) continue_playback(task);
+    return task->playback;
+}
+
+static void note_death(struct task *task) {
+    if (task->playback) end_playback(task);
+    forget_candidate(task);
+    for (struct step *step = task->step; step && step->leader == task->tid; step = step->parent) close_step(step);
+}
+
+void enable_steps(struct supervisor *supervisor, const struct message *request) {
+    static const struct step_hooks hooks = {
+        note_exec, hold_at_start, hold_at_exit, on_envoy_end, note_signal, on_trap, note_death,
+    };
+    build_request = *request;
+    supervisor->steps = &hooks;
+}

@@ -1,0 +1,51 @@
+/* The steps of a build: each program that it starts, with all that this program starts in turn.
+ *
+ * The supervisor holds a process at its exec and at its exit, and forks an envoy to ask Python about it, so that the
+ * rest of the build goes on meanwhile. On a miss the program runs exactly as it would, with its own descriptors: its
+ * output is overheard, not piped. On a hit the process writes the stored output and exits, without having run. */
+#pragma once
+
+#include "launcher/wire.h"
+#include "tracer/supervisor.h"
+
+struct step {
+    struct step *parent;
+    pid_t leader;
+    uint64_t id; /* where its events begin in the log */
+    int64_t started_ns;
+    int dossier; /* A file that an envoy leaves for the next one, or with the output of a hit. -1 once it has ended. */
+    uint64_t executable;
+    unsigned server; /* which in turn it was asked of */
+    bool is_leaf; /* What it starts are no steps. */
+    bool interrupted, survivors;
+    int status;
+};
+
+/* An envoy's exit status. */
+enum verdict {
+    VERDICT_NO_STEP,
+    VERDICT_NEVER_A_STEP, /* nor is any other run of this executable */
+    VERDICT_RUN,
+    VERDICT_RUN_AS_LEAF,
+    VERDICT_HIT,
+    VERDICT_NO_ANSWER,
+};
+
+/* steps.c. `request` is the build's own, to which each step adds its fields. */
+void enable_steps(struct supervisor *supervisor, const struct message *request);
+
+/* envoy.c */
+enum verdict ask_before_step(struct log *log, struct message request, const struct step *step, const char *program);
+void tell_after_step(struct log *log, const struct step *step);
+
+/* slice.c */
+/* A log of the step's own events, or -1. */
+int slice_step(struct log *log, const struct step *step);
+/* Marks the step's events as covered by its summary, so that no enclosing step goes through them again. */
+void retire_events(struct log *log, const struct step *step);
+
+/* playback.c */
+void begin_playback(struct task *task, int spool);
+/* At a SIGTRAP. */
+void continue_playback(struct task *task);
+void end_playback(struct task *task);

@@ -1,0 +1,104 @@
+"""Build records in the store: one for each run, and one beside each result that has steps inside it."""
+
+import io
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import count
+
+from xtrace.build.record import VERSION, BuildRecord, Step
+from xtrace.model.digest import Blob, Digest, digest_bytes
+from xtrace.model.errors import XtraceError
+from xtrace.store.protocol import Record, Store
+
+SIZE_LIMIT = 4 << 30
+
+_TOTALS = struct.Struct("<IQQ")
+
+
+def run_key(run_id: str) -> Digest:
+    return digest_bytes(f"xtrace-build-of-run\0{run_id}".encode())
+
+
+def inner_key(strong: Digest) -> Digest:
+    return digest_bytes(f"xtrace-steps-inside\0{strong}".encode())
+
+
+class _Collected(io.BytesIO):
+    def close(self) -> None:
+        """The store closes what it has written to, and we have yet to read it."""
+
+
+def save(store: Store, key: Digest, record: BuildRecord) -> None:
+    """Raises StoreError."""
+    data = "\n".join(record.lines()).encode()
+    blob = Blob(digest_bytes(data), len(data))
+    store.put_blobs({blob: lambda: io.BytesIO(data)})
+    duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
+    store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps), duration_ns), (blob,))})
+
+
+def save_inner(store: Store, strong: Digest, record: BuildRecord) -> None:
+    """What explains one run's outcomes is left out, as the record may be shared."""
+    steps = [replace(step, reason="", explanation="", warnings=()) for step in record.steps]
+    save(store, inner_key(strong), BuildRecord(steps, record.roots))
+
+
+def inner_totals(store: Store, strong: Digest) -> tuple[int, int]:
+    """How many steps a result holds and how long they take, without reading them. Raises StoreError."""
+    (stored,) = store.get_records([inner_key(strong)])
+    _, steps, duration_ns = _TOTALS.unpack(stored.data) if stored and len(stored.data) == _TOTALS.size else (0, 0, 0)
+    return steps, duration_ns
+
+
+def load(store: Store, keys: Sequence[Digest]) -> list[BuildRecord | None]:
+    """None for one that is not there, or no longer. Raises StoreError."""
+    return [_read(store, stored) if stored else None for stored in (store.get_records(keys) if keys else ())]
+
+
+def _read(store: Store, stored: Record) -> BuildRecord | None:
+    data = _Collected()
+
+    def opened() -> _Collected:
+        data.truncate(data.seek(0))
+        return data
+
+    if len(stored.blobs) != 1 or stored.blobs[0].size > SIZE_LIMIT or not store.get_blobs([(stored.blobs[0], opened)]):
+        return None
+    try:
+        return BuildRecord.from_lines(data.getvalue().decode("latin-1").split("\n"))
+    except XtraceError:
+        return None
+
+
+def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
+    """Add the steps that did not start because an enclosing one hit. Ids become 1, 2, 3 and so on."""
+    hits = [
+        (step.id, step.strong) for step in record.steps if step.outcome == "hit" and step.strong and not step.is_leaf
+    ]
+    inner = dict(zip((id for id, _ in hits), load(store, [inner_key(strong) for _, strong in hits]), strict=True))
+    numbers, new_ids, steps = count(1), {0: 0}, []
+    for step in record.steps:
+        new_ids[step.id] = next(numbers)
+        steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent]))
+        if covered := inner.get(step.id):
+            steps += cover(covered, record.roots, steps[-1].id, step.started_ns, numbers)
+    return BuildRecord(steps, record.roots)
+
+
+def cover(
+    inner: BuildRecord, roots: Mapping[str, str], parent: int, time_ns: int, numbers: Iterator[int]
+) -> list[Step]:
+    """The steps inside a result, as steps of the build that replayed it."""
+    new_ids = {step.id: next(numbers) for step in inner.steps}
+    return [
+        replace(
+            step,
+            id=new_ids[step.id],
+            parent=new_ids.get(step.parent, parent),
+            outcome="covered",
+            started_ns=time_ns,
+            ended_ns=time_ns,
+        )
+        for step in inner.moved_to(roots).steps
+    ]

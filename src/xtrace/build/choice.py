@@ -1,0 +1,49 @@
+"""Which programs are worth being steps. A wrong choice costs time, never a result."""
+
+import os
+import re
+
+from xtrace.build.question import Question, Verdict
+from xtrace.record.programs import program_name
+
+# These are done before a lookup would be, or only start another program.
+CHEAP = frozenset(
+    """[ arch basename cat chgrp chmod chown cmp comm cp cut date diff dirname echo egrep env expr false fgrep file find
+    getconf grep head hostname id install ln ls mkdir mkfifo mktemp mv nice nohup nproc od paste printenv printf pwd
+    readlink realpath rm rmdir sed seq setsid stat stdbuf tail tee test touch tr true tty uname uniq wc which whoami
+    xargs xtrace yes""".split()  # noqa: SIM905
+)
+# A build runs these for the time that they take or for their effect on other processes, which a hit would not have.
+WAITING = frozenset({"flock", "kill", "sleep", "sync", "timeout", "usleep"})
+# What these start is given temporary files, whose names never recur.
+DRIVERS = frozenset({"c++", "cc", "clang", "clang++", "cpp", "g++", "gcc", "gfortran", "rustc"})
+DRIVEN = frozenset({"cc1", "cc1plus", "collect2", "f951", "lto-wrapper", "lto1"})
+
+_SHELLS = frozenset({"ash", "bash", "dash", "sh"})
+_BUILT_IN = frozenset({":", "cd", "exit", "export", "fi", "set", "{", "}"})
+_LOOPS = frozenset({"for", "until", "while"})
+_COMMAND_NAME = re.compile(r"(?:^|[;|\n(`]|&&|&\s)\s*(?:(?:if|then|else|elif|do|exec|\w+=\S*)\s+)*([^\s;&|()`]+)")
+_FEEDS_STDIN = re.compile(r"(?<!\|)\|(?!\|)|<")
+
+
+def choose(question: Question) -> Verdict:
+    name, argv = program_name(question.executable), question.argv
+    if name in CHEAP or name in WAITING or name in DRIVEN:
+        return Verdict.NEVER
+    if name in ("busybox", "coreutils", "toybox"):
+        name = next((applet for applet in map(os.path.basename, argv[:2]) if applet != name), name)
+    if not argv or name in CHEAP or name in WAITING or os.path.basename(question.program) in (*CHEAP, "xtrace-python"):
+        return Verdict.SKIP
+    if name in _SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
+        return Verdict.SKIP
+    return Verdict.LEAF if name in DRIVERS else Verdict.RUN
+
+
+def _adds_to_its_commands(script: str) -> bool:
+    """Build tools wrap most commands in `sh -c`. Would a hit of the shell save more than a hit of the command?"""
+    names = [os.path.basename(name) for name in _COMMAND_NAME.findall(script)]
+    costly = [name for name in names if name not in CHEAP and name not in _BUILT_IN]
+    if len(costly) != 1:
+        return bool(costly)
+    # A command that reads its stdin cannot be stored by itself.
+    return costly[0] in WAITING or costly[0] in _LOOPS or bool(_FEEDS_STDIN.search(script))

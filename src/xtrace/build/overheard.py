@@ -1,0 +1,45 @@
+"""A step's output. It went straight to where the build sent it, and the tracer logged each write."""
+
+import io
+import os
+from collections.abc import Iterable
+from stat import S_ISCHR, S_ISFIFO, S_ISREG, S_ISSOCK
+
+from xtrace.model.action import Descriptor
+from xtrace.record.run import Obstacle, Run
+from xtrace.trace.events import Op, Trace
+from xtrace.trace.spool import write_frames
+
+_NULL_DEVICE = os.makedev(1, 3)
+
+
+def describe_streams(descriptors: Iterable[Descriptor]) -> str | None:
+    """For the weak fingerprint: what is written to /dev/null is not kept. None if a stream is some other device."""
+    kinds = [_kind(descriptor) for descriptor in descriptors if descriptor.number in (1, 2)]
+    return None if "device" in kinds else " ".join(kinds)
+
+
+def _kind(stream: Descriptor) -> str:
+    if stream.terminal or S_ISFIFO(stream.mode) or S_ISSOCK(stream.mode):
+        return "stream"
+    if S_ISCHR(stream.mode) and stream.special_device == _NULL_DEVICE:
+        return "null"
+    return "file" if S_ISREG(stream.mode) else "device"
+
+
+class Overheard:
+    def __init__(self, trace: Trace) -> None:
+        self.spool = io.BytesIO()
+        self._is_whole = True
+        streams = [each for each in reversed(trace.descriptors) if each.number in (1, 2) and _kind(each) != "null"]
+        self._numbers = {(stream.device, stream.inode): stream.number for stream in streams}
+        for event in trace.events:
+            if event.op in (Op.FD_READ, Op.FD_WRITE) and (number := self._numbers.get((event.device, event.inode))):
+                write_frames(self.spool, number, event.text.encode("latin-1"))
+                self._is_whole &= bool(event.text)
+
+    def obstacles(self, run: Run) -> list[Obstacle]:
+        if self._is_whole and not any((state.device, state.inode) in self._numbers for state in run.before.values()):
+            return []
+        detail = "the step did more with its stdout or stderr than write to it, or wrote over 32 MiB"
+        return [Obstacle("output-not-captured", detail)]

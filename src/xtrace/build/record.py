@@ -1,0 +1,144 @@
+"""The build record: the steps of a build, and which step wrote what another read.
+
+Stored, it is lines of JSON: a header, and then two for each step, of which the second is its entries.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import Kind, Output, OutputKind, Pathset
+from xtrace.record.summary import decode_entries
+
+FORMAT, VERSION = "xtrace-build", 1
+
+
+@dataclass(frozen=True)
+class Step:
+    id: int
+    parent: int
+    """The id of the step that started this one, or 0."""
+    argv: Sequence[str]
+    program: str
+    """The path given to exec. For a script, `argv` begins with its interpreter instead."""
+    cwd: str
+    outcome: str
+    """hit, miss, uncacheable; or covered, if an enclosing step hit."""
+    started_ns: int
+    ended_ns: int
+    duration_ns: int
+    """How long it takes when it runs."""
+    reason: str = ""
+    weak: str | None = None
+    strong: str | None = None
+    is_leaf: bool = False
+    outputs: Sequence[Output] = ()
+    explanation: str = ""
+    warnings: Sequence[str] = ()
+    entries: str = field(default="{}", repr=False)
+    """As text: a build has millions, and few are ever looked at."""
+
+    @property
+    def was_replayed(self) -> bool:
+        return self.outcome in ("hit", "covered")
+
+    @property
+    def pathset(self) -> Pathset:
+        """That of the step with all that it started."""
+        return Pathset(decode_entries(self.entries), tuple(self.outputs))
+
+    def head(self) -> str:
+        return json.dumps({name: getattr(self, name) for name in _HEAD_FIELDS}, separators=(",", ":"))
+
+    @classmethod
+    def parse(cls, head: str, entries: str) -> "Step":
+        known = {name: value for name, value in json.loads(head).items() if name in _HEAD_FIELDS}
+        outputs = [Output(path, OutputKind(kind)) for path, kind in known["outputs"]]
+        return cls(**known | {"outputs": outputs, "entries": entries})
+
+
+_HEAD_FIELDS = tuple(each.name for each in fields(Step) if each.name != "entries")
+
+
+class Counts(NamedTuple):
+    total: int
+    hit: int
+    primed: int = 0
+
+
+class Edge(NamedTuple):
+    writer: Step
+    reader: Step
+    path: str
+
+
+@dataclass(frozen=True)
+class BuildRecord:
+    steps: Sequence[Step]
+    """In the order that they started, so each comes after its parent."""
+    roots: Mapping[str, str]
+
+    @classmethod
+    def of_summaries(cls, summaries: Iterable[str], roots: Mapping[str, str]) -> "BuildRecord":
+        steps = [Step.parse(*summary.split("\n")[:2]) for summary in summaries]
+        known = {step.id for step in steps}
+        steps = [step if step.parent in known or not step.parent else replace(step, parent=0) for step in steps]
+        return cls(sorted(steps, key=lambda step: step.id), roots)
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(len(self.steps), sum(step.was_replayed for step in self.steps))
+
+    @property
+    def saved_ns(self) -> int:
+        """Summed over steps, however many of them would have run at once."""
+        return sum(max(0, s.duration_ns - (s.ended_ns - s.started_ns)) for s in self.steps if s.outcome == "hit")
+
+    @cached_property
+    def innermost(self) -> list[Step]:
+        """The steps that started no other."""
+        parents = {step.parent for step in self.steps}
+        return [step for step in self.steps if step.id not in parents]
+
+    def edges(self) -> Iterator[Edge]:
+        """Among the innermost steps: each input with the step that had last written it."""
+        writers: dict[str, list[Step]] = {}
+        for step in self.innermost:
+            for output in step.outputs:
+                writers.setdefault(output.path, []).append(step)
+        for reader in self.innermost:
+            groups = json.loads(reader.entries)
+            for path in [path for group in groups if group != Kind.MISS for path in groups[group] if path in writers]:
+                if writer := next((step for step in reversed(writers[path]) if step.id < reader.id), None):
+                    yield Edge(writer, reader, path)
+
+    def moved_to(self, roots: Mapping[str, str]) -> "BuildRecord":
+        """As it would have been in another checkout."""
+        moves = [(old, roots[name]) for name, old in self.roots.items() if roots.get(name, old) != old and old != "/"]
+
+        def move(text: str) -> str:
+            return next((text.replace(old, new) for old, new in sorted(moves, reverse=True) if old in text), text)
+
+        if not moves:
+            return self
+        steps = [replace(s, argv=list(map(move, s.argv)), program=move(s.program), cwd=move(s.cwd)) for s in self.steps]
+        return BuildRecord(steps, roots)
+
+    def lines(self) -> Iterator[str]:
+        yield json.dumps({"format": FORMAT, "version": VERSION, "roots": self.roots})
+        for step in self.steps:
+            yield step.head()
+            yield step.entries
+
+    @classmethod
+    def from_lines(cls, lines: Sequence[str]) -> "BuildRecord":
+        try:
+            header = json.loads(lines[0])
+            if (header["format"], header["version"]) != (FORMAT, VERSION):
+                raise XtraceError(f"the build record has version {header['version']}; this xtrace reads {VERSION}")
+            return cls([Step.parse(*pair) for pair in zip(lines[1::2], lines[2::2], strict=True)], header["roots"])
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+            raise XtraceError(f"the build record is damaged: {error!r}") from None

@@ -1,0 +1,126 @@
+"""Looking a step up as it starts, and storing it as it ends."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from stat import S_IFDIR, S_IFLNK, S_IFREG, S_ISLNK
+from typing import BinaryIO
+
+from xtrace.build import archive
+from xtrace.build.choice import choose
+from xtrace.build.overheard import Overheard, describe_streams
+from xtrace.build.question import Answer, Question, Verdict
+from xtrace.build.record import BuildRecord, Step
+from xtrace.lookup.cache import Cache
+from xtrace.lookup.facts import Facts
+from xtrace.lookup.outcomes import Hit, Miss, Report
+from xtrace.lookup.result import StoredOutput
+from xtrace.model.action import Action
+from xtrace.model.pathset import Output, OutputKind, Pathset
+from xtrace.record.context import Context
+from xtrace.record.recorder import record
+from xtrace.record.run import Effect, Run
+from xtrace.record.summary import Left, Traces, encode_entries, encode_summary
+from xtrace.store.protocol import StoreError
+from xtrace.trace.decode import read_trace
+from xtrace.trace.events import State
+
+_FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKind.SYMLINK: S_IFLNK}
+
+
+def context_of_step(build: Context, question: Question) -> Context:
+    """A step has the build's roots, rules and ignored paths. What the build declares is not about its steps."""
+    ignore = [glob if glob.startswith("${") else os.path.join(build.cwd, glob) for glob in build.action.ignore]
+    action = Action(question.argv, cwd=question.cwd, env={}, ignore=ignore, pass_env=build.action.pass_env)
+    action.env = question.env
+    salt = {"step": build.roots.rooted(question.program), "streams": describe_streams(question.descriptors) or ""}
+    return Context(action, question.cwd, build.roots, question.umask, question.descriptors, build.rules, salt)
+
+
+class StepCache:
+    def __init__(self, cache: Cache, build: Context, take_warnings: Callable[[], Sequence[str]]) -> None:
+        self._cache, self._build, self._take_warnings = cache, build, take_warnings
+
+    def begin(self, question: Question) -> Answer:
+        verdict = choose(question)
+        if verdict not in (Verdict.RUN, Verdict.LEAF):
+            return Answer(verdict)
+        if describe_streams(question.descriptors) is None:
+            return Answer(Verdict.SKIP)
+        found = self._cache.lookup(context_of_step(self._build, question))
+        outcome = found if isinstance(found, Miss) else self._replay(question, found)
+        return Answer(verdict, outcome.state) if isinstance(outcome, Miss) else outcome
+
+    def end(self, question: Question, log: BinaryIO, *, keep_events: bool) -> Answer:
+        context, trace = context_of_step(self._build, question), read_trace(log)
+        trace.descriptors = question.descriptors
+        overheard = Overheard(trace)
+        run = record(trace, context, overheard.spool)
+        run.obstacles = [*run.obstacles, *overheard.obstacles(run)]
+        stored = self._cache.store(context, run, question.ticket)
+        if stored and stored.report.strong and trace.steps:
+            self._keep_inner_steps(stored.report.strong, trace.steps)
+        # What kept this step out of the cache may be no obstacle for an enclosing one, which must judge the events.
+        traces = None if keep_events or not stored else self._traces_of_run(run)
+        summary = self._summary(question, stored.report, run.pathset, run.ended_ns - run.started_ns, traces)
+        return Answer(Verdict.DONE, record=summary, stands_for_events=traces is not None)
+
+    def _replay(self, question: Question, hit: Hit) -> Answer | Miss:
+        result = hit.result
+        before = [self._state(output.path) for output in result.outputs]
+        if (miss := hit.try_restore()) is not None:
+            return miss
+        outputs = [_replayed(output, state) for output, state in zip(result.outputs, before, strict=True)]
+        traces = Traces(outputs, result.temporaries, Facts.LOCATION in result.facts, Facts.DESCRIPTORS in result.facts)
+        summary = self._summary(question, hit.report, hit.pathset, hit.duration_ns, traces)
+        return Answer(Verdict.HIT, record=summary, stands_for_events=True, spool=hit.spool)
+
+    def _keep_inner_steps(self, strong: str, summaries: Sequence[str]) -> None:
+        store = self._cache.backing_store
+        try:
+            inner = BuildRecord.of_summaries(summaries, self._build.roots.folders)
+            archive.save_inner(store, strong, archive.with_covered_steps(store, inner))
+        except StoreError:
+            return  # They would only have been listed and counted.
+
+    def _traces_of_run(self, run: Run) -> Traces:
+        outputs = [self._left(output, run.before, run.effects[output.path]) for output in run.pathset.outputs]
+        return Traces(outputs, run.temporaries, run.knows_location, run.sees_streams)
+
+    def _left(self, output: Output, before: Mapping[str, State], effect: Effect) -> Left:
+        now = None if output.kind == OutputKind.DELETED else self._state(output.path)
+        return Left(*output, before.get(output.path), now.mode if now else 0, now.link if now else "", effect)
+
+    def _state(self, rooted: str) -> State | None:
+        path = self._build.roots.absolute(rooted)
+        try:
+            s = os.lstat(path)
+            link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
+        except OSError:
+            return None
+        return State(s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link)
+
+    def _summary(
+        self, asked: Question, report: Report, pathset: Pathset, duration_ns: int, traces: Traces | None
+    ) -> str:
+        times = (asked.started_ns, time.time_ns(), duration_ns)
+        step = replace(
+            Step(asked.id, asked.parent, asked.argv, asked.program, asked.cwd, report.outcome, *times),
+            reason=report.reason,
+            weak=report.weak,
+            strong=report.strong,
+            is_leaf=choose(asked) == Verdict.LEAF,
+            outputs=pathset.outputs,
+            explanation=report.explanation,
+            warnings=self._take_warnings(),
+        )
+        return encode_summary(step.head(), encode_entries(pathset.entries), traces)
+
+
+def _replayed(output: StoredOutput, before: State | None) -> Left:
+    in_place = output.created_mode is not None
+    effect = Effect(in_place, not output.keeps_mode, bool(output.times), output.created_mode, output.mode_seen)
+    permissions = before.mode & 0o7777 if before and output.keeps_mode else output.mode
+    mode = _FILE_TYPES[output.kind] | permissions if output.kind in _FILE_TYPES else 0
+    return Left(output.path, output.kind, before, mode, output.link if S_ISLNK(mode) else "", effect)

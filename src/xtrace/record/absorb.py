@@ -1,0 +1,117 @@
+"""Playing a step's summary in the tree. The tool rules have been applied to it already."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from stat import S_ISDIR
+
+from xtrace.model.pathset import Kind
+from xtrace.model.roots import Roots
+from xtrace.record.notes import Look, Notes
+from xtrace.record.resolver import Resolver
+from xtrace.record.summary import Left, decode_traces, entries_line, parse_group
+from xtrace.record.tree import Change, Node, Tree
+from xtrace.trace.events import Event, Op, Operand
+
+_LOOKS = {
+    Kind.READ: Look.READ,
+    Kind.PROBE: Look.PROBE,
+    Kind.MISS: Look.MISS,
+    Kind.ENUMERATE: Look.LIST,
+    Kind.SYMLINK: Look.LINK,
+}
+
+
+def with_steps_unfolded(changes: Iterable[Event], roots: Roots) -> Iterator[Event]:
+    """For the first pass: a step becomes the removals and creations that would have its effect."""
+    for change in changes:
+        if change.op != Op.STEP:
+            yield change
+            continue
+        outputs = decode_traces(change.text).outputs
+        for left in reversed(outputs):
+            if _was_folder(left) and not S_ISDIR(left.mode):
+                yield _as_change(Op.RMDIR, left, roots)
+        for left in outputs:
+            yield _as_change(Op.MKDIR if S_ISDIR(left.mode) and not _was_folder(left) else Op.WRITE, left, roots)
+
+
+def _was_folder(left: Left) -> bool:
+    return bool(left.before and S_ISDIR(left.before.mode))
+
+
+def _as_change(op: int, left: Left, roots: Roots) -> Event:
+    path = roots.absolute(left.path)
+    return Event(op, 0, path, target=Operand(path, path, left.before))
+
+
+class Absorber:
+    def __init__(self, tree: Tree, resolver: Resolver, notes: Notes, roots: Roots) -> None:
+        self.located = False
+        self.sees_streams = False
+        self._tree, self._resolver, self._notes, self._roots = tree, resolver, notes, roots
+        self._pinned: defaultdict[str, set[str]] = defaultdict(set)
+        """By group. Most of a step's entries are those of many before it."""
+
+    def apply(self, event: Event) -> None:
+        traces = decode_traces(event.text)
+        self.located |= traces.located
+        self.sees_streams |= traces.sees_streams
+        moved = {left.path for left in traces.outputs if not left.mode}
+        for group, paths in json.loads(entries_line(event.text)).items():
+            kind, stamped = parse_group(group)
+            for path in [path for path in paths if path not in self._pinned[group] or path in moved]:
+                # A file that was read and is gone may have been renamed, and then its times live on.
+                keeps_times = stamped or (kind == Kind.READ and path in moved)
+                if self._pin(event.process, self._node(path), kind, keeps_times):
+                    self._pinned[group].add(path)
+        for left in traces.outputs:
+            self._leave(event.process, self._node(left.path), left)
+        for node in map(self._node, traces.temporaries):
+            if not node.own and not node.mode:
+                self._put(node, 0, "", Change(event.process))
+
+    def _node(self, rooted: str) -> Node:
+        return self._tree.at(self._roots.absolute(rooted))
+
+    def _pin(self, process: int, node: Node, kind: Kind, stamped: bool) -> bool:
+        """False if what stands there is the enclosing run's own work."""
+        notes, pins = self._notes, _LOOKS[kind] | (Look.STAMP if stamped else 0)
+        notes.accesses.add(process, kind.value, node.path)
+        if (kind == Kind.MISS) == bool(node.mode) and not node.kernel:
+            notes.contradict(process, node)
+        if not node.own:
+            node.pins |= pins
+        elif node.mode and node.change:
+            node.change.mode_seen |= node.change.in_place and not node.change.mode_set
+            if node.change.origin:
+                node.change.origin.pins |= pins
+        return not node.own
+
+    def _leave(self, process: int, node: Node, left: Left) -> None:
+        effect, old = left.effect, node.change
+        self._notes.accesses.add(process, "write" if left.mode else "delete", node.path)
+        if S_ISDIR(node.mode) and S_ISDIR(left.mode):
+            change = old or Change(process, in_place=True)
+            self._tree.mark(node, replace(change, mode_set=True, times_set=effect.times_set))
+            return
+        if old and old.in_place and old.mode_seen:
+            node.pins |= Look.PROBE if node.found else Look.MISS
+        change = Change(process, effect.in_place and not node.own, mode_set=effect.mode_set, times_set=effect.times_set)
+        change.created_mode, change.mode_seen = effect.created_mode, effect.mode_seen is not None
+        if effect.in_place and old and node.mode:
+            change = replace(
+                old,
+                merely_opened=False,
+                mode_set=old.mode_set or change.mode_set,
+                mode_seen=old.mode_seen or (change.mode_seen and not old.mode_set),
+                times_set=change.times_set,
+            )
+        self._put(node, left.mode, left.link, change)
+
+    def _put(self, node: Node, mode: int, link: str, change: Change) -> None:
+        if link or node.link or S_ISDIR(mode) or S_ISDIR(node.mode):
+            self._resolver.forget()
+        node.own, node.mode, node.link = True, mode, link
+        self._tree.mark(node, change)
