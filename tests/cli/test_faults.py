@@ -2,11 +2,14 @@
 
 import io
 import os
+import subprocess
 
 import pytest
+from support import BIN
 
 from xtrace.cli import caches, run
 from xtrace.cli.answer import answer
+from xtrace.history import folder
 from xtrace.server.wire import Finish, Launch, Request
 
 
@@ -39,6 +42,16 @@ def test_in_the_recorder(ask, monkeypatch):
     assert isinstance(reply, Finish)
     assert reply.returncode is None
     assert "the run was not recorded" in reply.warnings[0]
+
+
+def test_in_the_history_after_the_reply(ask, monkeypatch, tmp_path):
+    monkeypatch.setattr(folder, "write_archive", broken)
+    subprocess.run([BIN / "xtrace", "--bare", tmp_path / "log", "auto", "--", "true"], check=True)
+    with open(tmp_path / "log", "rb") as log:
+        assert ask(state=ask().state, log=log) == Finish(warnings=[])
+    (warning,) = ask().warnings
+    assert f"cannot keep the history in {tmp_path}/.cache/xtrace" in warning
+    assert ask().warnings == []
 
 
 def test_but_a_report_that_cannot_be_made_is_a_failure(ask, monkeypatch):

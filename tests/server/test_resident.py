@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import sys
 import time
 
 import psutil
@@ -45,6 +46,13 @@ def test_it_can_be_done_without(workspace, flags, env):
     workspace.xtrace(*flags, "--", "echo", "alone", env=env)
     assert workspace.xtrace("server", "status").stdout == "not running\n"
     assert workspace.xtrace("show").stdout.startswith("echo alone\n")
+
+
+def test_a_settings_file_can_keep_requests_from_it(workspace):
+    workspace.write("xtrace.toml", "no-server = true")
+    # The command finds the private Python among the launcher's descendants.
+    script = "import psutil; print(*(p.cmdline()[-1] for p in psutil.Process().parent().children(recursive=True)))"
+    assert "--serve-privately" in workspace.xtrace("--", sys.executable, "-c", script).stdout
 
 
 def test_it_holds_nothing_of_its_starter(workspace):

@@ -2,6 +2,8 @@
 
 import time
 from argparse import ArgumentParser
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 from xtrace.cli import caches
@@ -120,12 +122,23 @@ def conclude(call: Call, finished: Finished, reports: Reports, finish: Finish) -
 
 
 def _remember(call: Call, finished: Finished) -> None:
-    try:
+    with _history_trouble(call):
         slot = call.history.reserve(finished.entry)
+
+        def fill() -> None:
+            with _history_trouble(call):
+                finished.fill(slot)
+
         if call.private:  # There is no next reply that could tell of trouble.
-            finished.fill(slot)
+            fill()
         else:
-            call.later(lambda: finished.fill(slot))
+            call.later(fill)
+
+
+@contextmanager
+def _history_trouble(call: Call) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         if not caches.warnings:  # One warning is enough for a broken store.
-            call.warn(f"cannot keep the history in {call.settings.dir}: {describe(error)}")
+            caches.warnings.append(f"cannot keep the history in {call.settings.dir}: {describe(error)}")
