@@ -21,6 +21,7 @@ from xtrace.model.pathset import Output, OutputKind, Pathset
 from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run
+from xtrace.record.states import read_state
 from xtrace.record.summary import Left, Traces, encode_entries, encode_summary
 from xtrace.store.protocol import StoreError
 from xtrace.trace.decode import read_trace
@@ -93,13 +94,7 @@ class StepCache:
         return Left(*output, before.get(output.path), now.mode if now else 0, now.link if now else "", effect)
 
     def _state(self, rooted: str) -> State | None:
-        path = self._build.roots.absolute(rooted)
-        try:
-            s = os.lstat(path)
-            link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
-        except OSError:
-            return None
-        return State(s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link)
+        return read_state(self._build.roots.absolute(rooted))
 
     def _summary(
         self, asked: Question, report: Report, pathset: Pathset, duration_ns: int, traces: Traces | None

@@ -70,7 +70,7 @@ class Absorber:
             self._leave(event.process, self._node(left.path), left)
         for node in map(self._node, traces.temporaries):
             if not node.own and not node.mode:
-                self._put(node, 0, "", Change(event.process))
+                self._resolver.put(node, 0, "", Change(event.process))
 
     def _node(self, rooted: str) -> Node:
         return self._tree.at(self._roots.absolute(rooted))
@@ -108,10 +108,4 @@ class Absorber:
                 mode_seen=old.mode_seen or (change.mode_seen and not old.mode_set),
                 times_set=change.times_set,
             )
-        self._put(node, left.mode, left.link, change)
-
-    def _put(self, node: Node, mode: int, link: str, change: Change) -> None:
-        if link or node.link or S_ISDIR(mode) or S_ISDIR(node.mode):
-            self._resolver.forget()
-        node.own, node.mode, node.link = True, mode, link
-        self._tree.mark(node, change)
+        self._resolver.put(node, left.mode, left.link, change)

@@ -147,12 +147,12 @@ class Changes:
         change = Change(process, in_place=not node.own and not flags & Flag.EXCLUSIVE, created_mode=created_mode)
         if node.mode and node.change:
             change = replace(node.change, merely_opened=False)
-        self._put(node, node.mode or S_IFREG | (created_mode or 0) & ~self._context.umask, "", change)
+        self._resolver.put(node, node.mode or S_IFREG | (created_mode or 0) & ~self._context.umask, "", change)
 
     def _create(self, process: int, node: Node, op: str, mode: int, link: str) -> None:
         self._notes.look(process, node, Look.MISS, op)
         self._need_folder(process, node)
-        self._put(node, mode, link, Change(process))
+        self._resolver.put(node, mode, link, Change(process))
 
     def _adjust(self, event: Event, node: Node) -> None:
         process, op = event.process, event.op
@@ -226,11 +226,11 @@ class Changes:
             node = self._tree.at(top.path + below)
             self._notes.accesses.add(process, "rename", node.path)
             self._notes.written[process].append(node)
-            self._put(node, mode, link, change)
+            self._resolver.put(node, mode, link, change)
 
     def _vacate(self, process: int, node: Node, *, was_seen: bool) -> None:
         self._settle_mode(process, node, was_seen=was_seen)
-        self._put(node, 0, "", Change(process))
+        self._resolver.put(node, 0, "", Change(process))
 
     def _settle_mode(self, process: int, node: Node, *, was_seen: bool) -> None:
         """A file written in place has its predecessor's mode. If that had an effect, the predecessor is an input."""
@@ -244,12 +244,6 @@ class Changes:
             self._notes.contradict(process, folder)
         elif folder and not folder.own and not f"{self._context.cwd}/".startswith(f"{folder.path.rstrip('/')}/"):
             self._notes.cross(process, [folder])
-
-    def _put(self, node: Node, mode: int, link: str, change: Change) -> None:
-        if link or node.link or S_ISDIR(mode) or S_ISDIR(node.mode):
-            self._resolver.forget()
-        node.own, node.mode, node.link = True, mode, link
-        self._tree.mark(node, change)
 
 
 def _needs_empty_folder(event: Event) -> bool:

@@ -3,6 +3,7 @@
 from typing import BinaryIO
 
 from xtrace.model.pathset import Pathset
+from xtrace.record.absorb import Absorber, with_steps_unfolded
 from xtrace.record.changes import Changes
 from xtrace.record.channels import Channels, is_absent_socket
 from xtrace.record.context import Context
@@ -27,11 +28,11 @@ from xtrace.trace.events import Op, Trace
 def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Run:
     """Call it as soon as the command has ended: a later change to an input counts as one during the run."""
     roots = context.roots
-    tree = Tree(Past(trace.changes), trace.started_ns, context.locate)
+    tree = Tree(Past(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate)
     resolver = Resolver(tree, roots)
     notes = Notes(len(trace.processes), roots)
     channels = Channels(trace, context.action.env, notes)
-    _play(trace, context, tree, resolver, notes, channels)
+    steps = _play(trace, context, tree, resolver, notes, channels)
 
     programs = Programs(trace.processes, context, tree, notes)
     set_pins(tree, notes, programs, roots)
@@ -39,7 +40,7 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
         tree.at(path).pins = 0
     is_ignored = matcher(context.action.ignore, context.cwd, roots)
     outcome = Outcome(tree, notes, roots, is_ignored)
-    located = resolver.crossed_a_root or learned_location(tree, notes, programs, roots)
+    located = steps.located or resolver.crossed_a_root or learned_location(tree, notes, programs, roots)
     run = Run(
         context,
         trace.returncode,
@@ -54,14 +55,15 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
         started_ns=trace.started_ns,
         ended_ns=trace.ended_ns,
         output=output,
-        sees_streams=not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
+        sees_streams=steps.sees_streams or not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
         temporaries=outcome.temporaries,
     )
     tree.release()
     return run
 
 
-def _play(trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes: Notes, channels: Channels) -> None:
+def _play(trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes: Notes, channels: Channels) -> Absorber:
+    steps = Absorber(tree, resolver, notes, context.roots)
     kernel = KernelFiles(trace.processes, notes, channels)
     lookups = Lookups(trace.processes, resolver, notes, kernel, channels, same_inodes=context.locate is None)
     changes = Changes(context, tree, resolver, notes, kernel, channels)
@@ -70,7 +72,10 @@ def _play(trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes:
             lookups.apply(event)
         elif event.target:
             changes.apply(event)
+        elif event.op == Op.STEP:
+            steps.apply(event)
         elif event.op == Op.SOCKET and is_absent_socket(event):
             lookups.apply(event._replace(op=Op.PROBE, text=""))
         else:
             channels.apply(event)
+    return steps

@@ -4,7 +4,7 @@ from stat import S_ISDIR
 from typing import TypeAlias
 
 from xtrace.model.roots import Roots
-from xtrace.record.tree import Node, Tree
+from xtrace.record.tree import Change, Node, Tree
 
 Route: TypeAlias = tuple[Node, tuple[Node, ...], str]
 """Where a path leads; the other places that this depended on; and what is left of the path if the walk stopped early.
@@ -37,9 +37,12 @@ class Resolver:
         self._check_way_in(path, route[0])
         return route
 
-    def forget(self) -> None:
-        """A folder or link has come or gone."""
-        self._folders.clear()
+    def put(self, node: Node, mode: int, link: str, change: Change) -> None:
+        """Change what stands at a place. Routes are forgotten when a folder or link comes or goes."""
+        if link or node.link or S_ISDIR(mode) or S_ISDIR(node.mode):
+            self._folders.clear()
+        node.own, node.mode, node.link = True, mode, link
+        self._tree.mark(node, change)
 
     def _resolve_folder(self, path: str) -> Route:
         head, _, name = path.rpartition("/")

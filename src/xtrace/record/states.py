@@ -3,12 +3,23 @@
 import os
 import struct
 from collections.abc import Iterator, Mapping
+from stat import S_ISLNK
 from typing import Any
 
 from xtrace.trace.events import State
 
 _FIXED = struct.Struct("<IQQIqqIqI")
 _SECOND = 10**9
+
+
+def read_state(path: str) -> State | None:
+    try:
+        s = os.lstat(path)
+        link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
+    except OSError:
+        return None
+    fields = s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link
+    return tuple.__new__(State, fields)  # Twice as fast as the constructor.
 
 
 def pack(state: State) -> bytes:

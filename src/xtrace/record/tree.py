@@ -3,10 +3,10 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from stat import S_ISDIR, S_ISLNK, S_ISREG
+from stat import S_ISDIR, S_ISREG
 
 from xtrace.record.past import Past
-from xtrace.record.states import mode_of, pack, unpack
+from xtrace.record.states import mode_of, pack, read_state, unpack
 from xtrace.trace.events import State
 
 # Whether what lies below is made up by the kernel.
@@ -106,15 +106,7 @@ class Tree:
         return self._locate(path) if self._locate else path
 
     def state_now(self, path: str, kernel: bool = False) -> State | None:
-        if self._locate and not kernel:
-            path = self._locate(path)
-        try:
-            s = os.lstat(path)
-            link = os.readlink(path) if S_ISLNK(s.st_mode) else ""
-        except OSError:
-            return None
-        fields = s.st_mode, s.st_dev, s.st_ino, s.st_nlink, s.st_size, s.st_mtime_ns, s.st_ctime_ns, link
-        return tuple.__new__(State, fields)  # Twice as fast as the constructor.
+        return read_state(self._locate(path) if self._locate and not kernel else path)
 
     def is_recent(self, ctime_ns: int) -> bool:
         if ctime_ns % _SECOND:
