@@ -23,16 +23,16 @@ STATIC ?= $(if $(filter /%,$(shell $(CC) -print-file-name=libc.a)),-static)
 SHARED := $(wildcard shared/*.c)
 TRACER_ARCH := arch/$(ARCH)/registers.c arch/$(ARCH)/bootstrap.S
 PRELOAD := $(SHARED) $(wildcard preload/*.c) $(filter-out $(TRACER_ARCH),$(wildcard arch/$(ARCH)/*.[cS]))
-LAUNCHER := $(SHARED) $(wildcard launcher/*.c steps/*.c tracer/*.[cS]) $(TRACER_ARCH)
+LAUNCHER := $(SHARED) $(wildcard launcher/*.c steps/*.c tracer/*.[cS]) $(TRACER_ARCH) $(EXTRA_SOURCES)
 
-.PHONY: all native cross check
+.PHONY: all native cross check fuzz
 # In a checkout, the launcher also goes where an installer would put it.
 all: native $(if $(wildcard ../.venv/bin),../.venv/bin/xtrace)
 native: $(OUT)/xtrace $(OUT)/libxtrace.so $(OUT)/declarations.py
 
 $(BUILD)/preload/%.o: %
 	@mkdir -p $(@D)
-	$(CC) $(COMMON) $(PRELOAD_FLAGS) -c $< -o $@
+	$(CC) $(COMMON) $(PRELOAD_FLAGS) $(PRELOAD_CHECKS) -c $< -o $@
 
 $(BUILD)/launcher/%.o: %
 	@mkdir -p $(@D)
@@ -62,6 +62,28 @@ $(OUT)/declarations.py: binding/binding.h binding/declare.py
 cross:
 	$(MAKE) native CC=aarch64-linux-gnu-gcc OUT=../build/aarch64/out
 
+# Unit tests, and then the tracer's and the builds' own tests, on code built with AddressSanitizer and UBSan. The preload
+# has no runtime to call, so there undefined behaviour traps. The supervisor has no stderr, so reports go to files.
+SANITIZE := -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
+CHECKED := $(abspath ../build/checked)
+WIRE := launcher/wire.c launcher/fail.c launcher/inherited.c
 check:
+	$(MAKE) $(CHECKED)/xtrace BUILD=$(CHECKED) OUT=$(CHECKED) CFLAGS='$(SANITIZE)' STATIC=-static-libasan \
+		EXTRA_SOURCES=tests/checked_options.c CPPFLAGS='-DREPORTS=\"$(CHECKED)\"' \
+		PRELOAD_CHECKS='-fsanitize=shift,bounds,signed-integer-overflow,unreachable -fsanitize-undefined-trap-on-error'
+	$(CC) $(COMMON) $(SANITIZE) tests/filter_test.c shared/syscall_table.c -o $(CHECKED)/filter && $(CHECKED)/filter
+	$(CC) $(COMMON) $(SANITIZE) tests/wire_fuzz.c $(WIRE) -o $(CHECKED)/wire && $(CHECKED)/wire
+ifeq ($(ARCH),x86_64)
+	$(CC) $(COMMON) $(SANITIZE) tests/instruction_test.c -o $(CHECKED)/instruction
+	objdump -dw $$($(CC) -print-file-name=libc.so.6) | $(CHECKED)/instruction
+endif
+	tests/run-checked $(CHECKED)
+
+# make fuzz SECONDS=600
+SECONDS ?= 30
+fuzz:
+	@mkdir -p $(CHECKED)/corpus
+	clang $(COMMON) $(SANITIZE) -fsanitize=fuzzer -DLIBFUZZER tests/wire_fuzz.c $(WIRE) -o $(CHECKED)/wire-fuzzer
+	cd $(CHECKED) && ./wire-fuzzer -max_total_time=$(SECONDS) -verbosity=0 corpus
 
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-BIN = Path(sys.executable).parent
+BIN = Path(os.environ.get("CHECKED_BIN") or Path(sys.executable).parent)
+"""`make check-c` points this at a launcher built with sanitizers."""
 PROJECT = Path(__file__).parent.parent
 
 

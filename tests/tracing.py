@@ -4,9 +4,10 @@ import subprocess
 import tempfile
 from dataclasses import dataclass
 
+from support import BIN
+
 from xtrace.trace.decode import read_trace
 from xtrace.trace.events import Trace
-from xtrace.trace.native import launcher_path
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Traced:
 
 
 def bare(log, backend, *argv):
-    return [launcher_path(), "--bare", str(log), backend, "--", *map(str, argv)]
+    return [BIN / "xtrace", "--bare", str(log), backend, "--", *map(str, argv)]
 
 
 def traced(workspace, backend, *argv, prefix=(), **options):

@@ -17,8 +17,13 @@ void xt_lstat_many(const char *paths, size_t count, struct xt_stamp *out) {
         struct stat status;
         long result = sys(SYS_newfstatat, AT_FDCWD, paths, &status, AT_SYMLINK_NOFOLLOW);
         *out = result ? (struct xt_stamp){.error = (int32_t)-result}
-                      : (struct xt_stamp){0, status.st_mode, status.st_dev, status.st_ino, status.st_size,
-                                          nanoseconds(status.st_mtim), nanoseconds(status.st_ctim)};
+                      : (struct xt_stamp){0,
+                                          status.st_mode,
+                                          status.st_dev,
+                                          status.st_ino,
+                                          status.st_size,
+                                          nanoseconds(status.st_mtim),
+                                          nanoseconds(status.st_ctim)};
     }
 }
 
@@ -26,7 +31,8 @@ void xt_lstat_many(const char *paths, size_t count, struct xt_stamp *out) {
 static void reset_signals(void) {
     struct sigaction action;
     for (int signal = 1; signal < NSIG; signal++)
-        if (!sigaction(signal, NULL, &action) && (action.sa_handler != SIG_IGN || signal == SIGPIPE || signal == SIGXFSZ))
+        if (!sigaction(signal, NULL, &action) &&
+            (action.sa_handler != SIG_IGN || signal == SIGPIPE || signal == SIGXFSZ))
             sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
     sigprocmask(SIG_SETMASK, &(sigset_t){0}, NULL);
 }

@@ -40,7 +40,7 @@ static bool ask_privately(struct adviser *adviser, struct message *request, stru
 
 bool ask(struct adviser *adviser, struct message *request, struct message *reply) {
     if (!ask_server(adviser, request, reply) && !ask_privately(adviser, request, reply)) return false;
-    for (const char *warning = NULL; (warning = next_field(reply, 'w', warning));) 
+    for (const char *warning = NULL; (warning = next_field(reply, 'w', warning));)
         dprintf(STDERR_FILENO, "%s\n", warning);
     return true;
 }

@@ -92,9 +92,11 @@ static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher
     if (job_has_net(job)) prctl(PR_SET_PTRACER, launcher);
     pid_t pid = getpid();
     int error;
-    if (send(supervisor_fd, &pid, sizeof pid, MSG_NOSIGNAL) != sizeof pid || read(supervisor_fd, &error, sizeof error) != sizeof error)
+    if (send(supervisor_fd, &pid, sizeof pid, MSG_NOSIGNAL) != sizeof pid ||
+        read(supervisor_fd, &error, sizeof error) != sizeof error)
         fail("the supervisor has died");
-    if (error && job->backend == BACKEND_PTRACE) fail("ptrace is refused here: %s; try --backend preload", strerror(error));
+    if (error && job->backend == BACKEND_PTRACE)
+        fail("ptrace is refused here: %s; try --backend preload", strerror(error));
 
     connect_command(&job->output);
     if (job->log_descriptor >= 0 && (dup2(job->log, job->log_descriptor) < 0 || fcntl(job->log_descriptor, F_SETFD, 0)))
@@ -111,7 +113,8 @@ static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher
 void start_children(struct job *job) {
     int to_launcher[2], to_command[2];
     pid_t launcher = getpid();
-    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_launcher) || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_command))
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_launcher) ||
+        socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, to_command))
         fail("cannot start the command: %s", strerror(errno));
 
     /* With no exit signal it is no ordinary child, and `wait` counts the command's processes alone. */

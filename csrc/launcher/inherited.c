@@ -74,7 +74,8 @@ bool describe_descriptor(int fd, char out[DESCRIPTION_SIZE]) {
 /* Opening any other device may have effects. */
 static bool is_console_or_pseudo_terminal(const struct stat *status) {
     unsigned driver = major(status->st_rdev);
-    return S_ISCHR(status->st_mode) && ((driver >= 136 && driver <= 143) || driver == 4 || status->st_rdev == makedev(5, 0));
+    return S_ISCHR(status->st_mode) &&
+           ((driver >= 136 && driver <= 143) || driver == 4 || status->st_rdev == makedev(5, 0));
 }
 
 bool describe_descriptor_of(pid_t pid, int fd, char out[DESCRIPTION_SIZE]) {
@@ -82,7 +83,8 @@ bool describe_descriptor_of(pid_t pid, int fd, char out[DESCRIPTION_SIZE]) {
     struct stat status;
     snprintf(path, sizeof path, "/proc/%d/fd/%d", pid, fd);
     if (stat(path, &status)) return false;
-    CLOSE_AT_END int handle = is_console_or_pseudo_terminal(&status) ? open(path, O_WRONLY | O_NOCTTY | O_NONBLOCK) : -1;
+    CLOSE_AT_END int handle =
+        is_console_or_pseudo_terminal(&status) ? open(path, O_WRONLY | O_NOCTTY | O_NONBLOCK) : -1;
     describe(fd, status, handle, out);
     return true;
 }

@@ -11,7 +11,8 @@
 #include "tracer/supervisor.h"
 
 bool parse_backend(const char *name, enum backend *out) {
-    static const char *const names[] = {[BACKEND_AUTO] = "auto", [BACKEND_PTRACE] = "ptrace", [BACKEND_PRELOAD] = "preload"};
+    static const char *const names[] = {
+        [BACKEND_AUTO] = "auto", [BACKEND_PTRACE] = "ptrace", [BACKEND_PRELOAD] = "preload"};
     for (size_t i = 0; i < COUNT(names); i++)
         if (!strcmp(name, names[i])) {
             *out = (enum backend)i;
@@ -27,7 +28,8 @@ static void open_session(struct job *job) {
     }
     if (job->backend == BACKEND_AUTO && !job->session.nested && (needs_freedom(job->argv[0]) || !filters_work()))
         job->backend = BACKEND_PRELOAD;
-    job->traced = job->session.nested || create_session(&job->session, job->backend, watched_descriptors(job->inherited));
+    job->traced =
+        job->session.nested || create_session(&job->session, job->backend, watched_descriptors(job->inherited));
     if (!job->traced) {
         say("warning: cannot make room for a trace (%s), so the command runs untraced", strerror(errno));
         return;

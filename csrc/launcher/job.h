@@ -1,4 +1,5 @@
-/* One run of a command: the launcher forks a supervisor and the command, and stands in for the command until it ends. */
+/* One run of a command: the launcher forks a supervisor and the command, and stands in for the command until it ends.
+ */
 #pragma once
 
 #include "output.h"

@@ -88,7 +88,8 @@ static int follow_finish(const struct message *finish, int command_status) {
 
 int main(int count, char **argv) {
     static struct job job;
-    job = (struct job){.own_argv = argv, .started_ns = clock_ns(CLOCK_REALTIME), .log_descriptor = -1, .output = NO_OUTPUT};
+    job = (struct job){
+        .own_argv = argv, .started_ns = clock_ns(CLOCK_REALTIME), .log_descriptor = -1, .output = NO_OUTPUT};
     char **arguments = argv + 1, **separator = count ? find_separator(arguments) : NULL;
     if (!separator) exec_python(argv);
     job.argv = separator + 1;
@@ -98,7 +99,8 @@ int main(int count, char **argv) {
 
     struct inherited inherited = list_inherited();
     job.inherited = &inherited;
-    struct adviser adviser = {.use_server = server_is_wanted(arguments, separator), .may_start_server = !job.session.nested};
+    struct adviser adviser = {.use_server = server_is_wanted(arguments, separator),
+                              .may_start_server = !job.session.nested};
     struct message request = describe_request(arguments, &inherited), launch = {0}, finish = {0};
     if (job.session.nested) add_field(&request, 'n', log_has(&job.session.log, LOG_STEPS) ? "build" : "");
     if (!ask(&adviser, &request, &launch)) fail("Python did not answer; `xtrace doctor` may tell why");
@@ -117,7 +119,8 @@ int main(int count, char **argv) {
     remove_private_server();
     describe_outcome(&request, &job);
     if (ask(&adviser, &request, &finish)) job.status = follow_finish(&finish, job.status);
-    else if (job.needs_descriptors && job.status == 0) fail("the command ran, but Python did not answer, so nothing was reported");
+    else if (job.needs_descriptors && job.status == 0)
+        fail("the command ran, but Python did not answer, so nothing was reported");
     else say("warning: Python did not answer, so this run was not recorded");
     dismiss(&adviser);
     end_job(&job);

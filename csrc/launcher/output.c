@@ -48,7 +48,8 @@ bool open_output(struct output *output, const struct inherited *inherited, int s
     output->merged = spool < 0 && is_inherited(inherited, 1) && is_inherited(inherited, 2) && lead_to_one_place();
     for (int fd = 1; fd <= (output->merged ? 1 : 2); fd++) {
         struct channel *channel = &output->channels[fd - 1];
-        if (is_inherited(inherited, fd) && !(isatty(fd) ? open_terminal(channel, fd) : open_pipe(channel))) return false;
+        if (is_inherited(inherited, fd) && !(isatty(fd) ? open_terminal(channel, fd) : open_pipe(channel)))
+            return false;
     }
     copy_window_size(output);
     return output->spool >= 0;
@@ -122,7 +123,9 @@ void pump_ready(struct output *output, const struct pollfd polled[2]) {
         if (polled[fd - 1].revents) pump(output, fd);
 }
 
-static bool any_open(const struct output *output) { return output->channels[0].ours >= 0 || output->channels[1].ours >= 0; }
+static bool any_open(const struct output *output) {
+    return output->channels[0].ours >= 0 || output->channels[1].ours >= 0;
+}
 
 static __attribute__((noreturn)) void pump_for_survivors(struct output *output) {
     setsid();

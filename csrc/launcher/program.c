@@ -22,7 +22,8 @@ static const char *next_candidate(struct path_search *search) {
     while (search->rest) {
         const char *folder = search->rest, *end = strchrnul(folder, ':');
         search->rest = *end ? end + 1 : NULL;
-        int size = snprintf(search->candidate, PATH_MAX, "%.*s%s%s", (int)(end - folder), folder, end > folder ? "/" : "", search->name);
+        int size = snprintf(search->candidate, PATH_MAX, "%.*s%s%s", (int)(end - folder), folder,
+                            end > folder ? "/" : "", search->name);
         if (size < PATH_MAX) return search->candidate;
     }
     return NULL;
@@ -101,7 +102,8 @@ static bool gains_privileges(const char *name) {
 }
 
 bool needs_freedom(const char *name) {
-    static const char *const debuggers[] = {"gdb", "gdb-multiarch", "gdbserver", "rust-gdb", "lldb", "strace", "ltrace", "rr"};
+    static const char *const debuggers[] = {"gdb",  "gdb-multiarch", "gdbserver", "rust-gdb",
+                                            "lldb", "strace",        "ltrace",    "rr"};
     for (size_t i = 0; i < COUNT(debuggers); i++)
         if (!strcmp(basename(name), debuggers[i])) return true;
     return geteuid() != 0 && gains_privileges(name);

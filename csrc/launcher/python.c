@@ -70,7 +70,8 @@ void start_server(int listener) {
         if (setsid() < 0 || fork() != 0) _exit(0);
         shed_inheritance(listener);
         point_at_null(2);
-        for (int signal = 1; signal < NSIG; signal++) sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
+        for (int signal = 1; signal < NSIG; signal++)
+            sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
         lift_limits();
         sys(SYS_chdir, "/");
         exec_script((char *[]){"", "--serve", NULL}, true);

@@ -26,7 +26,8 @@ static uint64_t hash_file(uint64_t hash, const char *path, bool with_time) {
 
 /* A server reads and writes files for us, so it must see and be allowed exactly what we are. */
 static uint64_t identity(void) {
-    static const char *const views[] = {"/", "/proc/self/ns/mnt", "/proc/self/ns/user", "/proc/self/ns/net", "/proc/self/ns/pid"};
+    static const char *const views[] = {"/", "/proc/self/ns/mnt", "/proc/self/ns/user", "/proc/self/ns/net",
+                                        "/proc/self/ns/pid"};
     uint64_t hash = hash_file(hash_word(geteuid(), getegid()), "/proc/self/exe", true);
     for (size_t i = 0; i < COUNT(views); i++) hash = hash_file(hash, views[i], false);
     static gid_t groups[65536];
@@ -36,10 +37,12 @@ static uint64_t identity(void) {
 }
 
 static bool use_folder_in(const char *parent) {
-    if (!parent || *parent != '/' || (size_t)snprintf(folder, sizeof folder, "%s/xtrace-%u", parent, geteuid()) >= sizeof folder)
+    if (!parent || *parent != '/' ||
+        (size_t)snprintf(folder, sizeof folder, "%s/xtrace-%u", parent, geteuid()) >= sizeof folder)
         return false;
     struct stat status;
-    if (lstat(folder, &status) && ((!mkdir(folder, 0700) && chmod(folder, 0700)) || lstat(folder, &status))) return false;
+    if (lstat(folder, &status) && ((!mkdir(folder, 0700) && chmod(folder, 0700)) || lstat(folder, &status)))
+        return false;
     return status.st_mode == (S_IFDIR | 0700) && status.st_uid == geteuid();
 }
 
@@ -93,7 +96,8 @@ static int start_and_connect(void) {
     if (connection >= 0 || (errno != ENOENT && errno != ECONNREFUSED)) return connection;
     unlink(address.sun_path);
     CLOSE_AT_END int listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (bind(listener, (struct sockaddr *)&address, sizeof address) || chmod(address.sun_path, 0600) || listen(listener, SOMAXCONN))
+    if (bind(listener, (struct sockaddr *)&address, sizeof address) || chmod(address.sun_path, 0600) ||
+        listen(listener, SOMAXCONN))
         return -1;
     start_server(listener);
     return try_connect();

@@ -58,7 +58,8 @@ bool send_message(int connection, struct message *message) {
     union control control = {0};
     size_t files_size = message->file_count * sizeof(int);
     if (files_size) {
-        control.header = (struct cmsghdr){.cmsg_len = CMSG_LEN(files_size), .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS};
+        control.header =
+            (struct cmsghdr){.cmsg_len = CMSG_LEN(files_size), .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS};
         memcpy(CMSG_DATA(&control.header), message->files, files_size);
         header.msg_control = &control;
         header.msg_controllen = CMSG_SPACE(files_size);
@@ -76,7 +77,8 @@ bool send_message(int connection, struct message *message) {
 static bool receive_exactly(int connection, struct message *out, void *data, size_t size) {
     for (struct iovec rest = {data, size}; rest.iov_len;) {
         union control control = {0};
-        struct msghdr header = {.msg_iov = &rest, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+        struct msghdr header = {
+            .msg_iov = &rest, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
         ssize_t received = recvmsg(connection, &header, MSG_CMSG_CLOEXEC);
         if (received < 0 && errno == EINTR) continue;
         if (received <= 0 || header.msg_flags & MSG_CTRUNC) return false;

@@ -34,7 +34,8 @@ static bool log_call(struct frame *frame, struct call *call) {
     if (!scratch) return false;
     bool wants_result = capture_enter(&subject, call);
     if (call_confines(call)) {
-        subject_incomplete(&subject, "the preload backend cannot follow a process with a seccomp filter of its own", "");
+        subject_incomplete(&subject, "the preload backend cannot follow a process with a seccomp filter of its own",
+                           "");
         PRELOAD->confined = true;
     }
     /* The call may block for long, or never return. */

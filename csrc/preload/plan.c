@@ -29,7 +29,8 @@ void add_site(struct search *search, enum site_kind kind, const uint8_t *code, s
     struct site *site = &plan->sites[plan->count++];
     *site = (struct site){(uint32_t)(code - search->library->base), kind, (uint8_t)size, (uint16_t)number, {0}};
     memcpy(site->code, code, size);
-    if (kind == SITE_SYSCALL && number >= 0 && syscall_row(number)) search->decoders |= 1U << syscall_row(number)->decoder;
+    if (kind == SITE_SYSCALL && number >= 0 && syscall_row(number))
+        search->decoders |= 1U << syscall_row(number)->decoder;
 }
 
 static bool add_function(struct search *search, const char *name, int number) {

@@ -32,7 +32,8 @@ static const struct plan *shared_plan(const struct library *library, enum role r
             __atomic_store_n(&plan->ready, true, __ATOMIC_RELEASE);
             return plan;
         }
-        if (owner == identity) return __atomic_load_n(&plan->ready, __ATOMIC_ACQUIRE) && plan_fits(plan, library) ? plan : NULL;
+        if (owner == identity)
+            return __atomic_load_n(&plan->ready, __ATOMIC_ACQUIRE) && plan_fits(plan, library) ? plan : NULL;
     }
     return NULL;
 }

@@ -60,7 +60,8 @@ static void start_alone(int count, char **arguments, char **environment) {
 
     struct subject subject = {0};
     char *scratch = begin_logging(&subject);
-    struct piece all = {arguments[0], count ? (size_t)(arguments[count - 1] - arguments[0]) + strlen(arguments[count - 1]) + 1 : 0};
+    struct piece all = {arguments[0],
+                        count ? (size_t)(arguments[count - 1] - arguments[0]) + strlen(arguments[count - 1]) + 1 : 0};
     capture_start(&subject, OP_START, (int)sys(SYS_getppid), all);
     end_logging(scratch);
     redirect_loader(loader);
@@ -72,7 +73,8 @@ extern const char __ehdr_start[] __attribute__((visibility("hidden")));
 /* Without the net, the loader brings us here, in a copy of its own. */
 void start_as_auditor(int count, char **arguments, char **environment) {
     long fd = open_supervisors(SUPERVISOR_PRELOAD_FD, O_RDONLY);
-    long base = sys(SYS_mmap, PRELOAD_BASE, PRELOAD_SIZE, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED_NOREPLACE, fd, 0);
+    long base =
+        sys(SYS_mmap, PRELOAD_BASE, PRELOAD_SIZE, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED_NOREPLACE, fd, 0);
     sys(SYS_close, fd);
     if (base == PRELOAD_BASE) {
         uintptr_t moved = (uintptr_t)start_alone - (uintptr_t)__ehdr_start + PRELOAD_BASE;

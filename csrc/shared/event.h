@@ -26,7 +26,7 @@ struct log_header {
     int64_t started_ns, ended_ns;
     int32_t root, status;
     uint32_t flags;
-    uint32_t watched; /* A bit for each descriptor whose use is reported; the last stands for all higher ones too. */
+    uint32_t watched;   /* A bit for each descriptor whose use is reported; the last stands for all higher ones too. */
     uint64_t unused[7]; /* The two below change all the time, and get cache lines of their own. */
     uint64_t head, unused_too[7];
     uint64_t epoch; /* Advances whenever a path may have come to mean something else. */

@@ -33,7 +33,8 @@ void log_lookup(struct subject *subject, struct event event, struct name name, c
         struct stat status;
         if (ends_with(pieces[0].data, " (deleted)") && !subject_stat(subject, name, false, &status) && !status.st_nlink)
             event.flags |= EVENT_UNLINKED;
-    } else if (event.op != OP_GET_XATTR && event.op != OP_READLINK && passes_through_proc(pieces[pieces[0].size ? 0 : 2])) {
+    } else if (event.op != OP_GET_XATTR && event.op != OP_READLINK &&
+               passes_through_proc(pieces[pieces[0].size ? 0 : 2])) {
         text = find_place(subject, name, event.flags & EVENT_NOFOLLOW).real;
     }
     pieces[SPELLING_PIECES] = SEPARATOR;
@@ -93,7 +94,8 @@ void exit_lookup(struct subject *subject, struct call *call, long result) {
     if (!name.path) return;
     if (!*name.path && row->path && (failed(result) || row->op == OP_STAT || row->op == OP_PROBE)) return;
 
-    struct event event = {.op = row->op, .error = error_of(result), .flags = call_is_nofollow(call) ? EVENT_NOFOLLOW : 0};
+    struct event event = {
+        .op = row->op, .error = error_of(result), .flags = call_is_nofollow(call) ? EVENT_NOFOLLOW : 0};
     if (!row->text && repeats(subject, &event, name)) return;
     if (row->op == OP_STAT && !event.error) identify_from_buffer(subject, call, &event);
     const char *text = row->text ? subject_string(subject, argument(call, row->text)) : "";
@@ -125,7 +127,8 @@ void enter_chdir(struct subject *subject, struct call *call) {
     if (!name.path || !*name.path) return;
     struct stat status;
     long result = subject_stat(subject, name, false, &status);
-    if (!says_nothing_of_path(result)) log_lookup(subject, (struct event){.op = OP_PROBE, .error = error_of(result)}, name, "");
+    if (!says_nothing_of_path(result))
+        log_lookup(subject, (struct event){.op = OP_PROBE, .error = error_of(result)}, name, "");
 }
 
 void enter_getcwd(struct subject *subject) {

@@ -90,7 +90,8 @@ bool capture_exec(struct subject *subject, struct name name, bool nofollow) {
 }
 
 bool enter_exec(struct subject *subject, struct call *call) {
-    struct name name = {descriptor_argument(call, call->row->fd), subject_string(subject, argument(call, call->row->path))};
+    struct name name = {descriptor_argument(call, call->row->fd),
+                        subject_string(subject, argument(call, call->row->path))};
     if (!name.path || (!*name.path && !(argument(call, call->row->flags) & AT_EMPTY_PATH))) return false;
     if (!capture_exec(subject, name, call_is_nofollow(call)) || subject->log->header->backend != BACKEND_PRELOAD)
         return false;
@@ -102,11 +103,13 @@ bool enter_exec(struct subject *subject, struct call *call) {
 void capture_start(struct subject *subject, enum op op, int parent, struct piece arguments) {
     const char *cwd = subject_descriptor_path(subject, AT_FDCWD) ?: "";
     char link[32];
-    put_text(subject->tid ? put_number(put_text(link, "/proc/"), (unsigned)subject->tid) : put_text(link, "/proc/self"), "/exe");
+    put_text(subject->tid ? put_number(put_text(link, "/proc/"), (unsigned)subject->tid) : put_text(link, "/proc/self"),
+             "/exe");
     long length = op == OP_START ? sys(SYS_readlinkat, AT_FDCWD, link, subject->scratch, PATH_MAX) : 0;
     const char *executable = subject_keep(subject, failed(length) ? 0 : (size_t)length);
 
-    struct event event = {.op = op, .pid = subject->pid, .mode = (uint32_t)parent, .device = (uint64_t)clock_ns(CLOCK_REALTIME)};
+    struct event event = {
+        .op = op, .pid = subject->pid, .mode = (uint32_t)parent, .device = (uint64_t)clock_ns(CLOCK_REALTIME)};
     struct piece pieces[] = {TEXT(cwd), SEPARATOR, TEXT(executable), SEPARATOR, arguments};
     log_append(subject->log, event, pieces, COUNT(pieces));
 }

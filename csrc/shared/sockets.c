@@ -9,8 +9,8 @@
 
 #define SOCKET_TYPE_MASK 0xf
 
-static void log_socket(struct subject *subject, const struct call *call, struct event event, const struct piece *address,
-                       size_t count) {
+static void log_socket(struct subject *subject, const struct call *call, struct event event,
+                       const struct piece *address, size_t count) {
     struct piece pieces[SPELLING_PIECES + 2];
     uint64_t hash = hash_word(call->row->number, (uint64_t)event.error << 32 | event.mode);
     for (size_t i = 0; i < count; i++) {
@@ -57,7 +57,8 @@ void enter_address(struct subject *subject, struct call *call) {
         log_socket(subject, call, event, address, SPELLING_PIECES);
     } else {
         /* Python formats the other kinds of address. */
-        address[0] = (struct piece){subject->scratch, (size_t)(put_hex(subject->scratch, &given, size) - subject->scratch)};
+        address[0] =
+            (struct piece){subject->scratch, (size_t)(put_hex(subject->scratch, &given, size) - subject->scratch)};
         log_socket(subject, call, event, address, 1);
     }
 }

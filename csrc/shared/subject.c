@@ -65,8 +65,7 @@ static const char *translate_self(struct subject *subject, const char *path, cha
         for (int fd = 0; fd < 3 && !rest; fd++)
             if ((rest = after_prefix(path, standard[fd])) && (!*rest || *rest == '/'))
                 *out = put_descriptor(*out, subject->tid, fd);
-            else
-                rest = NULL;
+            else rest = NULL;
     }
     return rest;
 }

@@ -37,5 +37,6 @@ bool row_applies(const struct syscall_row *row, const uint64_t arguments[6]) {
     const struct condition *when = &row->when;
     if (!when->argument) return true;
     uint32_t value = (uint32_t)arguments[when->argument - 1];
-    return when->test == ANY_BIT ? (value & when->values[0]) != 0 : value == when->values[0] || value == when->values[1];
+    return when->test == ANY_BIT ? (value & when->values[0]) != 0
+                                 : value == when->values[0] || value == when->values[1];
 }

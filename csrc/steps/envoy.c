@@ -25,11 +25,12 @@ static bool add_list(struct message *request, char tag, pid_t pid, const char *n
 
 static bool describe_step(struct message *request, const struct step *step, const char *program) {
     size_t size;
-    const char *ours = read_process_file(getpid(), "status", &size), *theirs = read_process_file(step->leader, "status", &size);
+    const char *ours = read_process_file(getpid(), "status", &size),
+               *theirs = read_process_file(step->leader, "status", &size);
     /* The server acts with our rights. */
     if (!ours || !theirs || !strstr(theirs, "\nUmask:")) return false;
-    if (!same_line(ours, theirs, "\nUid:") || !same_line(ours, theirs, "\nGid:") || !same_line(ours, theirs, "\nGroups:") ||
-        !same_line(ours, theirs, "\nCapEff:"))
+    if (!same_line(ours, theirs, "\nUid:") || !same_line(ours, theirs, "\nGid:") ||
+        !same_line(ours, theirs, "\nGroups:") || !same_line(ours, theirs, "\nCapEff:"))
         return false;
     add_number(request, 'U', strtol(strstr(theirs, "\nUmask:") + strlen("\nUmask:"), NULL, 8));
     add_number(request, 'I', (long)step->id);
@@ -44,7 +45,8 @@ static bool describe_step(struct message *request, const struct step *step, cons
     add_field(request, 'Y', path);
     struct inherited inherited = list_descriptors_of(step->leader);
     for (size_t i = 0; i < inherited.count; i++)
-        if (describe_descriptor_of(step->leader, inherited.numbers[i], description)) add_field(request, 'D', description);
+        if (describe_descriptor_of(step->leader, inherited.numbers[i], description))
+            add_field(request, 'D', description);
     return add_list(request, 'A', step->leader, "cmdline") && add_list(request, 'E', step->leader, "environ");
 }
 
@@ -53,7 +55,8 @@ static void hold_taps(struct log *log, const struct message *request, int change
         unsigned long device, inode, special;
         unsigned fd, mode;
         if (sscanf(description, "%u %u %lu %lu %lu", &fd, &mode, &device, &inode, &special) != 5) continue;
-        if (!S_ISCHR(mode) || special != makedev(1, 3)) hold_tap(tap_for(log, device, inode), fd == 1 || fd == 2, change);
+        if (!S_ISCHR(mode) || special != makedev(1, 3))
+            hold_tap(tap_for(log, device, inode), fd == 1 || fd == 2, change);
     }
 }
 
@@ -75,8 +78,9 @@ static bool copy_file(int from, int to) {
 
 enum verdict ask_before_step(struct log *log, struct message request, const struct step *step, const char *program) {
     static const char *const names[] = {
-        [VERDICT_NO_STEP] = "skip", [VERDICT_NEVER_A_STEP] = "never", [VERDICT_RUN] = "run",
-        [VERDICT_RUN_AS_LEAF] = "leaf", [VERDICT_HIT] = "hit",
+        [VERDICT_NO_STEP] = "skip", [VERDICT_NEVER_A_STEP] = "never",
+        [VERDICT_RUN] = "run",      [VERDICT_RUN_AS_LEAF] = "leaf",
+        [VERDICT_HIT] = "hit",
     };
     struct message reply = {0};
     if (!describe_step(&request, step, program)) return VERDICT_NO_STEP;

@@ -39,7 +39,8 @@ static void write_next(struct task *task) {
         playback->fd = frame.fd;
         playback->left = frame.size;
     }
-    ssize_t size = pread(playback->spool, data, playback->left < sizeof data ? playback->left : sizeof data, playback->offset);
+    ssize_t size =
+        pread(playback->spool, data, playback->left < sizeof data ? playback->left : sizeof data, playback->offset);
     if (size <= 0 || !write_memory(task->tid, playback->buffer, data, (size_t)size))
         return make_call(task, SYS_exit_group, EXIT_XTRACE_FAILED, 0, 0);
     make_call(task, SYS_write, (uint64_t)playback->fd, playback->buffer, (uint64_t)size);

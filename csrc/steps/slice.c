@@ -13,10 +13,13 @@ struct walk {
     uint8_t *members; /* a bit for each pid */
 };
 
-static bool is_member(const struct walk *walk, uint32_t pid) { return pid < PID_LIMIT && walk->members[pid / 8] >> pid % 8 & 1; }
+static bool is_member(const struct walk *walk, uint32_t pid) {
+    return pid < PID_LIMIT && walk->members[pid / 8] >> pid % 8 & 1;
+}
 
 static void set_member(struct walk *walk, uint32_t pid, bool member) {
-    if (pid < PID_LIMIT) walk->members[pid / 8] = (uint8_t)((walk->members[pid / 8] & ~(1 << pid % 8)) | member << pid % 8);
+    if (pid < PID_LIMIT)
+        walk->members[pid / 8] = (uint8_t)((walk->members[pid / 8] & ~(1 << pid % 8)) | member << pid % 8);
 }
 
 /* Only an envoy walks, and its memory goes with it. */
@@ -60,7 +63,11 @@ int slice_step(struct log *log, const struct step *step) {
         struct event event;
         char no_strings[8];
     } beginning = {
-        .event = {.size = sizeof beginning, .op = OP_BEGIN, .state = EVENT_DONE, .pid = step->leader, .length = 2,
+        .event = {.size = sizeof beginning,
+                  .op = OP_BEGIN,
+                  .state = EVENT_DONE,
+                  .pid = step->leader,
+                  .length = 2,
                   .device = (uint64_t)step->started_ns},
     };
     int fd = memfd_create("xtrace-log", MFD_CLOEXEC);
@@ -69,7 +76,8 @@ int slice_step(struct log *log, const struct step *step) {
     fwrite(&beginning, sizeof beginning, 1, file);
     struct walk walk = begin_walk(log, step);
     for (const struct event *event; (event = next_own_event(&walk));)
-        if (event->state != EVENT_RETIRED || event->op == OP_FORK || event->op == OP_STEP) fwrite(event, event->size, 1, file);
+        if (event->state != EVENT_RETIRED || event->op == OP_FORK || event->op == OP_STEP)
+            fwrite(event, event->size, 1, file);
 
     header.first = sizeof header;
     header.end = (uint64_t)ftell(file);

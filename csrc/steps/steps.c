@@ -49,7 +49,9 @@ static void note_exec(struct supervisor *supervisor, struct task *task) {
     bool is_the_build = !root_has_started;
     root_has_started = true;
     struct step *parent = open_step_of(task->step);
-    if (is_the_build || has_given_up || (parent && parent->is_leaf) || task->confined || log_has(supervisor->log, LOG_VIEW_CHANGED)) return;
+    if (is_the_build || has_given_up || (parent && parent->is_leaf) || task->confined ||
+        log_has(supervisor->log, LOG_VIEW_CHANGED))
+        return;
     struct subject subject = subject_of(supervisor, task);
     uint64_t executable = identify_executable(&subject);
     if (*never_slot(executable) == executable || !(task->candidate = malloc(sizeof *task->candidate))) return;

@@ -16,7 +16,7 @@ struct step {
     int dossier; /* A file that an envoy leaves for the next one, or with the output of a hit. -1 once it has ended. */
     uint64_t executable;
     unsigned server; /* which in turn it was asked of */
-    bool is_leaf; /* What it starts are no steps. */
+    bool is_leaf;    /* What it starts are no steps. */
     bool interrupted, survivors;
     int status;
 };

@@ -42,14 +42,21 @@ struct program {
 static unsigned emit(struct program *program, uint16_t code, uint32_t value, unsigned if_true, unsigned if_false) {
     unsigned skip_true = if_true ? program->size - if_true : 0, skip_false = if_false ? program->size - if_false : 0;
     assert(program->size < PROGRAM_LIMIT && skip_true <= UINT8_MAX && skip_false <= UINT8_MAX);
-    program->code[PROGRAM_LIMIT - ++program->size] = (struct sock_filter){code, (uint8_t)skip_true, (uint8_t)skip_false, value};
+    program->code[PROGRAM_LIMIT - ++program->size] =
+        (struct sock_filter){code, (uint8_t)skip_true, (uint8_t)skip_false, value};
     return program->size;
 }
 
-static unsigned statement(struct program *program, uint16_t code, uint32_t value) { return emit(program, code, value, 0, 0); }
-static unsigned load(struct program *program, size_t offset) { return statement(program, BPF_LD | BPF_W | BPF_ABS, (uint32_t)offset); }
+static unsigned statement(struct program *program, uint16_t code, uint32_t value) {
+    return emit(program, code, value, 0, 0);
+}
+static unsigned load(struct program *program, size_t offset) {
+    return statement(program, BPF_LD | BPF_W | BPF_ABS, (uint32_t)offset);
+}
 static unsigned allow(struct program *program) { return statement(program, BPF_RET | BPF_K, SECCOMP_RET_ALLOW); }
-static unsigned jump(struct program *program, unsigned label) { return statement(program, BPF_JMP | BPF_JA, program->size - label); }
+static unsigned jump(struct program *program, unsigned label) {
+    return statement(program, BPF_JMP | BPF_JA, program->size - label);
+}
 
 static unsigned branch(struct program *program, uint16_t test, uint32_t value, unsigned if_true, unsigned if_false) {
     return emit(program, BPF_JMP | test | BPF_K, value, if_true, if_false);
@@ -76,7 +83,8 @@ static unsigned emit_watch_test(struct program *program, uint8_t argument, unsig
 static unsigned emit_tests(struct program *program, const struct verdict *verdict) {
     unsigned next = jump(program, program->trace), pass = allow(program);
     if (verdict->descriptors[0]) {
-        unsigned second = verdict->descriptors[1] ? emit_watch_test(program, verdict->descriptors[1], next, pass) : pass;
+        unsigned second =
+            verdict->descriptors[1] ? emit_watch_test(program, verdict->descriptors[1], next, pass) : pass;
         next = emit_watch_test(program, verdict->descriptors[0], next, second);
     }
     const struct condition *when = &verdict->when;
@@ -108,7 +116,8 @@ static unsigned tests_for(struct program *program, const struct verdict *verdict
 
 /* A skipped call's path through here depends on its number alone, so the kernel caches the verdict. */
 static unsigned emit_search(struct program *program, const struct range *ranges, size_t count) {
-    if (count == 1) return ranges->verdict.traced ? jump(program, tests_for(program, &ranges->verdict)) : allow(program);
+    if (count == 1)
+        return ranges->verdict.traced ? jump(program, tests_for(program, &ranges->verdict)) : allow(program);
     unsigned upper = emit_search(program, ranges + count / 2, count - count / 2);
     unsigned lower = emit_search(program, ranges, count / 2);
     return branch(program, BPF_JGE, ranges[count / 2].first, upper, lower);
@@ -132,7 +141,8 @@ static void build(struct program *program, bool fast_path) {
     size_t count = 0;
     for (uint32_t number = 0; number <= LAST_KNOWN_SYSCALL + 1; number++) {
         struct verdict verdict = verdict_for(number, fast_path);
-        if (!count || !same_verdict(&verdict, &ranges[count - 1].verdict)) ranges[count++] = (struct range){number, verdict};
+        if (!count || !same_verdict(&verdict, &ranges[count - 1].verdict))
+            ranges[count++] = (struct range){number, verdict};
     }
 
     program->trace = statement(program, BPF_RET | BPF_K, SECCOMP_RET_TRACE | FILTER_TAG);

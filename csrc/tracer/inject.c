@@ -20,7 +20,8 @@ bool publish_preload(void) {
     off_t slot = marker - preload_image + (off_t)strlen(SUPERVISOR_MARKER);
 
     int fd = memfd_create("xtrace-preload", 0);
-    if (fd < 0 || write(fd, preload_image, size) != (ssize_t)size || pwrite(fd, folder, folder_size, slot) < 0) return false;
+    if (fd < 0 || write(fd, preload_image, size) != (ssize_t)size || pwrite(fd, folder, folder_size, slot) < 0)
+        return false;
     if (fd != SUPERVISOR_PRELOAD_FD && (dup2(fd, SUPERVISOR_PRELOAD_FD) < 0 || close(fd))) return false;
 
     char *path = mempcpy(bootstrap, bootstrap_start, code_size);

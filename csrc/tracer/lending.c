@@ -95,7 +95,8 @@ bool on_debug_call(struct supervisor *supervisor, struct task *task) {
         other->borrower = task->tid;
         answer_call(task->tid, ptrace(PTRACE_INTERRUPT, other->tid, 0, 0) ? -errno : 0);
     } else if (arguments[0] == PTRACE_TRACEME || arguments[0] == PTRACE_ATTACH || arguments[0] == PTRACE_SEIZE) {
-        log_incomplete(supervisor->log, task->pid, "a process asked for ptrace", other ? "; use --backend preload" : "");
+        log_incomplete(supervisor->log, task->pid, "a process asked for ptrace",
+                       other ? "; use --backend preload" : "");
         if (other) log_set(supervisor->log, LOG_REFUSED_PTRACE);
     }
     return true;

@@ -72,7 +72,8 @@ void on_fork(struct supervisor *supervisor, struct task *parent) {
 }
 
 void prepare_program(struct supervisor *supervisor, struct task *task) {
-    if (supervisor->log->header->backend == BACKEND_AUTO && !task->confined && !log_has(supervisor->log, LOG_VIEW_CHANGED))
+    if (supervisor->log->header->backend == BACKEND_AUTO && !task->confined &&
+        !log_has(supervisor->log, LOG_VIEW_CHANGED))
         inject_preload(task->tid, &task->injection);
 }
 

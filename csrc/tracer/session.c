@@ -82,7 +82,8 @@ static bool write_log(int from, struct log_header header, int to) {
     if (pwrite(to, &header, sizeof header, 0) != sizeof header) return false;
     static char buffer[1 << 16];
     for (uint64_t done = 0; done < size;) {
-        ssize_t count = pread(from, buffer, size - done < sizeof buffer ? size - done : sizeof buffer, (off_t)(first + done));
+        ssize_t count =
+            pread(from, buffer, size - done < sizeof buffer ? size - done : sizeof buffer, (off_t)(first + done));
         if (count <= 0 || pwrite(to, buffer, (size_t)count, (off_t)(sizeof header + done)) != count) return false;
         done += (size_t)count;
     }

@@ -8,7 +8,9 @@
 
 #define SYSCALL_STOP (SIGTRAP | 0x80)
 
-void resume(struct task *task, int signal) { ptrace(task->in_call ? PTRACE_SYSCALL : PTRACE_CONT, task->tid, 0, signal); }
+void resume(struct task *task, int signal) {
+    ptrace(task->in_call ? PTRACE_SYSCALL : PTRACE_CONT, task->tid, 0, signal);
+}
 
 static bool is_nesting_query(const struct call *call) {
     return call->row->number == SYS_faccessat && (int)call->arguments[0] == NESTING_QUERY_FD;
@@ -29,7 +31,8 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     }
     struct subject subject = subject_of(supervisor, task);
     if (info.arch != ARCH_AUDIT) {
-        if (!subject_repeats(&subject, info.arch)) subject_incomplete(&subject, "a process makes 32-bit system calls", "");
+        if (!subject_repeats(&subject, info.arch))
+            subject_incomplete(&subject, "a process makes 32-bit system calls", "");
         return true;
     }
 
@@ -56,7 +59,8 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
 
 static void on_return(struct supervisor *supervisor, struct task *task) {
     struct __ptrace_syscall_info info;
-    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0 || info.op != PTRACE_SYSCALL_INFO_EXIT) return;
+    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0 || info.op != PTRACE_SYSCALL_INFO_EXIT)
+        return;
     struct subject subject = subject_of(supervisor, task);
     if (task->in_call) capture_exit(&subject, &task->call, info.exit.rval);
     task->in_call = false;

@@ -42,7 +42,15 @@ def started(workspace, argv, **options):
 )
 def test_the_command_inherits_exactly_what_it_would(workspace, options):
     setting = ["bash", "-c", 'trap "" INT CHLD; umask 027; exec "$@" 7</dev/null 0<&-', ""]
-    command = ["env", "-u", "_", "GLIBC_TUNABLES=glibc.malloc.check=0:glibc.malloc.perturb=0", "bash", "-c", LOOK_AROUND]
+    command = [
+        "env",
+        "-u",
+        "_",
+        "GLIBC_TUNABLES=glibc.malloc.check=0:glibc.malloc.perturb=0",
+        "bash",
+        "-c",
+        LOOK_AROUND,
+    ]
     assert (
         workspace.run(*setting, "xtrace", *options, "--", *command).stdout == workspace.run(*setting, *command).stdout
     )

@@ -23,9 +23,11 @@ static int guess_number(const uint32_t *svc, const uint8_t *function) {
 
 void arch_find_syscalls(struct search *search) {
     const struct library *library = search->library;
-    for (const uint32_t *code = (const uint32_t *)library->text + 1; (const uint8_t *)code < library->text_end; code++) {
+    for (const uint32_t *code = (const uint32_t *)library->text + 1; (const uint8_t *)code < library->text_end;
+         code++) {
         const uint8_t *start, *end;
-        if (*code != SVC || !runs_anywhere(code[-1]) || !function_around(library, (const uint8_t *)(code - 1), &start, &end))
+        if (*code != SVC || !runs_anywhere(code[-1]) ||
+            !function_around(library, (const uint8_t *)(code - 1), &start, &end))
             continue;
         int number = guess_number(code, start);
         if (site_is_wanted(number)) add_site(search, SITE_SYSCALL, (const uint8_t *)(code - 1), sizeof *code, number);

@@ -1,7 +1,8 @@
 /* Finding the C library's system calls.
  *
  * A jump takes five bytes and `syscall` has two, so a site begins at the last instruction before it that is long
- * enough. Only that one is overwritten. Any jump into the site still lands on an instruction, and ends up in the net. */
+ * enough. Only that one is overwritten. Any jump into the site still lands on an instruction, and ends up in the net.
+ */
 #include "instruction.h"
 #include "preload/library.h"
 
@@ -12,9 +13,11 @@
  * only: the hook reads the real number, and a call that it never gets is trapped. */
 static void track_constants(int constants[16], const uint8_t *code, struct instruction instruction) {
     const uint8_t *opcode = code + instruction.opcode_at;
-    unsigned low = (opcode[1] & 7) | (instruction.rex & 1) << 3, high = (opcode[1] >> 3 & 7) | (instruction.rex & 4) << 1;
+    unsigned low = (opcode[1] & 7) | (instruction.rex & 1) << 3, high = (opcode[1] >> 3 & 7) | (instruction.rex & 4)
+                                                                                                   << 1;
     bool between_registers = opcode[1] >= 0xc0;
-    if ((*opcode & 0xf8) == 0xb8) memcpy(&constants[(*opcode & 7) | (instruction.rex & 1) << 3], opcode + 1, sizeof(int));
+    if ((*opcode & 0xf8) == 0xb8)
+        memcpy(&constants[(*opcode & 7) | (instruction.rex & 1) << 3], opcode + 1, sizeof(int));
     else if (*opcode == 0x31 && between_registers) constants[low] = low == high ? 0 : UNKNOWN;
     else if (*opcode == 0x89 && between_registers) constants[low] = constants[high];
     else if (*opcode == 0x8b || *opcode == 0x63) constants[high] = between_registers ? constants[low] : UNKNOWN;

@@ -11,7 +11,9 @@ static uint8_t *emit(uint8_t *out, const void *bytes, size_t size) {
 
 static uint8_t *emit_word(uint8_t *out, int32_t word) { return emit(out, &word, sizeof word); }
 
-static uint8_t *emit_distance(uint8_t *out, const uint8_t *target) { return emit_word(out, (int32_t)(target - out - 4)); }
+static uint8_t *emit_distance(uint8_t *out, const uint8_t *target) {
+    return emit_word(out, (int32_t)(target - out - 4));
+}
 
 static uint8_t *emit_jump(uint8_t *out, const uint8_t *target) { return emit_distance(EMIT(out, 0xe9), target); }
 
@@ -37,17 +39,19 @@ static uint8_t *emit_moved(uint8_t *out, const uint8_t *code, const uint8_t *end
 
 /* %r11 is free both before a `syscall` and at a function's start. */
 static uint8_t *emit_hook_call(uint8_t *out) {
-    out = EMIT(out, 0x48, 0x8d, 0x64, 0x24, 0x80);                          /* lea -128(%rsp), %rsp: the red zone */
+    out = EMIT(out, 0x48, 0x8d, 0x64, 0x24, 0x80);                           /* lea -128(%rsp), %rsp: the red zone */
     out = emit_word(EMIT(out, 0x41, 0xbb), (int32_t)(intptr_t)preload_hook); /* mov $preload_hook, %r11d */
-    out = EMIT(out, 0x41, 0xff, 0xd3);                                      /* call *%r11 */
-    return EMIT(out, 0x48, 0x8d, 0xa4, 0x24, 0x80, 0, 0, 0);                /* lea 128(%rsp), %rsp */
+    out = EMIT(out, 0x41, 0xff, 0xd3);                                       /* call *%r11 */
+    return EMIT(out, 0x48, 0x8d, 0xa4, 0x24, 0x80, 0, 0, 0);                 /* lea 128(%rsp), %rsp */
 }
 
 size_t arch_redirect(uint8_t *code, const struct site *site, uint8_t *stub) {
     uint8_t *out = stub, *rest = code + site->size;
-    if (site->kind == SITE_FUNCTION) out = emit_hook_call(emit_word(EMIT(out, 0xb8), site->number)); /* mov $..., %eax */
+    if (site->kind == SITE_FUNCTION)
+        out = emit_hook_call(emit_word(EMIT(out, 0xb8), site->number)); /* mov $..., %eax */
     out = emit_moved(out, code, rest);
-    if (site->kind == SITE_SYSCALL) out = emit_distance(EMIT(emit_hook_call(out), 0x0f, 0x85), rest + SYSCALL_SIZE); /* jnz */
+    if (site->kind == SITE_SYSCALL)
+        out = emit_distance(EMIT(emit_hook_call(out), 0x0f, 0x85), rest + SYSCALL_SIZE); /* jnz */
     out = emit_jump(out, rest);
     emit_jump(code, stub);
     return (size_t)(out - stub);
