@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
+from xtrace.cli.depfile import add_depfile_options
 from xtrace.cli.reports import REPORTS
 from xtrace.settings.layers import GivenFlag
 from xtrace.settings.table import BY_KEY
@@ -33,3 +34,4 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add_setting_flags(parser)
     for report in REPORTS:
         parser.add_argument(f"--{report.name}", metavar="FILE", help=report.help)
+    add_depfile_options(parser)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import BinaryIO, NamedTuple
 
 from xtrace.cli.call import Call
+from xtrace.cli.depfile import write_depfile
 from xtrace.cli.destination import Destination, Streams
-from xtrace.export.make import write_make_depfile
 from xtrace.history.entry import Entry
 from xtrace.history.folder import Slot
 from xtrace.model.errors import XtraceError
@@ -29,24 +29,28 @@ class Finished(NamedTuple):
 class Report(NamedTuple):
     name: str
     help: str
-    write: Callable[[Finished, BinaryIO, str], object]
-    """Is also given the file's path."""
+    write: Callable[[Finished, BinaryIO, "Reports"], object]
 
 
 def result_fields(entry: Entry) -> dict[str, object]:
     return {**entry.result._asdict(), "returncode": entry.returncode, "run": entry.id}
 
 
-def _write_result(done: Finished, file: BinaryIO, _: str) -> None:
+def _write_result(done: Finished, file: BinaryIO, _: "Reports") -> None:
     fields = {"format": "xtrace-result", "version": 1, **result_fields(done.entry)}
     file.write(json.dumps(fields).encode() + b"\n")
+
+
+def _write_depfile(done: Finished, file: BinaryIO, reports: "Reports") -> None:
+    files = reports.files
+    write_depfile(reports.call, done.run(), file, files.get("depfile"), list(files.values()))
 
 
 REPORTS = (
     Report("pathset", "write the pathset as JSON", lambda done, file, _: write_pathset(done.run().pathset, file)),
     Report("trace", "write processes and accesses as JSON Lines", lambda done, file, _: write_run(done.run(), file)),
     Report("result", "write the outcome as JSON", _write_result),
-    Report("depfile", "write a depfile for make", lambda done, file, path: write_make_depfile(done.run(), file, path)),
+    Report("depfile", "write a depfile for make or ninja", _write_depfile),
 )
 
 
@@ -54,6 +58,7 @@ class Reports:
     """Those that a call asks for."""
 
     def __init__(self, call: Call) -> None:
+        self.call = call
         given = [(report, getattr(call.options, report.name)) for report in REPORTS]
         self._wanted = [(row, Destination(call, f"--{row.name}", path)) for row, path in given if path is not None]
 
@@ -64,6 +69,11 @@ class Reports:
     def paths(self) -> list[str]:
         """For `Launch.reports`. A stream is no output, but must count, or the launcher would close it."""
         return [destination.path if destination.is_file else os.devnull for _, destination in self._wanted]
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The paths of those that are no streams, by name."""
+        return {report.name: destination.path for report, destination in self._wanted if destination.is_file}
 
     @property
     def need_own_process(self) -> bool:
@@ -79,4 +89,4 @@ class Reports:
     def write(self, finished: Finished, streams: Streams) -> None:
         for report, destination in self._wanted:
             with destination.open(streams) as file:
-                report.write(finished, file, destination.path)
+                report.write(finished, file, self)

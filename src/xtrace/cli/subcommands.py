@@ -40,6 +40,8 @@ _ROWS = (
         "xtrace fingerprint --pathset a.json -- gcc -c a.c",
         takes_command=True,
     ),
+    Subcommand("export", "export", "write a recorded run for another tool", "xtrace export --format compile-commands"),
+    Subcommand("import", "import_", "offer a pathset to later lookups", "xtrace import a.json"),
     Subcommand("cache", "cache", "inspect, trim or empty the store; finish uploads", "xtrace cache stats"),
     Subcommand("server", "server", "show or stop the resident server", "xtrace server status", reads_settings=False),
     Subcommand(

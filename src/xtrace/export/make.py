@@ -68,9 +68,13 @@ def _members(dependencies: Dependencies, folder: str) -> list[str]:
 
 
 def _was_there(dependencies: Dependencies, path: str) -> bool:
-    """In doubt it was not, which costs one rebuild."""
+    """A file that has changed since counts as new, which costs one rebuild. A folder changes too easily for that."""
     try:
-        return path in dependencies.own or os.path.isdir(path) or os.lstat(path).st_ctime_ns <= dependencies.subject.ended_ns
+        return (
+            path in dependencies.own
+            or os.path.isdir(path)
+            or os.lstat(path).st_ctime_ns <= dependencies.subject.ended_ns
+        )
     except OSError:
         return False
 

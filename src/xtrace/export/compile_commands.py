@@ -1,0 +1,42 @@
+"""Clang's JSON compilation database."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+from xtrace.export.compilations import Compilation, compilations
+from xtrace.export.subject import Subject
+from xtrace.record.run import Run
+
+
+def write_compile_commands(subject: Subject, file: BinaryIO) -> None:
+    run = subject.run
+    if not (found := [compilation for compilation in _compilations(run) if _lasted(compilation.file, run)]):
+        replayed = len(run.processes) == 1 and not run.processes[0].executable
+        subject.warn("the run has no compile" + (": it was a hit, whose processes are not known" if replayed else ""))
+    write_database(found, file)
+
+
+def write_database(found: Iterable[Compilation], file: BinaryIO) -> None:
+    """Sorted, so that a parallel build gives the same bytes each time."""
+    entries = ({name: value for name, value in one._asdict().items() if value} for one in found)
+    # Clang misreads an escaped pair of surrogates, so only bytes that are not UTF-8 are escaped.
+    lines = sorted({json.dumps(entry, ensure_ascii=False) for entry in entries})
+    file.write(("[" + ",".join(f"\n {line}" for line in lines) + "\n]\n").encode(errors="backslashreplace"))
+
+
+def _compilations(run: Run) -> Iterator[Compilation]:
+    """What a compiler starts is part of its work, even if it is the real compiler behind a wrapper."""
+    compiling: set[int] = set()
+    for process in run.processes:
+        if process.parent_index in compiling:
+            compiling.add(process.index)
+        elif found := compilations(process.argv, process.cwd):
+            compiling.add(process.index)
+            yield from found
+
+
+def _lasted(source: str, run: Run) -> bool:
+    """A source that the run made and removed, as configure does, is of no use to a tool."""
+    return os.path.exists(source) or run.context.roots.rooted(os.path.realpath(source)) in run.before

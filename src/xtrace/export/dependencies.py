@@ -1,0 +1,97 @@
+"""A pathset as build tools that go by times see it: what all the depfile formats start from."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+
+from xtrace.export.consumer import Consumer
+from xtrace.export.subject import Subject, file_entries, file_outputs, is_under
+from xtrace.model.digest import digest_bytes
+from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import Kind, OutputKind
+from xtrace.record.globs import expand
+
+
+class Dependencies:
+    """All paths are absolute until `spell` makes them fit for the build tool."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, context = subject, subject.run.context
+        self.consumer = subject.consumer or Consumer()
+        self.base = self.consumer.folder or context.cwd
+        self.outputs = file_outputs(subject.run)
+        self.reports = {path for path in (subject.destination, *subject.beside) if path}
+        self.own = {*self.outputs, *self.reports, *self._target_paths}
+        """What this step writes. Depending on any of it would rebuild for ever."""
+        self.files = sorted(expand(context.action.inputs, context.cwd, context.roots))
+        """Those whose mtime tells of a change."""
+        self.missed: list[str] = []
+        self.listed: list[str] = []
+        self.probed: list[str] = []
+        self.links: list[str] = []
+        self._sort_entries()
+
+    @cached_property
+    def targets(self) -> list[str]:
+        """Spelled, with the likeliest to be the build rule's own first."""
+        if not (targets := list(self.subject.targets) or list(map(self.spell, self._target_paths))):
+            raise XtraceError("the command wrote no file, so name the depfile's target with --depfile-target")
+        return targets
+
+    def spell(self, path: str) -> str:
+        """As a build file would: relative if it is near."""
+        if not (is_under(path, self.subject.run.context.roots.workspace) or is_under(path, self.base)):
+            return path
+        return os.path.relpath(path, self.base)
+
+    def name(self, path: str, can_say: Callable[[str], object]) -> str:
+        """The path as spelled, or if the format has no way to say that, a link to it that has a plain name."""
+        if can_say(spelled := self.spell(path)):
+            return spelled
+        alias = f"{self.subject.store_folder}/aliases/{digest_bytes(os.fsencode(path))[:32]}"
+        if not can_say(alias):
+            raise XtraceError(f"a depfile cannot name {spelled!r}, nor a link to it in {self.subject.store_folder!r}")
+        if not os.path.islink(alias):
+            _link(alias, path)
+        return alias
+
+    def _sort_entries(self) -> None:
+        by_kind = {Kind.MISS: self.missed, Kind.ENUMERATE: self.listed, Kind.SYMLINK: self.links}
+        for path, kind, stamped in file_entries(self.subject.run):
+            if path in self.own and not (kind is Kind.ENUMERATE and os.path.isdir(path)):
+                continue
+            timed = kind is Kind.READ or (stamped and not os.path.isdir(path))
+            by_kind.get(kind, self.files if timed else self.probed).append(path)
+        self.files = [path for path in dict.fromkeys(self.files) if path not in self.own]
+
+    @cached_property
+    def _target_paths(self) -> list[str]:
+        depfile, redirected = self.subject.destination, self.consumer.redirected
+        if self.subject.targets:
+            return [os.path.normpath(os.path.join(self.base, target)) for target in self.subject.targets]
+        kept = [path for path, kind in self.outputs.items() if kind in (OutputKind.FILE, OutputKind.SYMLINK)]
+        made = [path for path in kept if path not in self.reports]
+        stem = os.path.splitext(depfile)[0] if depfile else ""
+        # The stdout may well be the log of the whole build, which only make accepts as one more target.
+        if redirected and redirected != depfile and (not made or redirected == stem or self.consumer.tool == "make"):
+            made.append(redirected)
+        # A command that found its output up to date has not written it.
+        if os.path.exists(stem) and stem != depfile and not kept and not os.path.isdir(stem):
+            made.append(stem)
+        made = made or [path for path, kind in self.outputs.items() if kind is OutputKind.DIRECTORY][:1]
+        arguments = " ".join(self.subject.run.context.action.argv)
+
+        def unlikeliness(path: str) -> tuple[bool, ...]:
+            return path != stem, os.path.splitext(path)[0] != stem, os.path.basename(path) not in arguments
+
+        return sorted(set(made), key=lambda path: (unlikeliness(path), path)) or ([depfile] if depfile else [])
+
+
+def _link(alias: str, path: str) -> None:
+    try:
+        os.makedirs(os.path.dirname(alias), exist_ok=True)
+        os.symlink(path, alias)
+    except FileExistsError:
+        pass
+    except OSError as error:
+        raise XtraceError(f"a depfile cannot name {path!r}, and {alias} cannot be made: {error.strerror}") from None

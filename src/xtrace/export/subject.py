@@ -1,0 +1,56 @@
+"""What is exported: a run, and what a format may need to know beside it."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+from xtrace.export.consumer import Consumer
+from xtrace.model.pathset import Entry, OutputKind
+from xtrace.record.run import Run
+
+KERNEL_FOLDERS = ("/proc", "/sys", "/dev")
+
+
+@dataclass(frozen=True)
+class Subject:
+    run: Run
+    ended_ns: int
+    """When the disk was as the command left it. For a hit that is later than the end of the run that it replays."""
+    warn: Callable[[str], None]
+    store_folder: str
+    environment: Mapping[str, str]
+    """That of whoever asks for the export. A recorded run has none."""
+    destination: str | None = None
+    """The real path that the export goes to. None for a stream."""
+    beside: Sequence[str] = ()
+    """The other files that xtrace writes after the command."""
+    consumer: Consumer | None = None
+    targets: Sequence[str] = ()
+    """The targets of a depfile, if the user names them."""
+    variables: Sequence[str] = ()
+    """NAME or NAME=VALUE, for an action's environment."""
+    absolute: bool = False
+    null: bool = False
+    spool: Callable[[], BinaryIO | None] = field(default=lambda: None)
+    """What the command printed, if that was kept."""
+
+
+def file_entries(run: Run) -> Iterator[Entry]:
+    """The entries with absolute paths, less those that the kernel makes up."""
+    absolute = run.context.roots.absolute
+    entries = (Entry(absolute(path), kind, stamped) for path, kind, stamped in run.pathset.entries)
+    return (entry for entry in entries if not is_kernel_path(entry.path))
+
+
+def file_outputs(run: Run) -> dict[str, OutputKind]:
+    """By absolute path."""
+    return {run.context.roots.absolute(path): kind for path, kind in run.pathset.outputs}
+
+
+def is_kernel_path(path: str) -> bool:
+    return any(is_under(path, folder) for folder in KERNEL_FOLDERS) and not is_under(path, "/dev/shm")
+
+
+def is_under(path: str, folder: str) -> bool:
+    return path == folder or path.startswith(os.path.join(folder, ""))
