@@ -110,6 +110,12 @@ def test_version_1_keeps_opening_and_a_later_one_is_passed_over():
     assert Entry.decode(FROZEN_ENTRY.replace(b'"version": 1', b'"version": 2')) is None
 
 
+def test_steps_are_kept_for_builds_only():
+    build = new_entry("make", Result(steps={"total": 3, "hit": 2, "primed": 0}))
+    assert Entry.decode(build.encode()) == build
+    assert b"steps" not in new_entry("gcc").encode()
+
+
 def test_it_holds_no_environment_values_and_is_private(workspace):
     workspace.xtrace("--cache", "--", "true", env={"TOKEN": "hunter2"})
     workspace.xtrace("show")

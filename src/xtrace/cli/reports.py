@@ -33,7 +33,7 @@ class Report(NamedTuple):
 
 
 def result_fields(entry: Entry) -> dict[str, object]:
-    return {**entry.result._asdict(), "returncode": entry.returncode, "run": entry.id}
+    return {**entry.result.fields(), "returncode": entry.returncode, "run": entry.id}
 
 
 def _write_result(done: Finished, file: BinaryIO, _: "Reports") -> None:

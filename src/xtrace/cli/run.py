@@ -2,9 +2,10 @@
 
 import time
 from argparse import ArgumentParser
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeAlias
 
 from xtrace.cli import caches
 from xtrace.cli.call import Call
@@ -22,25 +23,35 @@ from xtrace.record.recorder import record
 from xtrace.record.run import Run
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
 from xtrace.trace.decode import read_trace
+from xtrace.trace.events import Trace
+
+Completion: TypeAlias = Callable[[Entry], Entry]
+"""A subcommand's chance to add to an entry before it is kept and reported."""
+
+
+def _unchanged(entry: Entry) -> Entry:
+    return entry
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_run_options(parser)
 
 
-def before(call: Call) -> Reply:
+def before(call: Call, complete: Completion = _unchanged) -> Reply:
     reports = Reports(call)
     if reports.need_own_process and not call.private:
         return AskPrivately()
     reports.check()
     call.check_settings()
     launch = Launch("", call.settings.backend, reports=reports.paths)
-    if call.settings.cache and call.request.cwd:
-        return look_up(call, call.context(), reports, launch)
+    if call.settings.cache and call.request.cwd and not call.request.in_build:
+        return look_up(call, call.context(), reports, launch, complete)
     return launch
 
 
-def look_up(call: Call, context: Context, reports: Reports, launch: Launch) -> Launch | Finish:
+def look_up(
+    call: Call, context: Context, reports: Reports, launch: Launch, complete: Completion = _unchanged
+) -> Launch | Finish:
     """Replay a hit, or else ready `launch` for a run that can be stored."""
     started_ns = time.time_ns()
     try:
@@ -61,7 +72,7 @@ def look_up(call: Call, context: Context, reports: Reports, launch: Launch) -> L
     result = Result("hit", "", found.weak, found.strong, found.candidates)
     entry = Entry(new_id(), call.command, call.cwd, call.workspace, found.returncode, *times, result)
     run = cache(lambda: replayed_run(context, found.pathset, call.request.pid, entry.returncode, *times))
-    finished = Finished(entry, run, lambda: found.report.explanation)
+    finished = Finished(complete(entry), run, lambda: found.report.explanation)
     return conclude(call, finished, reports, Finish(found.returncode, found.spool))
 
 
@@ -78,14 +89,18 @@ def after(call: Call) -> Finish:
 
 def recorded_run(call: Call, context: Context) -> Run:
     # Recording resolves links on the disk, so it cannot wait until the build has moved on.
+    return record(traced(call), context, call.request.spool)
+
+
+def traced(call: Call) -> Trace:
     if call.request.log is None:
         raise XtraceError("the command could not be traced (see `xtrace doctor`)")
     trace = read_trace(call.request.log)
     trace.interrupted |= call.request.interrupted
-    return record(trace, context, call.request.spool)
+    return trace
 
 
-def finish_run(call: Call, run: Run, reports: Reports) -> Finish:
+def finish_run(call: Call, run: Run, reports: Reports, complete: Completion = _unchanged) -> Finish:
     """Store the run if `look_up` missed, add it to the history, and write the reports."""
     if run.incomplete and (call.options.pathset or call.options.depfile):
         call.warn(f"the trace is incomplete: {'; '.join(run.incomplete)}")
@@ -93,7 +108,7 @@ def finish_run(call: Call, run: Run, reports: Reports) -> Finish:
     entry = Entry(
         new_id(), call.command, call.cwd, call.workspace, run.returncode, run.started_ns, run.ended_ns, result
     )
-    return conclude(call, Finished(entry, lambda: run, lambda: explanation), reports, Finish())
+    return conclude(call, Finished(complete(entry), lambda: run, lambda: explanation), reports, Finish())
 
 
 def _incompleteness(run: Run) -> str:
@@ -102,6 +117,8 @@ def _incompleteness(run: Run) -> str:
 
 def _store(call: Call, run: Run) -> tuple[Result, str]:
     """The result and its explanation."""
+    if call.request.in_build:
+        return Result(reason="it is a step of the enclosing build"), ""
     if not call.state:
         return Result("miss", "another xtrace is tracing this one" if call.request.nested else "the lookup failed"), ""
     try:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 STYLES = {"bold": 1, "dim": 2, "red": 31, "green": 32, "yellow": 33, "blue": 34, "magenta": 35, "cyan": 36}
 
@@ -37,16 +37,12 @@ def to_stderr(line: str) -> None:
         os.write(2, os.fsencode(f"{line}\n"))
 
 
-def wants_colour() -> bool:
-    """For sys.stdout, by the conventions of NO_COLOR and FORCE_COLOR."""
-    if os.environ.get("NO_COLOR"):
-        return False
-    return bool(os.environ.get("FORCE_COLOR")) or (sys.stdout.isatty() and os.environ.get("TERM") != "dumb")
-
-
 class Painter:
-    def __init__(self) -> None:
-        self._on = wants_colour()
+    """Follows the conventions of NO_COLOR and FORCE_COLOR. By default it paints for this process's stdout."""
+
+    def __init__(self, env: Mapping[str, str] = os.environ, is_terminal: bool | None = None) -> None:
+        suits = (sys.stdout.isatty() if is_terminal is None else is_terminal) and env.get("TERM") != "dumb"
+        self._on = not env.get("NO_COLOR") and (suits or bool(env.get("FORCE_COLOR")))
 
     def __call__(self, text: str, style: str) -> str:
         return f"\x1b[{STYLES[style]}m{text}\x1b[0m" if self._on else text

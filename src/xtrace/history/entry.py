@@ -1,7 +1,7 @@
 """What the history knows of a run without loading its processes and accesses."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 FORMAT = "xtrace-history"
@@ -16,6 +16,11 @@ class Result(NamedTuple):
     weak: str | None = None
     strong: str | None = None
     candidates: int = 0
+    steps: Mapping[str, int] | None = None
+    """How the steps of a build fared."""
+
+    def fields(self) -> dict[str, object]:
+        return {name: value for name, value in self._asdict().items() if name != "steps" or value is not None}
 
 
 class Entry(NamedTuple):
@@ -31,7 +36,7 @@ class Entry(NamedTuple):
     """For `xtrace explain`; opaque here."""
 
     def encode(self) -> bytes:
-        fields = {"format": FORMAT, "version": VERSION, **self._asdict(), "result": self.result._asdict()}
+        fields = {"format": FORMAT, "version": VERSION, **self._asdict(), "result": self.result.fields()}
         return json.dumps(fields).encode() + b"\n"
 
     @classmethod
@@ -41,7 +46,9 @@ class Entry(NamedTuple):
             fields = json.loads(data)
             if (fields["format"], fields["version"]) != (FORMAT, VERSION):
                 return None
-            fields["result"] = Result(*[fields["result"][name] for name in Result._fields])
+            fields["result"] = Result(
+                **{name: fields["result"][name] for name in Result._fields if name in fields["result"]}
+            )
             return cls(*[fields[name] for name in cls._fields])
         except (ValueError, KeyError, TypeError, RecursionError):
             return None
