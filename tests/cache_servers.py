@@ -117,7 +117,9 @@ def make_certificates(folder):
 def _serving(command, folder):
     port = free_port()
     with open(folder / "server.log", "wb") as log:
-        process = subprocess.Popen(command(port), stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            command(port), env={"PATH": os.defpath}, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
     try:
         deadline = time.monotonic() + 30
         while not _listens(port):

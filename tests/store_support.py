@@ -56,6 +56,7 @@ def files_under(folder):
 def flip_a_bit(path, position=None):
     content = bytearray(path.read_bytes())
     content[len(content) // 2 if position is None else position] ^= 1
+    path.chmod(0o644)
     path.write_bytes(content)
 
 

@@ -147,6 +147,22 @@ assert get_result(store, "c") == [b"c"]
     in_small_file_system(tmp_path / "disk", script)
 
 
+def test_a_store_that_has_no_room_to_begin_says_so(tmp_path):
+    script = """
+os.system("cat /dev/zero >filler")
+for _ in range(20):
+    try:
+        put_result(store, "a")
+    except StoreError as error:
+        assert "No space left" in str(error) or "disk is full" in str(error), error
+    os.truncate("filler", os.path.getsize("filler") - 8192)
+os.unlink("filler")
+put_result(store, "a")
+assert get_result(store, "a") == []
+"""
+    in_small_file_system(tmp_path / "disk", script)
+
+
 def test_a_read_only_disk_still_gives_hits(tmp_path):
     script = """
 for number in range(30):

@@ -95,3 +95,18 @@ def test_grpcs_with_a_token_and_a_client_certificate_in_three_round_trips(machin
     assert calls[:2] == ["GetActionResult"] * 2
     assert calls[2:] in ([], ["BatchReadBlobs"])  # nginx logs a call after it has answered.
     assert (warned, capfd.readouterr().err) == ([], "")
+
+
+@pytest.mark.parametrize("scheme", ["https", "grpcs"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_certificates_as_windows_saves_them(machine, cas, tmp_path, warned, scheme, encoding):
+    need(NGINX, "openssl")
+    tls = make_certificates(tmp_path)
+    proxy = f"location /build.bazel {{ grpc_pass {cas.url}; }}"
+    directives = tls.nginx_directives(verify_client=True) + proxy
+    with nginx(tmp_path / "nginx", directives, listen="ssl http2", scheme=scheme) as server:
+        files = {name: tmp_path / name for name in ("ca_file", "client_cert", "client_key")}
+        for copy, original in zip(files.values(), (tls.ca, tls.client_cert, tls.client_key), strict=True):
+            copy.write_text(original.read_text(), encoding, newline="\r\n")
+        assert get_result(machine(Remote(server.url, **files)), "a") is None
+    assert ["PEM in ASCII" in warning for warning in warned] == ([True] if encoding == "utf-16" else [])

@@ -1,5 +1,6 @@
 """A SQLite file that may be deleted, damaged, locked or read-only at any moment, and is replaced when it is damaged."""
 
+import errno
 import os
 import sqlite3
 import threading
@@ -122,7 +123,14 @@ class Database:
             self.close()
         elif waited:
             self._patience = _SHORT_PATIENCE_SECONDS
-        return StoreError(f"cannot use the store's index {self._path}: {getattr(error, 'strerror', None) or error}")
+        return StoreError(f"cannot use the store's index {self._path}: {self._describe(error)}")
+
+    def _describe(self, error: Exception) -> str:
+        # For some of its files, SQLite calls a full disk an I/O error.
+        with suppress(OSError):
+            if _code(error) == sqlite3.SQLITE_IOERR and not os.statvfs(os.path.dirname(self._path)).f_bavail:
+                return os.strerror(errno.ENOSPC)
+        return str(getattr(error, "strerror", None) or error)
 
     def _transact(self, change: Callable[[Connection], _T]) -> _T:
         if self._read_only_cause:
@@ -145,8 +153,7 @@ class Database:
             if not os.path.exists(self._path) or not (isinstance(error, OSError) or _code(error) in _NO_DAMAGE):
                 self._disconnect()
                 raise
-            self._read_only_cause = error
-            return self._open_for_reading()
+            return self._open_for_reading(error)
 
     def _is_current(self) -> bool:
         file, shared_memory = _File.at(self._path), _File.at(self._path + "-shm")
@@ -173,15 +180,18 @@ class Database:
                 self._note_files()
         return connection
 
-    def _open_for_reading(self) -> Connection:
+    def _open_for_reading(self, cause: Exception) -> Connection:
         from urllib.parse import quote
 
+        self._read_only_cause = cause
         self._disconnect()
         self._note_files()
         # Without a log there is no writer, and SQLite must be told not to make one.
         mode = "mode=ro" if _File.at(self._path + "-wal").size else "immutable=1"
         connection = self._open(f"file:{quote(os.fsencode(self._path))}?{mode}")
-        self._check_version(connection)
+        if not self._check_version(connection):
+            self._disconnect()
+            raise cause
         return connection
 
     def _open(self, name: str) -> Connection:

@@ -1,5 +1,6 @@
 """A gRPC channel to a remote, with its credentials, and its failures as RemoteError."""
 
+import codecs
 import os
 import ssl
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ import grpc
 
 from xtrace.store.address import Remote
 from xtrace.store.remote.pace import Pace, run_paced
+from xtrace.store.remote.tls import tls_context
 from xtrace.store.remote.transport import RejectedError, RemoteError
 
 _OPTIONS = (
@@ -84,6 +86,7 @@ def _without_logging() -> Iterator[None]:
 
 
 def _credentials(remote: Remote) -> grpc.ChannelCredentials:
+    tls_context(remote)  # It names a file that does not load, which gRPC would not.
     # Left to itself, the library trusts a list of its own and not the system's.
     authorities = remote.ca_file or ssl.get_default_verify_paths().cafile
     return grpc.ssl_channel_credentials(_read(authorities), _read(remote.client_key), _read(remote.client_cert))
@@ -94,6 +97,6 @@ def _read(path: str | None) -> bytes | None:
         return None
     try:
         with open(path, "rb") as file:
-            return file.read()
+            return file.read().removeprefix(codecs.BOM_UTF8)
     except OSError as error:
         raise RemoteError(f"cannot be used, since {path} cannot be loaded: {error.strerror}") from None

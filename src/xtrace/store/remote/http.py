@@ -13,6 +13,7 @@ from urllib3.exceptions import HTTPError, ProtocolError
 
 from xtrace.store.address import Remote
 from xtrace.store.remote.pace import BUFFERED_SECONDS, LANES, Pace, run_paced
+from xtrace.store.remote.tls import tls_context
 from xtrace.store.remote.transport import (
     ACTION_RESULT_SIZE_LIMIT,
     CHUNK_SIZE,
@@ -40,7 +41,7 @@ _Answer = TypeVar("_Answer")
 class HttpTransport:
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
-        tls = {"ssl_context": _tls_context(remote)} if remote.scheme == "https" else {}
+        tls = {"ssl_context": tls_context(remote)} if remote.scheme == "https" else {}
         # The pace decides when to give up. This timeout only ends the threads that it has walked away from.
         timeout = remote.timeout + BUFFERED_SECONDS
         try:
@@ -170,15 +171,3 @@ def _describe(error: BaseException) -> str:
             return f"cannot be reached: {cause.strerror}"
         cause = cause.__cause__ or cause.__context__
     return "broke off its answer, or does not speak HTTP"
-
-
-def _tls_context(remote: Remote) -> ssl.SSLContext:
-    path = remote.ca_file
-    try:
-        context = ssl.create_default_context(cafile=path or None)
-        if path := remote.client_cert:
-            # Without a password, OpenSSL would ask the terminal for that of an encrypted key.
-            context.load_cert_chain(path, remote.client_key, password="")
-    except OSError as error:
-        raise RemoteError(f"cannot be used, since {path} or its key cannot be loaded: {error.strerror}") from None
-    return context
