@@ -6,6 +6,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from xtrace.audit.api import audit as audit
+    from xtrace.graph.api import Graph as Graph
+    from xtrace.graph.output_file import OutputFile as OutputFile
     from xtrace.lookup.cache import Cache as Cache
     from xtrace.lookup.fingerprints import strong_fingerprint as strong_fingerprint
     from xtrace.lookup.fingerprints import weak_fingerprint as weak_fingerprint
@@ -14,14 +17,19 @@ if TYPE_CHECKING:
     from xtrace.model.pathset import Pathset as Pathset
     from xtrace.record.run import Run as Run
     from xtrace.record.tracing import trace as trace
+    from xtrace.store.address import Remote as Remote
 
 # Each public name and its module, which is imported on first use so that the server starts small.
 _EXPORTS = {
     "Action": "xtrace.model.action",
     "Cache": "xtrace.lookup.cache",
+    "Graph": "xtrace.graph.api",
+    "OutputFile": "xtrace.graph.output_file",
     "Pathset": "xtrace.model.pathset",
+    "Remote": "xtrace.store.address",
     "Run": "xtrace.record.run",
     "XtraceError": "xtrace.model.errors",
+    "audit": "xtrace.audit.api",
     "strong_fingerprint": "xtrace.lookup.fingerprints",
     "trace": "xtrace.record.tracing",
     "weak_fingerprint": "xtrace.lookup.fingerprints",

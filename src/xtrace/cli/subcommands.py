@@ -31,6 +31,7 @@ class Subcommand(NamedTuple):
 
 _ROWS = (
     Subcommand("run", "run", "run, trace and record a command", "xtrace --cache -- gcc -c a.c", takes_command=True),
+    Subcommand("build", "build", "cache a build and each of its steps", "xtrace build -- make -j8", takes_command=True),
     Subcommand("show", "show", "show what a recorded run did", "xtrace show --tree --kind miss --path '*.h'"),
     Subcommand("explain", "explain", "say why a run missed the cache", "xtrace explain"),
     Subcommand(
@@ -42,6 +43,8 @@ _ROWS = (
     ),
     Subcommand("export", "export", "write a recorded run for another tool", "xtrace export --format compile-commands"),
     Subcommand("import", "import_", "offer a pathset to later lookups", "xtrace import a.json"),
+    Subcommand("audit", "audit", "find why a command is unsafe to cache", "xtrace audit -- make", takes_command=True),
+    Subcommand("init", "init", "write a first xtrace.toml from one run", "xtrace init -- make", takes_command=True),
     Subcommand("cache", "cache", "inspect, trim or empty the store; finish uploads", "xtrace cache stats"),
     Subcommand("server", "server", "show or stop the resident server", "xtrace server status", reads_settings=False),
     Subcommand(

@@ -25,6 +25,8 @@ class Context:
     """Further facts for the weak fingerprint, such as an image's digest."""
     locate: Callable[[str], str] | None = None
     """For a command in a view of its own: where the file that it knows by an absolute path lies for us."""
+    allow: tuple[Mapping[str, object], ...] = ()
+    """The rows of the allowlist, as in `[[allow]]` of xtrace.toml."""
 
     @classmethod
     def of(cls, action: Action) -> "Context":

@@ -22,6 +22,7 @@ REASONS = {
     "hard-link": "An output shares its inode with a file that is no output.",
     "input-changed": "Something else changed an input while the command ran.",
     "rule": "One of your rules says that this program is never cached.",
+    "allowlist": "The command made an access that your allowlist permits but never caches.",
     # Found while storing.
     "failed": "The command ended with a status other than 0.",
     "input-overwritten": "The command read a file and changed it, and the old content is unknown.",

@@ -4,6 +4,7 @@ from typing import BinaryIO
 
 from xtrace.model.pathset import Pathset
 from xtrace.record.absorb import Absorber, with_steps_unfolded
+from xtrace.record.allowlist import never_cached
 from xtrace.record.changes import Changes
 from xtrace.record.channels import Channels, is_absent_socket
 from xtrace.record.context import Context
@@ -48,7 +49,10 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
         notes.accesses,
         Pathset(tuple(outcome.entries), tuple(outcome.outputs), located),
         incomplete=trace.incomplete,
-        obstacles=find_obstacles(trace, notes, programs, roots, is_ignored),
+        obstacles=[
+            *find_obstacles(trace, notes, programs, roots, is_ignored),
+            *never_cached(context, trace.processes, notes.accesses),
+        ],
         before=States(outcome.before),
         effects=outcome.effects,
         knows_location=located,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import NamedTuple, TypeVar
 
 from xtrace.settings import kinds
+from xtrace.settings.allowlist import ALLOWLIST
 
 T = TypeVar("T")
 VARIABLE_PREFIX = "XTRACE_"
@@ -59,6 +60,7 @@ class Settings:
     no_server: bool = row(False, kinds.SWITCH, Flag("--no-server", "do not use the resident server", "true"))
     history_limit: int = row(1000, kinds.whole_number(0))
     rule: tuple[Mapping[str, object], ...] = row((), kinds.RULES)
+    allow: tuple[Mapping[str, object], ...] = row((), ALLOWLIST)
 
 
 class Setting(NamedTuple):
@@ -70,7 +72,7 @@ class Setting(NamedTuple):
 
 
 def _describe(attribute: str, kind: kinds.Kind, flags: tuple[Flag, ...]) -> Setting:
-    variable = None if kind is kinds.RULES else VARIABLE_PREFIX + attribute.upper()
+    variable = None if kind in (kinds.RULES, ALLOWLIST) else VARIABLE_PREFIX + attribute.upper()
     return Setting(attribute, attribute.replace("_", "-"), variable, kind, flags)
 
 

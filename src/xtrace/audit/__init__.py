@@ -1,0 +1,1 @@
+"""Hermeticity: the rules, the checks that apply them to a run, and the reports."""

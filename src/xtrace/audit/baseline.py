@@ -1,0 +1,45 @@
+"""A baseline: the findings that a build had when it was adopted, so that only new ones fail it."""
+
+import json
+from collections.abc import Iterable
+
+from xtrace.audit.finding import Finding
+from xtrace.model.document import check_format, field, optional_field, parse_json
+from xtrace.model.errors import XtraceError
+
+FORMAT = "xtrace-baseline"
+VERSION = 1
+SIZE_LIMIT = 256 << 20
+
+Baseline = frozenset[tuple[str, str, str]]
+
+
+def read_baseline(path: str) -> Baseline:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(SIZE_LIMIT + 1)
+        if len(data) > SIZE_LIMIT:
+            raise XtraceError(f"it is over the limit of {SIZE_LIMIT >> 20} MiB")
+        document = parse_json(data)
+        check_format(document, FORMAT, VERSION)
+        return frozenset(map(_identity, field(document, "findings", list)))
+    except FileNotFoundError:
+        raise XtraceError(f"there is no baseline {path!r}; --update-baseline makes one") from None
+    except OSError as error:
+        raise XtraceError(f"cannot read the baseline {path!r}: {error.strerror}") from None
+    except XtraceError as error:
+        raise XtraceError(f"cannot use the baseline {path!r}: {error}") from None
+
+
+def _identity(record: object) -> tuple[str, str, str]:
+    return field(record, "rule", str), field(record, "path", str), optional_field(record, "factor", str) or ""
+
+
+def baseline_text(findings: Iterable[Finding]) -> str:
+    """Sorted and one to a line, since it is kept in version control."""
+    lines = [
+        json.dumps({"rule": rule, "path": path} | ({"factor": factor} if factor else {}))
+        for rule, path, factor in sorted({finding.identity for finding in findings})
+    ]
+    listed = ",".join(f"\n  {line}" for line in lines)
+    return f'{{"format": "{FORMAT}", "version": {VERSION}, "findings": [{listed}\n]}}\n'

@@ -1,0 +1,1 @@
+"""The checks. Each takes the evidence of one run and yields findings."""

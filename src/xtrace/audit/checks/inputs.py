@@ -1,0 +1,145 @@
+"""What the command used, against the inputs that were declared for it."""
+
+import os
+import re
+from collections.abc import Iterator
+from functools import cached_property
+
+from xtrace.audit.declarations import add_flag, has_wildcard, wildcard_part
+from xtrace.audit.depfiles import find_depfiles
+from xtrace.audit.evidence import READS, Evidence
+from xtrace.audit.finding import Finding
+from xtrace.audit.rules import Level
+from xtrace.audit.tools import BUILD_TOOLS, SEARCHERS
+from xtrace.model.pathset import Entry, Kind
+from xtrace.record.globs import expand, matcher
+
+# Python looks for these beside its script and its own program.
+_INTERPRETER_SEARCH = re.compile(r"/(__pycache__|pyvenv\.cfg|pybuilddir\.txt)(/|$)")
+
+
+def check_inputs(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.action.inputs:
+        yield from _UndeclaredUse(evidence).findings()
+
+
+class _UndeclaredUse:
+    def __init__(self, evidence: Evidence) -> None:
+        action, cwd, roots = evidence.action, evidence.context.cwd, evidence.roots
+        self._evidence = evidence
+        self._is_input = matcher(action.inputs, cwd, roots)
+        self._is_globbed = matcher(filter(has_wildcard, action.inputs), cwd, roots)
+        self._is_output = matcher(action.outputs, cwd, roots)
+        self._in_depfiles = {path for depfile in find_depfiles(evidence) for path in depfile.prerequisites}
+        self._written = {output.path for output in evidence.run.pathset.outputs}
+
+    def findings(self) -> Iterator[Finding]:
+        judges = {Kind.READ: self._read, Kind.PROBE: self._probe, Kind.MISS: self._miss, Kind.ENUMERATE: self._listing}
+        for entry in self._evidence.run.pathset.entries:
+            if not self._is_declared(entry.path) and not self._evidence.places.system_folder(entry.path):
+                yield from judges.get(entry.kind, self._link)(entry)
+
+    def _is_declared(self, path: str) -> bool:
+        return path in self._in_depfiles or self._is_input(self._evidence.absolute(path))
+
+    def _is_made(self, path: str) -> bool:
+        return path in self._written or self._is_output(self._evidence.absolute(path))
+
+    def _read(self, entry: Entry) -> Iterator[Finding]:
+        evidence, path = self._evidence, entry.path
+        if self._is_bytecode_of_declared(path):
+            return
+        if self._is_output(evidence.absolute(path)):
+            deed, level = f"used what an earlier run left in the output {path}", Level.WARNING
+            fix = f"remove it before the command runs, or {add_flag('--input', path, evidence)}"
+        else:
+            deed, level = f"read {path}, which is not a declared input", Level.ERROR
+            fix = add_flag("--input", path, evidence)
+        for process in evidence.users(path, READS):
+            yield evidence.finding(
+                "undeclared-read", path, process, f"{evidence.name(process)} {deed}", fix, level=level
+            )
+
+    def _is_bytecode_of_declared(self, path: str) -> bool:
+        folder, found, name = path.rpartition("/__pycache__/")
+        return bool(found) and self._is_declared(f"{folder}/{name.partition('.')[0]}.py")
+
+    def _probe(self, entry: Entry) -> Iterator[Finding]:
+        if not self._evidence.was_folder(entry.path) and not self._is_made(entry.path):
+            for process in self._evidence.users(entry.path, ("probe", "symlink")):
+                yield self._tested(entry.path, process, "which exists and is not a declared input", Level.ERROR)
+
+    def _link(self, entry: Entry) -> Iterator[Finding]:
+        """A link on the way to a file is that file's matter, unless the link is part of the checkout."""
+        absolute = self._evidence.absolute(entry.path)
+        leads_to_declared = os.path.isdir(absolute) and any(path.startswith(f"{absolute}/") for path in self._declared)
+        if entry.path.startswith("${") and not leads_to_declared and not self._is_made(entry.path):
+            for process in self._evidence.users(entry.path, ("symlink",)):
+                yield self._tested(entry.path, process, "a link that is not a declared input", Level.WARNING)
+
+    def _miss(self, entry: Entry) -> Iterator[Finding]:
+        evidence, path = self._evidence, entry.path
+        if self._is_made(path) or os.path.basename(path) in self._names_found or _INTERPRETER_SEARCH.search(path):
+            return
+        if evidence.absolute(path) in evidence.places.search_folders:
+            return
+        for process in evidence.users(path, ("miss",)):
+            if process is not None and evidence.lineage.names(process).isdisjoint(SEARCHERS):
+                yield self._tested(path, process, "which is absent here and is not a declared input", Level.WARNING)
+
+    def _tested(self, path: str, process: int | None, remark: str, level: Level) -> Finding:
+        evidence = self._evidence
+        message, fix = f"{evidence.name(process)} looked for {path}, {remark}", add_flag("--input", path, evidence)
+        return evidence.finding("undeclared-probe", path, process, message, fix, level=level)
+
+    def _listing(self, entry: Entry) -> Iterator[Finding]:
+        evidence, path = self._evidence, entry.path
+        if self._is_made(path) or self._has_declared_members(path):
+            return
+        for process in evidence.users(path, ("enumerate",)):
+            if process is None or not self._lists_only_to_search(process, path):
+                message = f"{evidence.name(process)} listed {path}, whose members are not all declared inputs"
+                fix = f"{add_flag('--input', path, evidence)}, or a glob for the members that count"
+                yield evidence.finding("undeclared-enumeration", path, process, message, fix)
+
+    def _has_declared_members(self, folder: str) -> bool:
+        """A glob such as `src/*.c` declares that the command depends on which files there are."""
+        prefix = f"{self._evidence.absolute(folder)}/"
+        return self._is_globbed(f"{prefix}*") or prefix in self._globbed_folders
+
+    def _lists_only_to_search(self, process: int, folder: str) -> bool:
+        """make and Python's `import` list a folder once, rather than try each name in it."""
+        evidence = self._evidence
+        names = evidence.lineage.names(process)
+        if "python" in names:
+            return os.path.basename(folder) == "__pycache__" or folder in self._python_folders
+        return not names.isdisjoint(BUILD_TOOLS)
+
+    @cached_property
+    def _declared(self) -> set[str]:
+        evidence = self._evidence
+        return expand(evidence.action.inputs, evidence.context.cwd, evidence.roots)
+
+    @cached_property
+    def _globbed_folders(self) -> set[str]:
+        """Each folder, with a final slash, in which a wildcard chose a file or a folder on the way to one."""
+        evidence = self._evidence
+        folders: set[str] = set()
+        for glob in filter(has_wildcard, evidence.action.inputs):
+            pattern = wildcard_part(glob)
+            for path in expand([glob], evidence.context.cwd, evidence.roots):
+                parts = path.split("/")
+                depth = len(parts) if "**" in pattern else pattern.count("/") + 1
+                folders.update("/".join(parts[:-up]) + "/" for up in range(1, depth + 1))
+        return folders
+
+    @cached_property
+    def _python_folders(self) -> set[str]:
+        sources = (path for path, _, _ in self._evidence.run.pathset.entries if path.endswith(".py"))
+        return set(map(os.path.dirname, sources))
+
+    @cached_property
+    def _names_found(self) -> set[str]:
+        """A miss of a name that was found elsewhere is a step along a search path."""
+        found = (access for op in ("read", "exec", "symlink") for access in self._evidence.by_op[op])
+        return {os.path.basename(access.path) for access in found}

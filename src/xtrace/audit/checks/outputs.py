@@ -1,0 +1,73 @@
+"""What the command left behind, against its declarations."""
+
+import os
+from collections.abc import Iterator
+
+from xtrace.audit.declarations import add_flag, rooted_glob
+from xtrace.audit.evidence import CHANGES, Evidence
+from xtrace.audit.finding import Finding
+from xtrace.audit.rules import Level
+from xtrace.model.pathset import Output, OutputKind
+from xtrace.record.globs import expand, matcher
+
+
+def check_outputs(evidence: Evidence) -> Iterator[Finding]:
+    action, cwd, roots = evidence.action, evidence.context.cwd, evidence.roots
+    is_input, is_output = matcher(action.inputs, cwd, roots), matcher(action.outputs, cwd, roots)
+    outputs = evidence.run.pathset.outputs
+    filled = {os.path.dirname(output.path) for output in outputs}
+    for output in outputs:
+        absolute = evidence.absolute(output.path)
+        # A new folder goes with what is in it.
+        if is_output(absolute) or (output.kind is OutputKind.DIRECTORY and output.path in filled):
+            continue
+        if is_input(absolute) and _existed(output.path, evidence):
+            yield from _modified(output, evidence)
+        elif action.outputs:
+            yield from _undeclared(output, evidence)
+    if not evidence.run.returncode:
+        yield from _missing(evidence)
+
+
+def _existed(path: str, evidence: Evidence) -> bool:
+    """A saved trace keeps no state for a file that was overwritten unread, but it shows that none was created."""
+    ops = [access.op for access in evidence.by_path.get(path, ()) if access.op in CHANGES]
+    return path in evidence.run.before or ops[:1] in (["write"], ["delete"])
+
+
+def _verb(output: Output) -> str:
+    return {OutputKind.DELETED: "removed", OutputKind.DIRECTORY: "made"}.get(output.kind, "wrote")
+
+
+def _modified(output: Output, evidence: Evidence) -> Iterator[Finding]:
+    verb = "removed" if output.kind is OutputKind.DELETED else "changed"
+    fix = f"work on a copy, or if the change is meant, {add_flag('--output', output.path, evidence)}"
+    for process in evidence.users(output.path, CHANGES):
+        message = f"{evidence.name(process)} {verb} {output.path}, which is a declared input"
+        yield evidence.finding("input-modified", output.path, process, message, fix)
+
+
+def _undeclared(output: Output, evidence: Evidence) -> Iterator[Finding]:
+    is_bytecode = "/__pycache__/" in output.path
+    fix = "set PYTHONDONTWRITEBYTECODE=1" if is_bytecode else add_flag("--output", output.path, evidence)
+    level = Level.WARNING if is_bytecode else Level.ERROR
+    for process in evidence.users(output.path, CHANGES):
+        message = f"{evidence.name(process)} {_verb(output)} {output.path}, which is not a declared output"
+        yield evidence.finding("undeclared-write", output.path, process, message, fix, level=level)
+
+
+def _missing(evidence: Evidence) -> Iterator[Finding]:
+    cwd, roots = evidence.context.cwd, evidence.roots
+    changed = [evidence.absolute(output.path) for output in evidence.run.pathset.outputs]
+    deleted = {evidence.absolute(path) for path, kind in evidence.run.pathset.outputs if kind is OutputKind.DELETED}
+    for glob in evidence.action.outputs:
+        covers = matcher([glob], cwd, roots)
+        if any(covers(path) for path in changed if path not in deleted):
+            continue
+        path, fix = rooted_glob(glob, evidence), f"correct the name, or remove {glob} from the outputs"
+        if expand([glob], cwd, roots):
+            message = f"{path} is a declared output, but the command left it as an earlier run made it"
+            fix = f"audit a clean build, or remove {glob} from the outputs"
+        else:
+            message = f"{path} is a declared output, but the command did not leave it"
+        yield evidence.finding("missing-output", path, 0 if evidence.run.processes else None, message, fix)

@@ -1,0 +1,100 @@
+"""What the command reached beyond its checkout and toolchain. None of this needs declarations."""
+
+import os
+from collections.abc import Iterator
+
+from xtrace.audit.evidence import CHANGES, READS, Evidence
+from xtrace.audit.finding import Finding
+from xtrace.audit.rules import Level
+from xtrace.model.pathset import Kind
+from xtrace.record.globs import matcher
+
+_DATAGRAM_FAMILIES = ("inet", "inet6", "packet")
+_RANDOM_DEVICES = ("/dev/urandom", "/dev/random")
+_HOME_DEEDS = {
+    Kind.READ: (READS, "read"),
+    Kind.PROBE: (("probe",), "looked at"),
+    Kind.MISS: (("miss",), "looked for"),
+    Kind.ENUMERATE: (("enumerate",), "listed"),
+}
+_OBSTACLE_FIXES = {
+    "stdin": "name the input as a file, or run the command with </dev/null",
+    "descriptor": "name the file, rather than hand down a descriptor",
+    "survivors": "wait for background work, and turn off the tool's daemon",
+    "clock": "set SOURCE_DATE_EPOCH, or if the time goes only to a log, add a [[rule]] with the trait ignores-clock",
+    "machine": "pass the value in as an argument or a variable",
+    "allowlist": "none is needed: the allowlist asks for this",
+}
+
+
+def check_network(evidence: Evidence) -> Iterator[Finding]:
+    is_ignored = matcher(evidence.action.ignore, evidence.context.cwd, evidence.roots)
+    own = {*evidence.run.temporaries, *(output.path for output in evidence.run.pathset.outputs)}
+    uses = evidence.by_op["socket"]
+    addressed = {process for process, _, address in uses if address.rpartition(":")[2].isdigit()}
+    for process, _, address in uses:
+        name = evidence.name(process)
+        if address.startswith(("/", "${", "@")):
+            if address not in own and not is_ignored(evidence.absolute(address)):
+                message = f"{name} used the local socket {address}, and what the other end does is not traced"
+                fix = "run the tool without its daemon"
+                yield evidence.finding("network", address, process, message, fix, level=Level.WARNING)
+        elif address.rpartition(":")[2].isdigit():
+            fix = "fetch what it needs in an earlier step, pinned by checksum, and declare that as an input"
+            yield evidence.finding("network", address, process, f"{name} used the network address {address}", fix)
+        elif address in _DATAGRAM_FAMILIES and process not in addressed:
+            message = f"{name} opened an {address} socket that can send without connecting"
+            fix = "turn off the tool's use of the network"
+            yield evidence.finding("network", address, process, message, fix, level=Level.WARNING)
+
+
+def check_home(evidence: Evidence) -> Iterator[Finding]:
+    action, places = evidence.action, evidence.places
+    is_declared = matcher(action.inputs + action.outputs, evidence.context.cwd, evidence.roots)
+    written = {output.path for output in evidence.run.pathset.outputs}
+    searched = places.search_folders
+
+    def is_private(path: str) -> bool:
+        return places.is_in_home(path) and not places.system_folder(path) and not is_declared(path)
+
+    for path in sorted(filter(is_private, written - set(map(os.path.dirname, written)))):
+        fix = "point the tool at a folder in the workspace, by its own option or by HOME and XDG_CACHE_HOME"
+        for process in evidence.users(path, CHANGES):
+            message = f"{evidence.name(process)} changed {path} in the home folder"
+            yield evidence.finding("home-access", path, process, message, fix)
+    for path, kind, _ in evidence.run.pathset.entries:
+        if kind not in _HOME_DEEDS or path in written or not is_private(path):
+            continue
+        is_on_the_way = kind is Kind.PROBE and evidence.was_folder(path)
+        if is_on_the_way or (
+            kind is Kind.MISS and (path in searched or os.path.dirname(path) in searched - {places.home})
+        ):
+            continue
+        ops, verb = _HOME_DEEDS[kind]
+        level = Level.NOTE if kind is Kind.MISS else Level.WARNING
+        fix = "keep what it needs in the workspace, and run it with HOME set to an empty folder"
+        for process in evidence.users(path, ops):
+            message = f"{evidence.name(process)} {verb} {path} in the home folder, which differs between users"
+            yield evidence.finding("home-access", path, process, message, fix, level=level)
+
+
+def check_random(evidence: Evidence) -> Iterator[Finding]:
+    fix = "give it a fixed seed; if any seed gives as good an output, add a [[rule]] with the trait ignores-random"
+    for reason, detail, process in evidence.run.obstacles:
+        if reason == "random" and process is not None:
+            program = evidence.roots.rooted(evidence.run.processes[process].executable)
+            path = next((device for device in _RANDOM_DEVICES if device in detail), program)
+            yield evidence.finding("random", path, process, detail, fix)
+
+
+def check_obstacles(evidence: Evidence) -> Iterator[Finding]:
+    """The reasons for not caching that have no rule of their own, each once for each program."""
+    told = set()
+    for reason, detail, process in evidence.run.obstacles:
+        if reason == "incomplete":
+            fix = "use the default backend, and see `xtrace doctor`"
+            yield evidence.finding("unchecked", "", process, f"the trace is incomplete: {detail}", fix)
+        elif reason not in ("socket", "random") and (key := (reason, evidence.name(process))) not in told:
+            told.add(key)
+            fix = _OBSTACLE_FIXES.get(reason, "avoid this, or if it cannot reach the outputs, --ignore its path")
+            yield evidence.finding("uncacheable", "", process, f"the run cannot be cached: {detail}", fix)

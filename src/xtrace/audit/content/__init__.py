@@ -1,0 +1,1 @@
+"""Searching what a command wrote and read, inside archives too."""

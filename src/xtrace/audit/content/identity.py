@@ -1,0 +1,165 @@
+"""The names of the host and the user, and the version of the C library, in an output."""
+
+import os
+import pwd
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from xtrace.audit.content import elf
+from xtrace.audit.content.members import Header
+from xtrace.audit.content.pieces import Piece
+from xtrace.audit.content.sighting import Sighting
+from xtrace.audit.content.sources import Sources
+from xtrace.audit.content.words import WORD_BYTES, is_text, occurrences, surroundings, whole_words
+from xtrace.audit.evidence import Evidence
+from xtrace.audit.rules import Level
+
+_DISTINCTIVE = re.compile(r"(?=.*[-_\d])(?=.*[A-Za-z]).{8,}")
+_SYMBOL_VERSION = re.compile(rb"\0GLIBC_(\d+(?:\.\d+)+)\0")
+_VERSION_BYTES = WORD_BYTES | frozenset(b".")
+_OWNER_FIXES = {
+    "ar": "run ar and ranlib with the modifier D",
+    "tar": "add --owner=0 --group=0 --numeric-owner",
+    "zip": "run zip with -X",
+}
+
+
+class Fact(NamedTuple):
+    """A word that is often too common to count by itself, and the signs that a command asked for it."""
+
+    rule: str
+    what: str
+    word: str
+    programs: tuple[str, ...]
+    files: tuple[str, ...]
+    mentions: tuple[str, ...]
+    """Variables and functions, in the command line or an input."""
+    fix: str
+    label: re.Pattern[bytes] | None = None
+    """Text just before the word that shows what it is."""
+
+
+def _facts(evidence: Evidence) -> Iterator[Fact]:
+    host = os.uname().nodename
+    for name in dict.fromkeys((host, host.partition(".")[0])):
+        yield Fact(
+            "hostname",
+            "the name of this machine",
+            name,
+            ("hostname", "uname", "hostnamectl"),
+            ("/etc/hostname", "/proc/sys/kernel/hostname"),
+            ("HOSTNAME", "gethostname", "getfqdn", "hostname", "Hostname", "uname", "platform.node", "site_name"),
+            "leave the host's name out, or pass in a fixed one",
+        )
+    env = evidence.action.env
+    for name in dict.fromkeys((_user_name(), env.get("USER", ""), env.get("LOGNAME", ""))):
+        yield Fact(
+            "user",
+            "the name of the user",
+            name,
+            ("whoami", "id", "logname", "who", "stat", "ls"),
+            (),
+            ("USER", "LOGNAME", "getuser", "getlogin", "getpwuid", "userInfo", "user.name"),
+            "leave the user's name out, or pass in a fixed one",
+        )
+    yield Fact(
+        "libc-version",
+        "the version of the C library",
+        _libc_version(),
+        ("getconf", "ldd"),
+        (),
+        ("gnu_get_libc_version", "libc_ver", "CS_GNU_LIBC_VERSION", "__GLIBC_MINOR__"),
+        "leave the version out, or build in a pinned image with --image",
+        re.compile(rb"(libc|GNU C Library)\b", re.IGNORECASE),
+    )
+
+
+def _user_name() -> str:
+    with suppress(KeyError):
+        return pwd.getpwuid(os.geteuid()).pw_name
+    return ""
+
+
+def _libc_version() -> str:
+    with suppress(OSError, ValueError):
+        return (os.confstr("CS_GNU_LIBC_VERSION") or "").rpartition(" ")[2]
+    return ""
+
+
+class IdentityDetector:
+    def __init__(self, evidence: Evidence, sources: Sources) -> None:
+        self._evidence, self._sources = evidence, sources
+        self._facts = [fact for fact in _facts(evidence) if fact.word]
+        self._user = _user_name()
+        self._asked: dict[str, bool] = {}
+        folders = (*evidence.roots.folders.values(), evidence.places.home)
+        # Archivers drop the first slash, but /root without it is just the word.
+        self._folders = [os.fsencode(folder[1:] if folder.count("/") > 1 else folder) for folder in folders if folder]
+
+    def look(self, piece: Piece, writer: int | None) -> Iterator[Sighting]:
+        if piece.header and self._is_ours(piece.header, writer):
+            owner = piece.header.owner or f"number {piece.header.uid}"
+            what = f"the user {owner} as a file's owner, in a {piece.header.format} header"
+            yield Sighting("user", what, _OWNER_FIXES[piece.header.format])
+        for fact in self._facts:
+            if self._is_in(piece.data, fact):
+                yield Sighting(fact.rule, f"{fact.what}, {fact.word!r}", fact.fix)
+        if piece.data.startswith(elf.MAGIC) and (version := _newest_symbol_version(piece.data)):
+            what = f"symbols of glibc {version}, and will not load with an older one"
+            fix = "link in a pinned image with --image, against a sysroot, or with -static"
+            yield Sighting("libc-version", what, fix, Level.NOTE)
+
+    def _is_ours(self, header: Header, writer: int | None) -> bool:
+        if header.uid != os.geteuid() and not (header.owner and header.owner == self._user):
+            return False
+        argv = () if writer is None else self._evidence.run.processes[writer].argv
+        is_fixed = any("--owner" in word or "--uid" in word for word in (*argv, *self._evidence.action.argv))
+        return not is_fixed and header not in self._sources.headers
+
+    def _is_in(self, data: bytes, fact: Fact) -> bool:
+        word = os.fsencode(fact.word)
+        for start in whole_words(data, word, _VERSION_BYTES if word[:1].isdigit() else WORD_BYTES):
+            before, after = surroundings(data, start, start + len(word), 32)
+            if self._is_part_of_path(data, start, word) or _may_be_chance(data, start, word, before + after):
+                continue
+            is_evident = _DISTINCTIVE.fullmatch(fact.word) or (fact.label and fact.label.search(before))
+            if (is_evident or self._was_asked_for(fact)) and not self._is_copied(before, word, after):
+                return True
+        return False
+
+    def _is_copied(self, before: bytes, word: bytes, after: bytes) -> bool:
+        """An input's "square root" does not account for an output's "built by root"."""
+        if not self._sources.hold(word):
+            return False
+        left, right = re.search(rb"\w+\W*$", before), re.match(rb"\W*\w+", after)
+        phrases = [left[0] + word] if left else []
+        phrases += [word + right[0]] if right else []
+        return not phrases or any(map(self._sources.hold, phrases))
+
+    def _is_part_of_path(self, data: bytes, start: int, word: bytes) -> bool:
+        """Then it is a matter for `absolute-path`."""
+        places = ((folder, start - offset) for folder in self._folders for offset in occurrences(folder, word))
+        return any(at >= 0 and data.startswith(folder, at) for folder, at in places)
+
+    def _was_asked_for(self, fact: Fact) -> bool:
+        if fact.rule not in self._asked:
+            evidence = self._evidence
+            self._asked[fact.rule] = (
+                evidence.ran(*fact.programs)
+                or any(evidence.by_path.get(path) for path in fact.files)
+                or any(self._sources.hold(mention.encode()) for mention in fact.mentions)
+            )
+        return self._asked[fact.rule]
+
+
+def _may_be_chance(data: bytes, start: int, word: bytes, around: bytes) -> bool:
+    """Machine code and compressed data are full of short words."""
+    is_a_string = data[max(start - 1, 0) : start + len(word) + 1].strip(b"\0\n") == word and len(word) > 1
+    return len(word) + len(around) < 8 and not is_a_string and not is_text(data)
+
+
+def _newest_symbol_version(data: bytes) -> str:
+    found = filter(None, (_SYMBOL_VERSION.match(data, at) for at in occurrences(data, b"\0GLIBC_")))
+    return max((match[1].decode() for match in found), key=lambda text: [*map(int, text.split("."))], default="")

@@ -1,0 +1,81 @@
+"""The depfiles that a command wrote. Each declares the inputs of the step that made its targets."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from xtrace.audit.evidence import Evidence
+from xtrace.audit.tools import BUILD_TOOLS
+from xtrace.model.pathset import OutputKind
+from xtrace.record.response_files import read_small_file
+
+SUFFIXES = (".d", ".dep", ".deps", ".depfile", ".Po", ".Plo")
+_NAMING_FLAG = re.compile(r"(?:-MF|-Wp,-MM?D,|--dep(?:endency-)?file=?|-dependency-file)(.*)", re.DOTALL)
+_WORD = re.compile(r"(?:\\[ #:]|\S)+")
+_RULE = re.compile(r"((?:\\.|[^\\])+?):(?:\s+(.*))?")
+_ESCAPE = re.compile(r"\\([ #:])|\$(\$)")
+
+
+class Depfile(NamedTuple):
+    path: str
+    prerequisites: frozenset[str]
+    """Rooted: each as it is spelled, and as it resolves."""
+    step: int | None
+    """The process that all the work on its targets was done under. None if there is no such single step."""
+
+
+def parse_depfile(text: str) -> tuple[list[str], list[str]] | None:
+    """The targets that have prerequisites, and those. None for a file that is no depfile."""
+    targets: list[str] = []
+    prerequisites: list[str] = []
+    lines = [line.strip() for line in re.sub(r"\\\r?\n", " ", text.removeprefix("\ufeff")).split("\n")]
+    rules = [_RULE.fullmatch(line) for line in lines if line and not line.startswith("#")]
+    for rule in rules:
+        if not rule:
+            return None
+        if rule[2] or rule is rules[0]:
+            targets += _words(rule[1])
+            prerequisites += _words(rule[2] or "")
+    return (targets, prerequisites) if targets else None
+
+
+def _words(text: str) -> list[str]:
+    return [_ESCAPE.sub(r"\1\2", word) for word in _WORD.findall(text) if word != "|"]
+
+
+def find_depfiles(evidence: Evidence) -> Iterator[Depfile]:
+    named = set(_named_on_command_lines(evidence))
+    for path, kind in evidence.run.pathset.outputs:
+        if kind is OutputKind.FILE and (path.endswith(SUFFIXES) or os.path.basename(path) in named):
+            data, writer = read_small_file(evidence.on_disk(path)), evidence.writer(path)
+            if data and b"\0" not in data and writer is not None and (parsed := parse_depfile(os.fsdecode(data))):
+                cwd = evidence.run.processes[writer].cwd
+                targets, prerequisites = (frozenset(rooted_spellings(words, cwd, evidence)) for words in parsed)
+                yield Depfile(path, prerequisites, _step(writer, targets, evidence))
+
+
+def rooted_spellings(words: list[str], cwd: str, evidence: Evidence) -> Iterator[str]:
+    for word in words:
+        path = evidence.roots.rooted(os.path.normpath(os.path.join(cwd, word)))
+        yield path
+        # The trace has resolved most of them already.
+        if ".." in word or not any(access.op == "read" for access in evidence.by_path.get(path, ())):
+            yield evidence.roots.rooted(os.path.realpath(os.path.join(cwd, word)))
+
+
+def _named_on_command_lines(evidence: Evidence) -> Iterator[str]:
+    for process in evidence.run.processes:
+        for word, following in zip(process.argv, (*process.argv[1:], ""), strict=False):
+            if flag := _NAMING_FLAG.fullmatch(word):
+                yield os.path.basename(flag[1] or following)
+
+
+def _step(writer: int, targets: frozenset[str], evidence: Evidence) -> int | None:
+    lineage = evidence.lineage
+    shared = list(lineage.upwards(writer))
+    for maker in map(evidence.writer, targets):
+        if maker is not None:
+            above = set(lineage.upwards(maker))
+            shared = [process for process in shared if process in above]
+    return shared[0] if shared and lineage.names(shared[0]).isdisjoint(BUILD_TOOLS) else None

@@ -1,0 +1,38 @@
+"""One break of one rule."""
+
+from dataclasses import dataclass
+
+from xtrace.audit.rules import RULES, Level
+
+_LEVEL_RANKS = {level: rank for rank, level in enumerate(Level)}
+_RULE_RANKS = {name: rank for rank, name in enumerate(RULES)}
+
+
+@dataclass(frozen=True)
+class Finding:
+    rule: str
+    level: Level
+    path: str
+    """Rooted. For `network` it is the address, and it is empty where no file is concerned."""
+    message: str
+    fix: str
+    process: int | None = None
+    """An index into `Run.processes`."""
+    chain: tuple[str, ...] = ()
+    """The programs from the command down to that process."""
+    member: str = ""
+    """The place inside an archive or object file."""
+    factor: str | None = None
+    """For `non-reproducible`: what the output depends on. None if equal runs differ."""
+
+    @property
+    def identity(self) -> tuple[str, str, str]:
+        """What makes it the same finding in another run or checkout."""
+        host, colon, port = self.path.rpartition(":")
+        # A test's server gets another port each time.
+        is_loopback = self.rule == "network" and colon and port.isdigit() and host.startswith(("127.", "[::1]"))
+        return self.rule, host if is_loopback else self.path, self.factor or ""
+
+    @property
+    def rank(self) -> tuple[int, int, str]:
+        return _LEVEL_RANKS[self.level], _RULE_RANKS[self.rule], self.path

@@ -1,0 +1,1 @@
+"""The forms of a report, one to a file."""

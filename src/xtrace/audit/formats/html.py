@@ -1,0 +1,128 @@
+"""The report as one HTML page that needs no other file. It is made of sections, each with a template in page/."""
+
+import base64
+import hashlib
+import shlex
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from xtrace.audit.finding import Finding
+from xtrace.audit.report import Report
+from xtrace.audit.rules import RULES
+from xtrace.model.printable import printable
+from xtrace.record.lineage import Lineage
+
+FOLDER = Path(__file__).with_name("page")
+SHOWN_PER_RULE = 500
+
+
+class Section(NamedTuple):
+    name: str
+    """That of its template, and of its script if it has one."""
+    title: str
+    size: int
+    data: object = None
+    """For the template, and as JSON for the script."""
+
+
+def _grouped(findings: Sequence[Finding]) -> list[list[Finding]]:
+    return [list(group) for _, group in groupby(findings, lambda finding: (finding.level, finding.rule))]
+
+
+def _findings(report: Report) -> Section:
+    return Section("findings", "Findings", len(report.findings), _grouped(report.findings))
+
+
+def _known(report: Report) -> Section | None:
+    return Section("known", "In the baseline", len(report.known), _grouped(report.known)) if report.known else None
+
+
+def _trials(report: Report) -> Section | None:
+    return Section("trials", "Reproduction", len(report.trials), report.trials) if report.trials else None
+
+
+def _processes(report: Report) -> Section:
+    processes, lineage = report.run.processes, Lineage(report.run.processes)
+    flagged = {finding.process: finding.level for finding in reversed(report.findings)}
+    rows = [
+        {
+            "parent": process.parent_index,
+            "pid": process.pid,
+            "name": printable(lineage.name(process.index)),
+            "arguments": printable(shlex.join(process.argv[1:])) if process.executed else "(fork)",
+            "status": process.returncode,
+            "level": flagged.get(process.index),
+        }
+        for process in processes
+    ]
+    return Section("processes", "Processes", len(rows), rows)
+
+
+def _accesses(report: Report) -> Section:
+    """Each path and operation is written once, and an access is three numbers."""
+    ops: dict[str, int] = {}
+    paths: dict[str, int] = {}
+    rows: list[int] = []
+    for process, op, path in report.run.accesses:
+        rows += (process, ops.setdefault(op, len(ops)), paths.setdefault(path, len(paths)))
+    data = {"ops": list(map(printable, ops)), "paths": list(map(printable, paths)), "rows": rows}
+    return Section("accesses", "Accesses", len(rows) // 3, data)
+
+
+def _system(report: Report) -> Section:
+    return Section("system", "System files", sum(folder.files for folder in report.system), report.system)
+
+
+SECTIONS: tuple[Callable[[Report], Section | None], ...] = (_findings, _trials, _known, _processes, _accesses, _system)
+
+
+def render(report: Report) -> str:
+    sections = [section for make in SECTIONS if (section := make(report))]
+    scripted = [section for section in sections if (FOLDER / f"{section.name}.js").exists()]
+    script = "\n".join(_read(f"{name}.js") for name in ("page", *(section.name for section in scripted)))
+    style = _read("page.css")
+    run = report.run
+    return (
+        _environment()
+        .get_template("page.html")
+        .render(
+            report=report,
+            command=shlex.join(run.context.action.argv),
+            started=f"{datetime.fromtimestamp(run.started_ns // 10**9, UTC):%F %T} UTC",
+            sections=sections,
+            scripted=scripted,
+            script=Markup(script),
+            style=Markup(style),
+            policy=f"default-src 'none'; script-src {_hash_source(script)}; style-src {_hash_source(style)}",
+        )
+    )
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(FOLDER),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.globals.update(rules=RULES, shown_per_rule=SHOWN_PER_RULE)
+    environment.filters["number"] = "{:,}".format
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment
+
+
+def _read(name: str) -> str:
+    return (FOLDER / name).read_text("utf-8")
+
+
+def _hash_source(text: str) -> str:
+    """Lets the browser run our own script and style, and nothing else."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

@@ -1,0 +1,76 @@
+"""The report as SARIF 2.1.0, for code-scanning services and editors."""
+
+import json
+import os
+import shlex
+from importlib.metadata import version
+from urllib.parse import quote
+
+from xtrace.audit.finding import Finding
+from xtrace.audit.report import Report
+from xtrace.audit.rules import RULES
+from xtrace.model.digest import digest_bytes
+from xtrace.model.printable import printable
+
+SCHEMA = "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
+_RULE_INDEXES = {name: index for index, name in enumerate(RULES)}
+# Braces in a message are placeholders, and square brackets make links.
+_ESCAPES = str.maketrans({"{": "{{", "}": "}}", "[": "\\[", "]": "\\]"})
+
+
+def render(report: Report) -> str:
+    context = report.run.context
+    rules = [
+        {"id": name, "shortDescription": {"text": summary}, "defaultConfiguration": {"level": level}}
+        for name, level, summary in RULES.values()
+    ]
+    invocation = {
+        "executionSuccessful": not report.run.returncode,
+        "commandLine": printable(shlex.join(context.action.argv)),
+        "workingDirectory": {"uri": _folder_uri(context.cwd)},
+        "toolExecutionNotifications": [
+            {"level": "note", "message": _message(f"not varied: {trial.factor}: {trial.detail}")}
+            for trial in report.trials
+            if not trial.varied
+        ],
+    }
+    suppressed = {"baselineState": "unchanged", "suppressions": [{"kind": "external"}]}
+    results = [_result(finding) | {"baselineState": "new", "suppressions": []} for finding in report.findings]
+    run = {
+        "tool": {"driver": {"name": "xtrace", "version": version("xtrace-sandbox"), "rules": rules}},
+        "invocations": [invocation],
+        "originalUriBaseIds": {name: {"uri": _folder_uri(folder)} for name, folder in context.roots.folders.items()},
+        "results": results + [_result(finding) | suppressed for finding in report.known],
+    }
+    return json.dumps({"$schema": SCHEMA, "version": "2.1.0", "runs": [run]}, indent=1) + "\n"
+
+
+def _result(finding: Finding) -> dict[str, object]:
+    via = f"via: {' > '.join(finding.chain)}" if finding.chain else ""
+    return {
+        "ruleId": finding.rule,
+        "ruleIndex": _RULE_INDEXES[finding.rule],
+        "level": finding.level,
+        "message": _message(finding.message, via, f"fix: {finding.fix}"),
+        "locations": [_location(finding.path)],
+        "partialFingerprints": {"xtrace/v1": digest_bytes(json.dumps(finding.identity).encode())},
+        "properties": {"factor": finding.factor} if finding.factor else {},
+    }
+
+
+def _message(*lines: str) -> dict[str, str]:
+    return {"text": "\n".join(printable(line).translate(_ESCAPES) for line in lines if line)}
+
+
+def _location(path: str) -> dict[str, object]:
+    """A finding with no file stands at the workspace, since services drop a result with no physical location."""
+    if path.startswith("/"):
+        return {"physicalLocation": {"artifactLocation": {"uri": f"file://{quote(os.fsencode(path))}"}}}
+    root, _, rest = (path if path.startswith("${") else "${ROOT}")[2:].partition("}")
+    artifact = {"uri": quote(os.fsencode(rest[1:] or ".")), "uriBaseId": root}
+    logical = {"logicalLocations": [{"name": printable(path)}]} if path and not path.startswith("${") else {}
+    return {"physicalLocation": {"artifactLocation": artifact}, **logical}
+
+
+def _folder_uri(folder: str) -> str:
+    return f"file://{quote(os.fsencode(folder.rstrip('/')))}/"

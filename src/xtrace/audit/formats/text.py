@@ -1,0 +1,50 @@
+"""The report for a terminal."""
+
+from collections.abc import Callable, Iterator
+from itertools import groupby
+
+from xtrace.audit.finding import Finding
+from xtrace.audit.report import Report, counted
+from xtrace.audit.rules import Level
+from xtrace.model.printable import printable
+
+SHOWN_PER_RULE = 20
+SHOWN_FOLDERS = 5
+_STYLES = {Level.ERROR: "red", Level.WARNING: "yellow", Level.NOTE: "cyan"}
+
+Paint = Callable[[str, str], str]
+
+
+def render(report: Report, paint: Paint = lambda text, _: text) -> str:
+    return "".join(f"{line}\n" for line in _lines(report, paint))
+
+
+def _lines(report: Report, paint: Paint) -> Iterator[str]:
+    for (level, rule), group in groupby(report.findings, lambda finding: (finding.level, finding.rule)):
+        findings = list(group)
+        for finding in findings[:SHOWN_PER_RULE]:
+            yield from _finding_lines(finding, paint)
+        if rest := findings[SHOWN_PER_RULE:]:
+            yield from (f"... and {len(rest):,} more of {level}[{rule}]; --format json lists them all", "")
+    if varied := [trial.factor for trial in report.trials if trial.varied]:
+        yield f"varied: {', '.join(varied)}"
+    yield from (printable(f"not varied: {t.factor}: {t.detail}") for t in report.trials if not t.varied)
+    if report.system:
+        yield paint(printable(_system_line(report)), "dim")
+    if report.run.returncode:
+        yield f"the command {report.ending}, so this audit covers only what it did until then"
+    yield paint(f"xtrace audit: {report.tally}", "bold")
+
+
+def _finding_lines(finding: Finding, paint: Paint) -> Iterator[str]:
+    yield f"{paint(f'{finding.level}[{finding.rule}]', _STYLES[finding.level])}: {printable(finding.message)}"
+    if finding.chain:
+        yield f"  via: {printable(' > '.join(finding.chain))}"
+    yield from (f"  fix: {printable(finding.fix)}", "")
+
+
+def _system_line(report: Report) -> str:
+    folders = [f"{path} ({files:,})" for path, files in report.system[:SHOWN_FOLDERS]]
+    folders += ["..."] * (len(report.system) > SHOWN_FOLDERS)
+    total = counted(sum(folder.files for folder in report.system), "system and toolchain file")
+    return f"allowed: {total} in {', '.join(folders)}"

@@ -1,0 +1,102 @@
+"""A first xtrace.toml: the declarations under which a recorded run passes the audit."""
+
+import os
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import replace
+
+from xtrace.audit.checks.inputs import check_inputs
+from xtrace.audit.evidence import Evidence
+from xtrace.model.pathset import Kind, OutputKind
+from xtrace.model.printable import printable
+from xtrace.record.globs import expand
+from xtrace.record.run import Run
+
+FEWEST_FOR_A_GLOB = 3
+_SPECIAL = re.compile(r"[*?\[\]{}\\]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_TOML_SPECIAL = re.compile(r'["\\\x00-\x1f\x7f]')
+
+
+def propose(run: Run) -> str:
+    evidence = Evidence(run)
+    outputs = _outputs(evidence)
+    # Declaring nothing that exists makes the audit name all that it wants declared.
+    wanted = _undeclared(run, ["/dev/null"], outputs)
+    read = {
+        path for path in evidence.files_read if not evidence.places.system_folder(path) and "/__pycache__/" not in path
+    }
+    needed = read | wanted["undeclared-read"] | wanted["undeclared-probe"]
+    inputs = _globs({path for path in needed if "/__pycache__/" not in path}, evidence)
+    listed = _undeclared(run, inputs, outputs)["undeclared-enumeration"] if inputs else set()
+    lines = [f"# Written by `xtrace init` from one run of: {printable(shlex.join(run.context.action.argv)):.500}"]
+    lines += [*_array("inputs", inputs, evidence), *_array("outputs", outputs, evidence)]
+    if named := {name: folder for name, folder in evidence.roots.folders.items() if name != "ROOT"}:
+        workspace = evidence.roots.workspace
+        lines += ["", "[roots]", *(f"{name} = {_string(os.path.relpath(f, workspace))}" for name, f in named.items())]
+    if listed:
+        lines += ["", "[[allow]]", 'reason = "The command lists these folders, but uses only some of their members."']
+        lines += ['rules = ["undeclared-enumeration"]', *_array("paths", sorted(map(_literal, listed)), evidence)[1:]]
+    return "\n".join(lines) + "\n"
+
+
+def _undeclared(run: Run, inputs: list[str], outputs: list[str]) -> dict[str, set[str]]:
+    action = copy(run.context.action)
+    action.inputs, action.outputs = tuple(inputs), tuple(outputs)
+    paths = defaultdict(set)
+    for finding in check_inputs(Evidence(replace(run, context=replace(run.context, action=action)))):
+        paths[finding.rule].add(finding.path)
+    return paths
+
+
+def _outputs(evidence: Evidence) -> list[str]:
+    """A folder that the command made stands for all that is in it."""
+    outputs = evidence.run.pathset.outputs
+    folders = {path for path, kind in outputs if kind is OutputKind.DIRECTORY and not evidence.was_folder(path)}
+    tops = {path for path, _ in outputs if os.path.dirname(path) not in folders and not path.endswith("/__pycache__")}
+    return _globs({path for path in tops if "/__pycache__/" not in path}, evidence)
+
+
+def _globs(paths: set[str], evidence: Evidence) -> list[str]:
+    """`src/*.c` where that names just the same files, and else each file."""
+    kinds = defaultdict(set)
+    for path in paths:
+        kinds[os.path.dirname(path), os.path.splitext(path)[1]].add(path)
+    listed = {entry.path for entry in evidence.run.pathset.entries if entry.kind is Kind.ENUMERATE}
+    globs: set[str] = set()
+    for (folder, suffix), alike in kinds.items():
+        glob = f"{_literal(folder)}/*{_literal(suffix)}"
+        is_worth_it = suffix and (len(alike) >= FEWEST_FOR_A_GLOB or (folder in listed and len(alike) > 1))
+        if is_worth_it and expand([glob], evidence.context.cwd, evidence.roots) == set(map(evidence.absolute, alike)):
+            globs.add(glob)
+        else:
+            globs.update(map(_literal, alike))
+    return sorted(globs)
+
+
+def _literal(path: str) -> str:
+    """TOML cannot hold a byte that is not UTF-8, so a wildcard takes its place."""
+    root, brace, rest = path.partition("}") if path.startswith("${") else ("", "", path)
+    return root + brace + _NOT_UTF8.sub("?", _SPECIAL.sub(r"\\\g<0>", rest))
+
+
+def _array(key: str, globs: Iterable[str], evidence: Evidence) -> list[str]:
+    items = [f"    {_string(glob)}," for glob in _as_typed(globs, evidence)]
+    return ["", f"{key} = [", *items, "]"] if items else []
+
+
+def _as_typed(globs: Iterable[str], evidence: Evidence) -> Iterator[str]:
+    for glob in globs:
+        relative = glob.removeprefix("${ROOT}/")
+        if relative != glob:
+            yield glob if relative.startswith(("~", "$")) else relative
+        else:
+            yield f"~{glob[len(evidence.places.home) :]}" if evidence.places.is_in_home(glob) else glob
+
+
+def _string(text: str) -> str:
+    escaped = _TOML_SPECIAL.sub(lambda m: f"\\{m[0]}" if m[0] in '"\\' else f"\\u{ord(m[0]):04x}", text)
+    return f'"{escaped}"'

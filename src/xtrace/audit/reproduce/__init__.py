@@ -1,0 +1,1 @@
+"""Running a command again in scratch copies, to find what its outputs depend on."""

@@ -1,0 +1,145 @@
+"""Running the command again under given conditions, and what came of it."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from stat import S_ISLNK, S_ISREG, S_IXUSR
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from xtrace.audit.evidence import Evidence
+from xtrace.audit.places import is_within
+from xtrace.audit.reproduce.conditions import Conditions
+from xtrace.audit.reproduce.snapshot import Snapshot
+from xtrace.audit.reproduce.view import View
+
+STDOUT = "<stdout>"
+# The clock that dates files lags by a tick.
+_TICK = 0.02
+_JOBSERVER = re.compile(r" ?--jobserver-\S+")
+
+
+class Outcome(NamedTuple):
+    digests: Mapping[str, str]
+    """By rooted path, for the outputs that are there."""
+    failure: str = ""
+    within_a_second: bool = False
+    """It began and ended while the clock showed the same second."""
+
+    def differences(self, other: "Outcome") -> set[str]:
+        return {path for path, _ in self.digests.items() ^ other.digests.items()}
+
+
+def digests_of(places: Mapping[str, str]) -> dict[str, str]:
+    """As version control sees a file: its content and whether it can be run. The other bits follow the umask."""
+    digests = {}
+    for path, place in places.items():
+        try:
+            mode = os.lstat(place).st_mode
+            if S_ISLNK(mode):
+                digests[path] = f"link {os.readlink(place)}"
+            elif S_ISREG(mode):
+                digests[path] = f"{mode & S_IXUSR} {blake3().update_mmap(place).hexdigest()}"
+        except OSError:
+            continue
+    return digests
+
+
+class _Prepared(NamedTuple):
+    own: str
+    argv: list[str]
+    conditions: Conditions
+    writable: Mapping[str, str]
+
+
+class Reruns:
+    def __init__(self, evidence: Evidence, snapshot: Snapshot) -> None:
+        self._evidence, self._snapshot = evidence, snapshot
+        self.view = View(evidence, snapshot.folder)
+        self._seconds = (evidence.run.ended_ns - evidence.run.started_ns) / 1e9
+        self._time_limit = 20 * self._seconds + 60
+
+    def run(self, *all_conditions: Conditions) -> list[Outcome]:
+        """Several are run at once, and within one second if they fit, so that they see the same time."""
+        with ExitStack() as stack:
+            reruns = [self._prepare(conditions, stack) for conditions in all_conditions]
+            if len(reruns) > 1:
+                self._wait_for_a_free_second()
+            started = time.time()
+            children = [self._start(rerun, stack) for rerun in reruns]
+            failures = [self._wait(child, rerun) for child, rerun in zip(children, reruns, strict=True)]
+            ended = time.time()
+            self._seconds, within = ended - started, int(started - _TICK) == int(ended)
+            return [Outcome(self._digests(r), failure, within) for r, failure in zip(reruns, failures, strict=True)]
+
+    def _wait_for_a_free_second(self) -> None:
+        elapsed = time.time() % 1
+        if elapsed < 2 * _TICK or (self._seconds < 1 and elapsed + 2 * self._seconds + 0.1 > 1):
+            time.sleep((2 * _TICK - elapsed) % 1)
+
+    def _prepare(self, conditions: Conditions, stack: ExitStack) -> _Prepared:
+        own = stack.enter_context(tempfile.TemporaryDirectory(dir=self._snapshot.folder, ignore_cleanup_errors=True))
+        self._snapshot.check_out(f"{own}/tree", earlier=conditions.earlier_checkout)
+        mounts, writable = self.view.mount(own, conditions.workspace)
+        argv = [shutil.which("bwrap") or "bwrap", *mounts, *self._options(conditions), "--"]
+        return _Prepared(
+            own, argv + [self._move(word, conditions) for word in self._evidence.action.argv], conditions, writable
+        )
+
+    def _options(self, conditions: Conditions) -> Iterator[str]:
+        yield from ("--unshare-pid", "--unshare-net", "--unshare-ipc", "--unshare-uts", "--die-with-parent")
+        yield from ("--new-session", "--chdir", self._move(self._evidence.context.cwd, conditions))
+        if conditions.hostname:
+            yield from ("--hostname", conditions.hostname)
+        if conditions.user_id:
+            yield from ("--unshare-user", "--uid", str(conditions.user_id), "--gid", str(conditions.user_id))
+        for place, file in conditions.files.items():
+            yield from ("--ro-bind", file, place)
+        # The loader's variables are for the command, not for bubblewrap.
+        for name, value in conditions.env.items():
+            if name.startswith("LD_"):
+                yield from ("--setenv", name, self._move(value, conditions))
+
+    def _move(self, text: str, conditions: Conditions) -> str:
+        """As it would be written in the other checkout."""
+        old = re.escape(self._evidence.roots.workspace)
+        return re.sub(rf"(?:(?<![\w./])|(?<=-[A-Za-z])){old}(?![\w.+-])", lambda _: conditions.workspace, text)
+
+    def _start(self, rerun: _Prepared, stack: ExitStack) -> subprocess.Popen[bytes]:
+        conditions = rerun.conditions
+        env = {name: self._move(value, conditions) for name, value in conditions.env.items() if name[:3] != "LD_"}
+        env |= {name: _JOBSERVER.sub("", value) for name, value in env.items() if name.endswith("MAKEFLAGS")}
+        with open(f"{rerun.own}/stdout", "wb") as stdout, open(f"{rerun.own}/stderr", "wb") as stderr:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
+            child: subprocess.Popen[bytes] = subprocess.Popen(rerun.argv, env=env, umask=conditions.umask, **streams)  # type: ignore[call-overload]
+        stack.enter_context(child)
+        stack.callback(child.kill)
+        return child
+
+    def _wait(self, child: subprocess.Popen[bytes], rerun: _Prepared) -> str:
+        """Returns how it failed, if it did."""
+        try:
+            if not child.wait(self._time_limit):
+                return ""
+        except subprocess.TimeoutExpired:
+            return f"did not end within {self._time_limit:.0f} s"
+        with open(f"{rerun.own}/stderr", "rb") as stderr:
+            stderr.seek(max(os.fstat(stderr.fileno()).st_size - 300, 0))
+            last_line = os.fsdecode(stderr.read()).strip().rpartition("\n")[2]
+        return f"failed with status {child.returncode}{f' ({last_line})' if last_line else ''}"
+
+    def _digests(self, rerun: _Prepared) -> dict[str, str]:
+        if not self._evidence.products:
+            return digests_of({STDOUT: f"{rerun.own}/stdout"})
+        return digests_of({path: self._place(path, rerun) for path in self._evidence.products})
+
+    def _place(self, path: str, rerun: _Prepared) -> str:
+        absolute = self._evidence.absolute(path)
+        folder = max((folder for folder in rerun.writable if is_within(absolute, folder)), key=len)
+        return f"{rerun.writable[folder]}/{absolute[len(folder) :]}"

@@ -1,0 +1,105 @@
+"""What a rerun sees: the machine read-only, a copy for the workspace, and stand-ins where else it writes."""
+
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator
+
+from xtrace.audit.evidence import CHANGES, Evidence
+from xtrace.audit.places import KERNEL_FOLDERS, is_within
+from xtrace.model.pathset import Kind
+
+TEMPORARY_FOLDERS = ("/tmp", "/var/tmp")
+_MADE_ANEW = ("/proc", "/dev")
+
+
+class View:
+    """A stand-in starts with the members that the first run used, and with none that it made."""
+
+    def __init__(self, evidence: Evidence, scratch: str) -> None:
+        self._evidence, self._scratch = evidence, scratch
+        self._workspace = evidence.roots.workspace
+        pathset = evidence.run.pathset
+        read = {evidence.absolute(path) for path in evidence.files_read}
+        changed = {evidence.absolute(output.path) for output in pathset.outputs}
+        self._made = {path for path in changed - read if not evidence.was_folder(evidence.roots.rooted(path))}
+        self.lost = sorted(path for path in changed & read if self._is_outside(path))
+        """Files outside the workspace that the first run read and then changed."""
+        self._listed = {evidence.absolute(entry.path) for entry in pathset.entries if entry.kind is Kind.ENUMERATE}
+        self._used: dict[str, set[str]] = defaultdict(set)
+        for path in (evidence.context.cwd, evidence.places.home, *map(evidence.absolute, evidence.by_path)):
+            self._note_use(path)
+        self._written = {self._old_folder_of(path) for path in self._paths_changed()}
+        temporary = (*TEMPORARY_FOLDERS, evidence.action.env.get("TMPDIR", "/tmp"))
+        self._written |= {os.path.realpath(folder) for folder in temporary if os.path.isdir(folder)}
+
+    def mount(self, own: str, workspace: str) -> tuple[list[str], dict[str, str]]:
+        """Make the stand-ins in a rerun's `own` folder, whose copy is to appear at `workspace` as well.
+
+        Returns bubblewrap's arguments, and where each writable folder really is.
+        """
+        folders = self._written | ({os.path.dirname(workspace)} if workspace != self._workspace else set())
+        stand_ins = {
+            folder: f"{own}/{number}" for number, folder in enumerate(sorted(filter(self._is_outside, folders)))
+        }
+        arguments = [] if "/" in stand_ins else ["--ro-bind", "/", "/"]
+        devices = ["--proc", "/proc", "--dev", "/dev"]
+        for folder, stand_in in sorted(stand_ins.items(), key=lambda pair: pair[0] != "/"):
+            os.mkdir(stand_in)
+            if folder != "/":
+                arguments, devices = arguments + devices, []
+            arguments += ["--bind", stand_in, folder, *self._fill(stand_in, folder, stand_ins)]
+        copies = dict.fromkeys((self._workspace, workspace), f"{own}/tree")
+        arguments += [word for place, copy in copies.items() for word in ("--bind", copy, place)]
+        return arguments + devices + list(self._closed_sockets()), stand_ins | copies
+
+    def _fill(self, stand_in: str, folder: str, stand_ins: dict[str, str]) -> Iterator[str]:
+        shows_all = folder in self._listed or (folder.count("/") == 1 and folder not in TEMPORARY_FOLDERS)
+        for name in sorted(_members(folder) if shows_all else self._used[folder]):
+            path = os.path.join(folder, name)
+            if path in self._made or path in stand_ins or path in (self._scratch, *_MADE_ANEW):
+                continue
+            if os.path.islink(path):
+                os.symlink(os.readlink(path), f"{stand_in}/{name}")
+            elif os.path.isdir(path):
+                yield from ("--ro-bind-try", path, path)
+            elif os.path.isfile(path) and os.access(path, os.R_OK):
+                if name in self._used[folder]:
+                    shutil.copy2(path, stand_in)
+                else:
+                    os.mknod(f"{stand_in}/{name}")
+
+    def _closed_sockets(self) -> Iterator[str]:
+        """A daemon would do its work on the real files."""
+        for address in {self._evidence.absolute(access.path) for access in self._evidence.by_op["socket"]}:
+            if address.startswith("/") and self._is_outside(address) and os.path.exists(address):
+                yield from ("--ro-bind", os.devnull, os.path.realpath(address))
+
+    def _note_use(self, path: str) -> None:
+        while path.startswith("/") and path != "/":
+            path, name = os.path.split(path)
+            if name in self._used[path]:
+                break
+            self._used[path].add(name)
+
+    def _paths_changed(self) -> Iterator[str]:
+        paths = {self._evidence.absolute(access.path) for op in CHANGES for access in self._evidence.by_op[op]}
+        return (path for path in paths if self._is_outside(path) and _is_storage(path))
+
+    def _old_folder_of(self, path: str) -> str:
+        """The nearest folder above a path that is there both before and after the first run."""
+        folder = os.path.dirname(path)
+        while folder in self._made or not os.path.isdir(folder):
+            folder = os.path.dirname(folder)
+        return folder
+
+    def _is_outside(self, path: str) -> bool:
+        return not is_within(path, self._workspace)
+
+
+def _is_storage(path: str) -> bool:
+    return path.startswith("/dev/shm/") or not path.startswith(KERNEL_FOLDERS)
+
+
+def _members(folder: str) -> list[str]:
+    return os.listdir(folder) if os.access(folder, os.R_OK) else []
