@@ -239,3 +239,19 @@ def test_msvc_lines_survive_an_unfinished_last_line(workspace):
     workspace.write("a", "no newline")
     lines = workspace.xtrace("--depfile", "-", "--depfile-format", "msvc", "--", "cat", "a").stdout.splitlines()
     assert "Note: including file: a" in lines
+
+
+def test_as_an_ordinary_user(user_workspace):
+    need("make")
+    user_workspace.sh("mkdir near; echo 1 > 'a;b'")
+    user_workspace.write(
+        "Makefile", "out:\n\txtrace --depfile out.d -- sh -c 'cat a?b near/v > out; :'\n-include out.d\n"
+    )
+    user_workspace.sh("make; make; make -q; touch near/v")
+    assert user_workspace.run("make", "-q", check=False).returncode == 1
+
+
+def test_the_log_of_the_build_is_no_target(workspace):
+    set_up(workspace, "make")
+    workspace.sh("LOG=/dev/null make > build.log")
+    assert (workspace.root / "out.d").read_text().startswith("out: ")

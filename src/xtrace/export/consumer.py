@@ -21,13 +21,15 @@ class Consumer(NamedTuple):
 
 def find_consumer(pid: int) -> Consumer:
     """`pid` is the xtrace that the tool started, perhaps through a shell."""
-    redirected = redirected_file(pid)
+    redirected = _redirected_file(pid)
     try:
         _, pid = _name_and_parent(pid)
         while (found := _name_and_parent(pid))[0] in _GO_BETWEENS:
             pid = found[1]
         if tool := _TOOLS.get(found[0]):
             folder = os.readlink(f"/proc/{pid}/cwd")
+            if redirected == _redirected_file(pid):
+                redirected = None  # The log of the whole build.
             # CMake rewrites a depfile for the tool, and expects one such as a compiler writes.
             if not os.path.exists(f"{folder}/CMakeCache.txt"):
                 return Consumer(tool, folder, redirected)
@@ -36,7 +38,7 @@ def find_consumer(pid: int) -> Consumer:
     return Consumer(redirected=redirected)
 
 
-def redirected_file(pid: int) -> str | None:
+def _redirected_file(pid: int) -> str | None:
     """The regular file that is the stdout of a process."""
     try:
         status = os.stat(stdout := f"/proc/{pid}/fd/1")

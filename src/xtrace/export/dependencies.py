@@ -40,9 +40,10 @@ class Dependencies:
 
     def spell(self, path: str) -> str:
         """As a build file would: relative if it is near."""
-        if not (is_under(path, self.subject.run.context.roots.workspace) or is_under(path, self.base)):
-            return path
-        return os.path.relpath(path, self.base)
+        if path.startswith(self.base + "/"):
+            return path[len(self.base) + 1 :]
+        is_near = path == self.base or is_under(path, self.subject.run.context.roots.workspace)
+        return os.path.relpath(path, self.base) if is_near else path
 
     def name(self, path: str, can_say: Callable[[str], object]) -> str:
         """The path as spelled, or if the format has no way to say that, a link to it that has a plain name."""
@@ -72,7 +73,7 @@ class Dependencies:
         kept = [path for path, kind in self.outputs.items() if kind in (OutputKind.FILE, OutputKind.SYMLINK)]
         made = [path for path in kept if path not in self.reports]
         stem = os.path.splitext(depfile)[0] if depfile else ""
-        # The stdout may well be the log of the whole build, which only make accepts as one more target.
+        # The stdout may be a mere log, and only make accepts a target that the build file does not declare.
         if redirected and redirected != depfile and (not made or redirected == stem or self.consumer.tool == "make"):
             made.append(redirected)
         # A command that found its output up to date has not written it.

@@ -17,6 +17,7 @@ _MEMBERS = ("*", ".[!.]*", "..?*")
 _NO_RULE_NAME = re.compile(r"[\x00-\x1f;\\]|^~|[) &]$|^\.[A-Z_]+$|^(?:define|undefine|export|override|private)$")
 _NO_PATTERN = re.compile(r"[\x00-\x1f()\\]|^~| $")
 _NO_WORD = re.compile(r"[\x00-\x20()#\\]")
+_SPECIAL = re.compile(r"[ #*?\[$]")
 _WORD = re.compile(r"[^ \t-\r]+")
 
 
@@ -81,8 +82,9 @@ def _was_there(dependencies: Dependencies, path: str) -> bool:
 
 def _count_existing(dependencies: Dependencies, paths: list[str]) -> str:
     """$(wildcard) would count an alias whether or not it leads anywhere."""
-    plain = [_pattern(name) for name in map(dependencies.spell, paths) if _fits_a_pattern(name)]
-    odd = [path for path in paths if not _fits_a_pattern(dependencies.spell(path))]
+    names = {path: dependencies.spell(path) for path in paths}
+    odd = dict.fromkeys(path for path, name in names.items() if not _fits_a_pattern(name))
+    plain = [_pattern(name) for path, name in names.items() if path not in odd]
     return f"$(words $(wildcard {_continued(plain)}){f' {_resolved(dependencies, odd)}' if odd else ''})"
 
 
@@ -117,7 +119,7 @@ def _fits_a_pattern(name: str) -> bool:
 
 
 def _pattern(name: str) -> str:
-    return re.sub(r"[ #*?\[]", r"\\\g<0>", name).replace("$", "$$")
+    return _SPECIAL.sub(lambda found: "$$" if found[0] == "$" else f"\\{found[0]}", name)
 
 
 def _rule_name(name: str) -> str:

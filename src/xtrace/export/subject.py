@@ -1,6 +1,5 @@
 """What is exported: a run, and what a format may need to know beside it."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO
@@ -9,7 +8,7 @@ from xtrace.export.consumer import Consumer
 from xtrace.model.pathset import Entry, OutputKind
 from xtrace.record.run import Run
 
-KERNEL_FOLDERS = ("/proc", "/sys", "/dev")
+_KERNEL_FOLDERS = ("/proc/", "/sys/", "/dev/")
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,8 @@ def file_outputs(run: Run) -> dict[str, OutputKind]:
 
 
 def is_kernel_path(path: str) -> bool:
-    return any(is_under(path, folder) for folder in KERNEL_FOLDERS) and not is_under(path, "/dev/shm")
+    return f"{path}/".startswith(_KERNEL_FOLDERS) and not is_under(path, "/dev/shm")
 
 
 def is_under(path: str, folder: str) -> bool:
-    return path == folder or path.startswith(os.path.join(folder, ""))
+    return path == folder or path.startswith(folder.rstrip("/") + "/")
