@@ -1,0 +1,95 @@
+"""What is kept of one run of a task. The first character of a key says what it names."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from xtrace.graph.marking import Edge
+from xtrace.lookup.result import decode_result
+from xtrace.model.digest import Blob
+
+VERSION = 1
+
+TASK = "T"
+"""Followed by the task's name and arguments, so that an edge is enough to rerun it."""
+ANONYMOUS = "A"
+CODE = "K"
+COMMAND = "C"
+VARIABLE = "V"
+VARIABLE_NAMES = "E"
+LOCATION = "L"
+"""Where the roots really are."""
+# Lower-case letters are questions about files.
+
+NEEDS_CALLER = 1
+"""The hint of an edge to a task that was given an argument which is not in its key."""
+
+_DIGEST = re.compile("[0-9a-f]{64}")
+
+to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_parse_json = json.JSONDecoder().raw_decode
+
+
+class Node(NamedTuple):
+    edges: Sequence[Edge]
+    fingerprint: str
+    value: str = ""
+    """Encoded. Empty if it is in a blob, or was not kept."""
+    value_blob: tuple[str, int] | None = None
+    outputs: str = ""
+    """An encoded result, as the cache keeps for a command. Empty if the task left no file."""
+    foreign: bool = False
+    """It came from a remote, now or earlier."""
+
+    @property
+    def blobs(self) -> tuple[Blob, ...]:
+        of_outputs = decode_result(self.outputs.encode()).blobs if self.outputs else ()
+        return (Blob(*self.value_blob), *of_outputs) if self.value_blob else of_outputs
+
+
+def fingerprint_of(text: str) -> str:
+    return blake3(text.encode(errors="surrogatepass")).hexdigest(16)
+
+
+def encode_node(node: Node) -> bytes:
+    return to_json(node).encode()
+
+
+def decode_own_node(data: bytes) -> Node:
+    """For data that this machine wrote, and whose checksum is right."""
+    return Node(*_parse_json(data.decode())[0])
+
+
+def decode_foreign_node(data: bytes) -> Node | None:
+    """None unless it is well formed. Its hints are dropped, as another machine's stamps mean nothing here."""
+    try:
+        match json.loads(data):
+            case [list(edges), str(fingerprint), str(value), blob, str(outputs), _] if _is_blob_or_none(blob):
+                if outputs:
+                    decode_result(outputs.encode())
+                return Node([_foreign_edge(edge) for edge in edges], fingerprint, value, blob, outputs, foreign=True)
+    except (ValueError, RecursionError):
+        pass
+    return None
+
+
+def without_stamps(edge: Edge) -> Edge:
+    key, fingerprint, hint = edge
+    return key, fingerprint, hint if key[0] == TASK else 0
+
+
+def _foreign_edge(edge: object) -> Edge:
+    match edge:
+        case [str(key), str(fingerprint), int(hint)] if key:
+            return without_stamps((key, fingerprint, hint))
+    raise ValueError("a malformed edge")
+
+
+def _is_blob_or_none(value: object) -> bool:
+    match value:
+        case [str(digest), int(size)]:
+            return bool(_DIGEST.fullmatch(digest)) and 0 <= size < 1 << 63
+    return value is None

@@ -1,0 +1,29 @@
+"""`xtrace.OutputFile`: a reference to a file that a task made."""
+
+import posix
+from dataclasses import dataclass, field
+from os.path import relpath
+
+from xtrace.model.digest import Digest
+from xtrace.model.roots import Roots
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    """It can be passed to tasks and returned from them, and stands for its file wherever a path can."""
+
+    path: str
+    """Rooted, as in `${ROOT}/a.o`."""
+    digest: Digest
+    _roots: Roots = field(repr=False, compare=False)
+
+    def __fspath__(self) -> str:
+        """Relative to the working directory if it is under a root, so that it is the same in every checkout."""
+        if not self.path.startswith("$"):
+            return self.path
+        # Not os.getcwd, which would tie the running task to this checkout.
+        relative = relpath(self._roots.absolute(self.path), posix.getcwd())
+        return f"./{relative}" if relative.startswith(("-", "@")) else relative
+
+    def __str__(self) -> str:
+        return self.__fspath__()

@@ -1,0 +1,205 @@
+"""What a running task has used and made so far.
+
+What a task made itself is no input of it. Nor is whether one of its outputs was there before, if it only looked by the
+way, as `cp` and `os.makedirs` do: else no task would be green after its first run.
+"""
+
+import os
+import posix
+from collections.abc import Callable
+from stat import S_ISDIR, S_ISREG
+
+from xtrace.graph.commands import Inputs, Outcome
+from xtrace.graph.files import CONTENT, LINK, MEMBERS, NAMES, PLACE, Files
+from xtrace.graph.marking import Edge
+from xtrace.graph.node import LOCATION, fingerprint_of
+from xtrace.model.digest import Digest
+from xtrace.model.pathset import Entry, Kind, OutputKind
+from xtrace.model.roots import Roots
+
+_LISTINGS = (NAMES, MEMBERS)
+_LIVE_FOLDERS = ("/proc/", "/sys/", "/dev/")
+_INERT_FILES = ("/dev/null", "/dev/zero")
+
+
+class Recording:
+    def __init__(self, files: Files, roots: Roots, cwd: str, warn: Callable[[str], None]) -> None:
+        self.repeatable = True
+        """Its edges account for all that it did. If not, it is not kept, and so runs in every revision."""
+        self.outputs: set[str] = set()
+        """Real paths, like all below. Some may be gone again."""
+        self.declared: dict[str, Digest] = {}
+        self._files, self._roots, self._cwd, self._warn = files, roots, cwd, warn
+        self._uses: list[Edge | Inputs] = []
+        self._tasks: set[str] = set()
+        self._made: dict[str, bool] = {}
+        """Whether something was there before."""
+        self._glimpses: dict[str, str] = {}
+        """The real path, by key, of what it looked at by the way."""
+        # Since the last call of a task, which may have changed any file:
+        self._answers: dict[str, str] = {}
+        self._opened: list[tuple[Edge, str]] = []
+        self._newly_made: list[str] = []
+
+    def give_up(self, cause: str = "") -> None:
+        """With a cause, the user is told."""
+        self.repeatable = False
+        if cause:
+            self._warn(cause)
+
+    def depend(self, edge: Edge) -> None:
+        key, fingerprint, _ = edge
+        if key not in self._answers:
+            self._answers[key] = fingerprint
+            self._uses.append(edge)
+        elif self._answers[key] != fingerprint:
+            self.give_up()
+
+    def depend_on_location(self) -> None:
+        self.depend((LOCATION, location_fingerprint(self._roots), 0))
+
+    def before_task(self) -> None:
+        """The callee may read what this task has made. While marking, it must not be asked unless that is in place."""
+        self._check_opened()
+        for path in filter(os.path.lexists, dict.fromkeys(self._newly_made)):
+            self._uses.append(self._files.ask(CONTENT, self._portable(path)))
+        self._answers.clear()
+        self._newly_made.clear()
+
+    def depend_on_task(self, edge: Edge) -> None:
+        if edge[0] not in self._tasks:
+            self._tasks.add(edge[0])
+            self._uses.append(edge)
+
+    def asked(self, edge: Edge) -> None:
+        """The task put a question about a file through the graph."""
+        question, path = edge[0][0], edge[0][1:]
+        if self._is_input(question, path):
+            self.depend(self._anchored(edge))
+
+    def noticed(self, question: str, path: str) -> None:
+        """The task is about to put a question about a file behind the graph's back."""
+        if not self._is_input(question, path):
+            return
+        edge = self._anchored(self._files.ask(question, path))
+        self.depend(edge)
+        self._glimpses[edge[0]] = real = _real(question, path)
+        if question == CONTENT:
+            self._opened.append((edge, real))
+
+    def declare(self, path: str, real: str, digest: Digest) -> None:
+        # If the task did not make it, it may be a source, whose edits must never be undone.
+        self.noticed(CONTENT, path)
+        self._note_place(path, real)
+        self.outputs.add(real)
+        self.declared[real] = digest
+
+    def anchor(self, path: str) -> str:
+        """Edges are checked from the revision's working directory, which the task may have left."""
+        if path.startswith("/") or (cwd := posix.getcwd()) == self._cwd:
+            return path
+        self.depend_on_location()
+        return os.path.join(cwd, path)
+
+    def writes(self, path: str, *, follow: bool) -> None:
+        """The task is about to make, replace or remove something."""
+        real = _real(CONTENT if follow else LINK, path)
+        if real.startswith(_LIVE_FOLDERS) and not real.startswith("/dev/shm/"):
+            return
+        if is_output := self._roots.rooted(real) != real:
+            self._note_place(path, real)
+        self._make(real, existed=os.path.lexists(real), is_output=is_output)
+
+    def ran(self, outcome: Outcome, inputs: Inputs | None) -> None:
+        if inputs:
+            self._uses.append(inputs.without(lambda e: e.kind != Kind.ENUMERATE and self._absolute(e) in self._made))
+        else:
+            self.give_up(outcome.obstacle and f"its command cannot be cached: {outcome.obstacle}")
+        for path, kind in outcome.outputs:
+            self._make(self._roots.absolute(path), existed=kind == OutputKind.DELETED, is_output=True)
+
+    def finish(self) -> list[Edge]:
+        """Its edges, in order."""
+        self._check_opened()
+        if not self._made:
+            return [use.edge(self._files.memo) if isinstance(use, Inputs) else use for use in self._uses]
+        gone = {path for path in self._made if not os.path.lexists(path)}
+        if any(self._made[path] for path in gone):
+            # It removed something. No replay does that on a task's behalf.
+            self.give_up()
+        scratch = tuple(f"{path}/" for path in gone)
+        edges = (self._final_edge(use, scratch) for use in self._uses)
+        return [edge for edge in edges if edge]
+
+    def _final_edge(self, use: Edge | Inputs, scratch: tuple[str, ...]) -> Edge | None:
+        def is_own(real: str, by_the_way: bool) -> bool:
+            return f"{real}/".startswith(scratch) or (by_the_way and real in self._made)
+
+        if isinstance(use, Inputs):
+            inputs = use.without(lambda entry: is_own(self._absolute(entry), entry.kind in (Kind.PROBE, Kind.MISS)))
+            return inputs.edge(self._files.memo)
+        key = use[0]
+        by_the_way = key[0] not in (CONTENT, *_LISTINGS)
+        return None if key in self._glimpses and is_own(self._glimpses[key], by_the_way) else use
+
+    def _note_place(self, path: str, real: str) -> None:
+        """An output is kept by its rooted path, which must be where the task's own name for it leads."""
+        if os.path.isabs(path):
+            self.depend_on_location()
+        if real != os.path.abspath(path):
+            resolved = path if os.path.realpath(path) == real else os.path.dirname(path)
+            self.depend(self._anchored(self._files.ask(PLACE, resolved)))
+
+    def _make(self, real: str, *, existed: bool, is_output: bool) -> None:
+        self._made.setdefault(real, existed)
+        self._newly_made.append(real)
+        if is_output:
+            self.outputs.add(real)
+
+    def _is_input(self, question: str, path: str) -> bool:
+        if path in _INERT_FILES:
+            return False
+        if self._made and question not in _LISTINGS and _real(question, path) in self._made:
+            return False
+        if question == CONTENT and _is_live(path):
+            self.give_up(f"it reads {path}, which is no ordinary file")
+            return False
+        return True
+
+    def _check_opened(self) -> None:
+        """A file was hashed before the task read it, so it must not have changed in between."""
+        if not all(real in self._made or self._files.is_unchanged(edge) for edge, real in self._opened):
+            self.give_up()
+        self._opened.clear()
+
+    def _anchored(self, edge: Edge) -> Edge:
+        key, fingerprint, hint = edge
+        return key[0] + self.anchor(key[1:]), fingerprint, hint
+
+    def _portable(self, real: str) -> str:
+        return real if self._roots.rooted(real) == real else os.path.relpath(real, self._cwd)
+
+    def _absolute(self, entry: Entry) -> str:
+        return self._roots.absolute(entry.path)
+
+
+def location_fingerprint(roots: Roots) -> str:
+    return fingerprint_of(repr(sorted(roots.folders.items())))
+
+
+def _real(question: str, path: str) -> str:
+    folder, name = os.path.split(path.rstrip("/"))
+    if question != LINK or name in ("", ".", ".."):
+        return os.path.realpath(path)
+    return os.path.join(os.path.realpath(folder), name)
+
+
+def _is_live(path: str) -> bool:
+    try:
+        status = posix.stat(path)
+    except OSError:
+        return False
+    if not S_ISREG(status.st_mode):
+        return not S_ISDIR(status.st_mode)
+    # The kernel's files have no blocks, and a size that is not their content's.
+    return not status.st_blocks and os.path.realpath(path).startswith(("/proc/", "/sys/"))

@@ -1,0 +1,38 @@
+"""All that a revision works with outside the program: the checkout, the previous graph, the store and the cache."""
+
+from collections.abc import Callable, Mapping
+
+from xtrace.graph.files import Files
+from xtrace.graph.outputs import Outputs
+from xtrace.graph.saved import SavedGraph
+from xtrace.graph.storage import Storage
+from xtrace.lookup.cache import Cache
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.table import SharedTable
+from xtrace.model.action import Action, PathLike
+from xtrace.record.context import Context
+from xtrace.store.protocol import Store
+
+
+class Surroundings:
+    def __init__(self, folder: str, store: Store, roots: Mapping[str, PathLike], warn: Callable[[str], None]) -> None:
+        self._warn, self._warned = warn, set[str]()
+        # Restoring needs only the roots and the umask of a context, so any action will do.
+        context, memo = Context.of(Action(["graph"], roots=roots)), DigestMemo(SharedTable(f"{folder}/memo"))
+        self.roots = context.roots
+        self.files = Files(memo, self.roots)
+        self.saved = SavedGraph(folder, self.roots.workspace, self.warn)
+        self.storage = Storage(store, self.warn)
+        self.outputs = Outputs(context, memo, self.storage)
+        self.cache = Cache(folder, store=store, warn=self.warn)
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._warn(message)
+
+    def close(self) -> None:
+        try:
+            self.saved.save()
+        finally:
+            self.cache.close()

@@ -1,0 +1,266 @@
+"""Catching what a task does behind the graph's back.
+
+Python audits the opening, listing and changing of files, and the starting of processes. It does not audit `stat` and
+its kin or the reading of variables, so those are wrapped for as long as a revision is open.
+"""
+
+import os
+import posix
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial, wraps
+from types import FrameType
+from typing import Any
+
+from xtrace.graph import attention, environment
+from xtrace.graph.files import ACCESS, CONTENT, LINK, MEMBERS, NAMES, STATUS, TYPE
+from xtrace.graph.libraries import library_version
+from xtrace.graph.recording import Recording
+
+_IMPORT_SYSTEM = ("<frozen importlib", "<frozen zipimport")
+# Functions of the standard library that call `stat` and use only the type.
+_TYPE_TESTS = frozenset(
+    {"exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink"}
+    | {"realpath", "_joinrealpath", "resolve", "_samefile", "copyfile", "_rmtree_safe_fd", "rmtree"}
+)
+_CAPABILITIES = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks, os.supports_effective_ids)
+
+
+def _path(given: Any, folder: int | None = None) -> str | None:
+    """None for what is no concern of a task: a descriptor, or a file of Python or of an installed package."""
+    try:
+        path = os.fsdecode("." if given is None else given)
+        if folder is not None and folder >= 0:
+            path = os.path.join(posix.readlink(f"/proc/self/fd/{folder}"), path)
+    except (TypeError, OSError):
+        return None
+    return None if not path or "\0" in path or (path[0] == "/" and library_version(path)) else path
+
+
+def _opening(task: Recording, _: FrameType, given: object, mode: object, flags: int) -> None:
+    if not (path := _path(given)) or flags & os.O_TMPFILE == os.O_TMPFILE:
+        return
+    access, exists = flags & os.O_ACCMODE, os.path.exists(path)
+    if flags & os.O_EXCL and exists:
+        task.noticed(TYPE, path)
+    elif flags & os.O_APPEND and access == os.O_WRONLY:
+        return  # A log: like printing, it happens only when the task runs.
+    elif flags & os.O_TRUNC or (flags & os.O_CREAT and not exists):
+        task.writes(path, follow=True)
+    else:
+        task.noticed(CONTENT, path)
+        if access != os.O_RDONLY and exists:
+            task.writes(path, follow=True)
+
+
+def _listing(task: Recording, _: FrameType, given: object) -> None:
+    if path := _path(".", given) if isinstance(given, int) else _path(given):
+        task.noticed(NAMES, path)
+
+
+def _scanning(task: Recording, caller: FrameType, given: object) -> None:
+    if not (path := _path(".", given) if isinstance(given, int) else _path(given)):
+        return
+    task.noticed(MEMBERS, path)
+    # A member's `stat` method can be neither audited nor wrapped.
+    if _mentions_stat(caller) and not library_version(caller.f_code.co_filename):
+        with suppress(OSError):
+            for name in os.listdir(path):
+                task.noticed(STATUS, os.path.join(path, name))
+
+
+def _mentions_stat(caller: FrameType) -> bool:
+    codes = (caller.f_code, *caller.f_code.co_consts)
+    return any("stat" in getattr(code, "co_names", ()) for code in codes)
+
+
+def _making_folder(task: Recording, _: FrameType, given: object, mode: int, folder: int) -> None:
+    if not (path := _path(given, folder)):
+        return
+    if os.path.isdir(path) and not os.path.islink(path):
+        task.writes(path, follow=False)
+    else:
+        _creating(task, path)
+
+
+def _creating(task: Recording, path: str) -> None:
+    """The call fails if something is there, which then is not the task's."""
+    if os.path.lexists(path):
+        task.noticed(LINK, path)
+    else:
+        task.writes(path, follow=False)
+
+
+def _removing(task: Recording, _: FrameType, given: object, folder: int) -> None:
+    if path := _path(given, folder):
+        if os.path.lexists(path):
+            task.writes(path, follow=False)
+        else:
+            task.noticed(LINK, path)
+
+
+def _linking(task: Recording, _: FrameType, source: object, target: object, *folders: int) -> None:
+    if (origin := _path(source, folders[0])) and (path := _path(target, folders[1])):
+        task.noticed(CONTENT, origin)
+        _creating(task, path)
+
+
+def _renaming(task: Recording, caller: FrameType, source: object, target: object, *folders: int) -> None:
+    if not ((origin := _path(source, folders[0])) and (path := _path(target, folders[1]))):
+        return
+    if os.path.isdir(origin):
+        task.give_up("it moves a folder")
+    if os.path.lexists(origin):
+        task.writes(path, follow=False)
+    _removing(task, caller, source, folders[0])
+
+
+def _making_link(task: Recording, _: FrameType, text: object, target: object, folder: int) -> None:
+    if path := _path(target, folder):
+        _creating(task, path)
+
+
+def _unseen(cause: str) -> Callable[..., None]:
+    return lambda task, *_: task.give_up(cause)
+
+
+_STARTS_A_PROCESS = _unseen("it starts a process that is not traced; use graph.run")
+_SETS_A_VARIABLE = _unseen("it changes the environment; give graph.run an env")
+_AUDITED: dict[str, Callable[..., None]] = {
+    "open": _opening,
+    "os.listdir": _listing,
+    "os.scandir": _scanning,
+    "os.mkdir": _making_folder,
+    "os.remove": _removing,
+    "os.rmdir": _removing,
+    "os.link": _linking,
+    "os.rename": _renaming,
+    "os.symlink": _making_link,
+    "os.chdir": lambda task, *_: task.depend_on_location(),
+    "os.putenv": _SETS_A_VARIABLE,
+    "os.unsetenv": _SETS_A_VARIABLE,
+    "os.fork": _STARTS_A_PROCESS,
+    "os.forkpty": _STARTS_A_PROCESS,
+    "os.posix_spawn": _STARTS_A_PROCESS,
+    "os.system": _STARTS_A_PROCESS,
+    "subprocess.Popen": _STARTS_A_PROCESS,
+    "builtins.input": _unseen("it reads its standard input"),
+    "ctypes.dlopen": _unseen("it loads native code"),
+    "os.getxattr": _unseen("it reads extended attributes"),
+    "socket.connect": _unseen("it uses the network"),
+    "socket.getaddrinfo": _unseen("it uses the network"),
+    "socket.sendto": _unseen("it uses the network"),
+    "sqlite3.connect": _unseen("it opens a database"),
+}
+
+
+def _audit(event: str, arguments: tuple[object, ...]) -> None:
+    if event in _AUDITED and attention.stacks:
+        _report(_AUDITED[event], *arguments)
+
+
+def _report(note: Callable[..., None], *arguments: object) -> None:
+    """To be called straight from a hook or a wrapper."""
+    if not attention.concerned() or not (caller := sys._getframe(1).f_back):
+        return
+    if not caller.f_code.co_filename.startswith(_IMPORT_SYSTEM):
+        with attention.unwatched() as tasks:
+            for task in tasks:
+                note(task, caller, *arguments)
+
+
+def _stating(task: Recording, caller: FrameType, given: object, options: dict[str, Any], *, follow: bool) -> None:
+    if not (path := _path(given, options.get("dir_fd"))):
+        return
+    follow = follow and options.get("follow_symlinks", True)
+    task.noticed(TYPE if follow else LINK, path)
+    if not _wants_only_type(caller):
+        task.noticed(STATUS, path)
+
+
+def _wants_only_type(caller: FrameType) -> bool:
+    frame: FrameType | None = caller
+    while frame and library_version(frame.f_code.co_filename):
+        if frame.f_code.co_name not in ("stat", "lstat", "_stat", "samefile"):
+            return frame.f_code.co_name in _TYPE_TESTS
+        frame = frame.f_back
+    return False
+
+
+def _asking(question: str, task: Recording, _: FrameType, given: object, options: dict[str, Any]) -> None:
+    if path := _path(given, options.get("dir_fd")):
+        task.noticed(question, path)
+
+
+_WRAPPED: dict[str, Callable[..., None]] = {
+    "stat": partial(_stating, follow=True),
+    "lstat": partial(_stating, follow=False),
+    "access": partial(_asking, ACCESS),
+    "readlink": partial(_asking, LINK),
+    "getcwd": lambda task, *_: task.depend_on_location(),
+    "getcwdb": lambda task, *_: task.depend_on_location(),
+}
+
+
+def _wrap(original: Callable[..., object], note: Callable[..., None]) -> Callable[..., object]:
+    @wraps(original)
+    def wrapper(*arguments: object, **options: object) -> object:
+        _report(note, arguments[0] if arguments else options.get("path"), options)
+        return original(*arguments, **options)
+
+    return wrapper
+
+
+def _wrap_environ(original: Callable[..., object]) -> Callable[..., object]:
+    def wrapper(environ: object, *name: str | bytes) -> object:
+        _report(lambda task, _: task.depend(environment.variable_edge(*name) if name else environment.names_edge()))
+        return original(environ, *name)
+
+    return wrapper
+
+
+def _install_wrappers(undo: ExitStack) -> None:
+    def replace(owner: object, name: str, wrapper: Callable[..., object]) -> None:
+        original = getattr(owner, name)
+        undo.callback(setattr, owner, name, original)
+        setattr(owner, name, wrapper)
+        # shutil asks these sets what a function can do.
+        for capable in (functions for functions in _CAPABILITIES if original in functions):
+            capable.add(wrapper)
+            undo.callback(capable.discard, wrapper)
+
+    for name, note in _WRAPPED.items():
+        replace(os, name, _wrap(getattr(os, name), note))
+    for name in ("__getitem__", "__iter__"):
+        replace(type(os.environ), name, _wrap_environ(getattr(type(os.environ), name)))
+
+
+@cache
+def _install_audit_hook() -> None:
+    """It can never be removed."""
+    sys.addaudithook(_audit)
+
+
+_turn = threading.Lock()
+_undo = ExitStack()
+
+
+@contextmanager
+def watching(running: list[Recording]) -> Iterator[None]:
+    """For as long as the revision with this stack of tasks is open, in its thread."""
+    before, attention.thread.recordings = attention.thread.recordings, ()
+    with _turn:
+        if not attention.stacks:
+            _install_audit_hook()
+            _install_wrappers(_undo)
+        attention.stacks[id(running)] = running
+    try:
+        yield
+    finally:
+        attention.thread.recordings = before
+        with _turn:
+            del attention.stacks[id(running)]
+            if not attention.stacks:
+                _undo.close()

@@ -1,0 +1,182 @@
+"""Outputs, commands, and the example that is built on them."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from support import PROJECT, need
+
+from xtrace import XtraceError
+
+
+@pytest.fixture
+def generate(graph, here, ran):
+    @graph.task
+    def generate():
+        ran.append("generate")
+        os.makedirs("out/deep", exist_ok=True)
+        Path("out/deep/f").write_text(graph.read_text("source").strip())
+        os.chmod("out/deep/f", 0o750)
+        return graph.declare_output("out/deep/f")
+
+    here.write("source", "one")
+    return generate
+
+
+@pytest.mark.parametrize("damage", ["rm -r out", "echo edited >out/deep/f", "chmod 600 out/deep/f"])
+def test_a_green_dependency_s_outputs_are_restored(graph, here, revise, generate, damage):
+    top = graph.task(lambda: generate().path)
+    assert revise(top) == ("${ROOT}/out/deep/f", ["generate"])
+    here.sh(damage)
+    assert revise(top)[1] == []
+    assert here.sh("cat out/deep/f; stat -c ' %a' out/deep/f").stdout == "one 750\n"
+
+
+def test_an_evicted_output_is_made_again(here, revise, generate):
+    revise(generate)
+    here.sh('rm -r out "$XTRACE_DIR/blobs"')
+    output, ran = revise(generate)
+    assert (Path(output).read_text(), ran) == ("one", ["generate"])
+
+
+def test_a_reference_is_passed_by_its_content(graph, here, ran, revise, generate):
+    consume = graph.task(lambda file: ran.append("consume") or graph.read_text(file))
+    top = graph.task(lambda: consume(generate()))
+    revise(top)
+    here.write("source", "one\n")
+    assert revise(top) == ("one", ["generate"])
+    here.write("source", "two")
+    assert revise(top) == ("two", ["generate", "consume"])
+
+
+def test_a_declared_source_is_never_put_back(graph, here, revise):
+    task = graph.task(lambda: graph.declare_output("source"))
+    here.write("source", "old")
+    revise(task)
+    here.write("source", "new")
+    assert Path(revise(task)[0]).read_text() == "new"
+
+
+def test_undeclared_files_are_outputs_too_but_logs_are_not(graph, here, ran, revise):
+    @graph.task
+    def task():
+        ran.append(1)
+        Path("draft").write_text("text")
+        os.replace("draft", "final")
+        os.symlink("final", "link")
+        with open("log", "a") as log:
+            log.write("ran")
+
+    revise(task)
+    here.sh("rm final link log")
+    assert revise(task)[1] == []
+    assert here.sh("ls; cat link").stdout == "final\nlink\ntext"
+
+
+def test_a_task_that_removes_a_file_does_so_each_time(graph, here, revise):
+    task = graph.task(lambda: Path("junk").unlink(missing_ok=True))
+    for _ in range(2):
+        junk = here.write("junk", "")
+        revise(task)
+        assert not junk.exists()
+        revise(task)
+
+
+def test_a_callee_never_sees_its_caller_s_file_out_of_place(graph, here, revise):
+    callee = graph.task(lambda: graph.read_text("made"))
+    caller = graph.task(lambda: Path("made").write_text("right") and callee())
+    for damage in "true", "rm made", "echo wrong >made":
+        here.sh(damage)
+        assert revise(caller)[0] == "right"
+
+
+def test_bad_declarations(graph):
+    @graph.task
+    def changing():
+        Path("f").write_text("a")
+        graph.declare_output("f")
+        Path("f").write_text("b")
+
+    missing = graph.task(lambda: graph.declare_output("missing"))
+    with graph:
+        for call, cause in (changing, "after declaring"), (missing, "missing"), (missing.__wrapped__, "in a task"):
+            with pytest.raises(XtraceError, match=cause):
+                call()
+
+
+def test_a_command_s_pathset_becomes_edges(graph, here, ran, revise, warned, monkeypatch):
+    @graph.task
+    def task():
+        ran.append(1)
+        graph.run(["sh", "-c", "cp first copy 2>/dev/null || cp second copy"])
+        return graph.run(["sh", "-c", "cat copy; ls d; printf %s $WORD"]).stdout
+
+    here.sh("mkdir d; printf 2 >second")
+    assert revise(task) == (b"2", [1])
+    assert revise(task) == (b"2", [])
+    here.sh("rm copy; touch unrelated")
+    assert (revise(task), Path("copy").read_text()) == ((b"2", []), "2")
+    here.write("first", "1")
+    assert revise(task) == (b"1", [1])
+    here.write("d/member", "")
+    assert revise(task) == (b"1member\n", [1])
+    monkeypatch.setenv("WORD", "word")
+    assert revise(task) == (b"1member\nword", [1])
+    assert not warned
+
+
+def test_a_replayed_command_gives_the_same_edges(graph, here, ran, revise):
+    task = graph.task(lambda n: ran.append(n) or graph.run(["cat", "f"]).stdout)
+    here.write("f", "a")
+    assert [revise(task, n) for n in (1, 2, 2)] == [(b"a", [1]), (b"a", [2]), (b"a", [])]
+    here.write("f", "b")
+    assert revise(task, 2) == (b"b", [2])
+
+
+def test_commands_on_a_pool(graph, here, ran, revise):
+    @graph.task
+    def task():
+        ran.append(1)
+        with ThreadPoolExecutor() as pool:
+            return b"".join(pool.map(lambda name: graph.run(["cat", name]).stdout, "abcd"))
+
+    here.sh("for f in a b c d; do printf $f >$f; done")
+    assert [revise(task), revise(task)] == [(b"abcd", [1]), (b"abcd", [])]
+    here.write("c", "!")
+    assert revise(task) == (b"ab!d", [1])
+
+
+def test_failed_and_uncacheable_commands(graph, ran, revise, warned):
+    task = graph.task(lambda script, check: ran.append(1) or graph.run(["sh", "-c", script], check=check).returncode)
+    with pytest.raises(XtraceError, match="status 3\nwhy"):
+        revise(task, "echo why >&2; exit 3", True)
+    assert revise(task, "exit 3", False) == revise(task, "exit 3", False) == (3, [1])
+    assert not warned
+    assert revise(task, "head -c1 /dev/urandom", True) == revise(task, "head -c1 /dev/urandom", True) == (0, [1])
+    assert "/dev/urandom" in warned[0]
+
+
+def test_the_example_builds_c_with_no_declared_headers(workspace):
+    need("cc")
+    tool = PROJECT / "examples/build.py"
+    assert len(tool.read_text().splitlines()) < 100
+
+    def build():
+        done = workspace.run(sys.executable, tool, env={"CFLAGS": "-Inear -Ifar"})
+        assert not done.stderr
+        return done.stdout.splitlines(), workspace.run("build/main", check=False).returncode
+
+    workspace.write("main.c", "int value(void); int main(void) { return value(); }")
+    workspace.write("lib/value.c", "#include <value.h>\nint value(void) { return VALUE; }")
+    workspace.write("far/value.h", "#define VALUE 1")
+    workspace.sh("mkdir near")
+    assert build() == (["compile lib/value.c", "compile main.c", "link build/main"], 1)
+    assert build() == ([], 1)
+    workspace.write("far/value.h", "#define VALUE 1 /* the same */")
+    assert build() == (["compile lib/value.c"], 1)
+    workspace.write("near/value.h", "#define VALUE 2")
+    assert build() == (["compile lib/value.c", "link build/main"], 2)
+    workspace.sh("rm -r build")
+    assert build() == ([], 2)
