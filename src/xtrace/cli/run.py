@@ -44,6 +44,10 @@ def before(call: Call, complete: Completion = _unchanged) -> Reply:
     reports.check()
     call.check_settings()
     launch = Launch("", call.settings.backend, reports=reports.paths)
+    if call.settings.sandboxed:
+        from xtrace.cli.sandboxed import launch_inside
+
+        return launch_inside(call, reports, launch, complete)
     if call.settings.cache and call.request.cwd and not call.request.in_build:
         return look_up(call, call.context(), reports, launch, complete)
     return launch
@@ -77,6 +81,8 @@ def look_up(
 
 
 def after(call: Call) -> Finish:
+    if call.settings.sandboxed:
+        return record_and_finish(call)[1]
     reports = Reports(call)
     try:
         run = recorded_run(call, call.context())
@@ -85,6 +91,16 @@ def after(call: Call) -> Finish:
             raise
         return Finish(warnings=[f"the run was not recorded: {describe(error)}"])
     return finish_run(call, run, reports)
+
+
+def record_and_finish(call: Call, complete: Completion = _unchanged) -> tuple[Run, Finish]:
+    """The second half of `before`, for a subcommand that goes on to use the run."""
+    if call.settings.sandboxed:
+        from xtrace.cli.sandboxed import finish_inside
+
+        return finish_inside(call, Reports(call), complete)
+    run = recorded_run(call, call.context())
+    return run, finish_run(call, run, Reports(call), complete)
 
 
 def recorded_run(call: Call, context: Context) -> Run:

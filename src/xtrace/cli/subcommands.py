@@ -45,6 +45,7 @@ _ROWS = (
     Subcommand("import", "import_", "offer a pathset to later lookups", "xtrace import a.json"),
     Subcommand("audit", "audit", "find why a command is unsafe to cache", "xtrace audit -- make", takes_command=True),
     Subcommand("init", "init", "write a first xtrace.toml from one run", "xtrace init -- make", takes_command=True),
+    Subcommand("image", "image", "make and manage root file systems for --image", "xtrace image build gcc"),
     Subcommand("cache", "cache", "inspect, trim or empty the store; finish uploads", "xtrace cache stats"),
     Subcommand("server", "server", "show or stop the resident server", "xtrace server status", reads_settings=False),
     Subcommand(

@@ -76,6 +76,7 @@ def _header(run: Run) -> dict[str, object]:
         "started_ns": run.started_ns,
         "ended_ns": run.ended_ns,
         "located": run.knows_location,
+        **({"image": image} if (image := context.salt.get("image")) else {}),
         "incomplete": list(run.incomplete),
         "obstacles": [obstacle._asdict() for obstacle in run.obstacles],
     }
@@ -198,7 +199,8 @@ def _parse_context(header: object) -> Context:
         ignore=ignore,
         pass_env=pass_env,
     )
-    return Context(action, action.cwd, Roots(folders), field(saved, "umask", int))
+    salt = {"image": image} if (image := optional_field(header, "image", str)) else {}
+    return Context(action, action.cwd, Roots(folders), field(saved, "umask", int), salt=salt)
 
 
 def _parse_obstacle(record: object) -> Obstacle:

@@ -155,6 +155,7 @@ ROOTS = Kind(
 )
 FILE = Kind("the path of a file", _folder)
 SECONDS = Kind("a number of seconds, above 0 and at most 3600", _seconds)
+NAME = Kind("a name", lambda value, _: _text(value))
 SECRET = Kind("a string", lambda value, _: _text(value))
 HEADERS = Kind('a list of "Name: value"', _headers, extend, "\n")
 URLS = Kind("a list of URLs", lambda value, _: tuple(url.strip() for url in _texts(value)), separator=" ")

@@ -56,11 +56,18 @@ class Settings:
     ignore: tuple[str, ...] = row((), kinds.GLOBS, Flag("--ignore GLOB", "leave these paths out of the pathset"))
     roots: tuple[tuple[str, str], ...] = row((), kinds.ROOTS, Flag("--root NAME=DIR", "name a folder that may move"))
     pass_env: tuple[str, ...] = row((), kinds.NAMES, Flag("--pass-env NAME", "keep a variable out of the fingerprint"))
+    sandbox: bool = row(False, kinds.SWITCH, Flag("--sandbox", "hide all that is not declared", "true"))
+    image: str = row("", kinds.NAME, Flag("--image NAME", "run in the sandbox, with this image as its system"))
+    keep_env: tuple[str, ...] = row((), kinds.NAMES, Flag("--keep-env NAME", "let a variable into the sandbox"))
     backend: str = row("auto", kinds.choice("auto", "ptrace", "preload"), Flag("--backend NAME", "how to trace"))
     no_server: bool = row(False, kinds.SWITCH, Flag("--no-server", "do not use the resident server", "true"))
     history_limit: int = row(1000, kinds.whole_number(0))
     rule: tuple[Mapping[str, object], ...] = row((), kinds.RULES)
     allow: tuple[Mapping[str, object], ...] = row((), ALLOWLIST)
+
+    @property
+    def sandboxed(self) -> bool:
+        return self.sandbox or bool(self.image)
 
 
 class Setting(NamedTuple):

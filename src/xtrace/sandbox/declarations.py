@@ -1,0 +1,65 @@
+"""Where the files that a glob declares can lie."""
+
+import os
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from xtrace.record.context import Context
+from xtrace.record.globs import matcher
+
+_FIRST_WILD_PART = re.compile(r"/[^/]*[*?\[{\\]")
+
+
+class Reach(NamedTuple):
+    base: str
+    """The absolute path up to the first wildcard, as it was spelled. Empty for the top folder."""
+    pattern: str
+    """The rest."""
+
+    @classmethod
+    def of(cls, glob: str, context: Context) -> "Reach":
+        first, _, below = glob.partition("/")
+        if first.startswith("${") and first.endswith("}"):
+            start = context.roots.absolute(first)
+        else:
+            start, below = context.cwd if first else "", glob
+        below = "".join(f"/{part}" for part in below.split("/") if part not in ("", "."))
+        cut = wild.start() if (wild := _FIRST_WILD_PART.search(below)) else len(below)
+        return cls(start.rstrip("/") + below[:cut], below[cut + 1 :])
+
+    @property
+    def is_everything(self) -> bool:
+        """Does it cover all that is below its base?"""
+        return self.pattern in ("", "*", "**", "**/*")
+
+    def resolved(self) -> "Reach":
+        """A link that is itself named is not followed: an earlier run may have made it, to lead anywhere."""
+        folder, name = os.path.split(self.base)
+        if self.pattern or name in ("", ".."):
+            return self._replace(base=os.path.realpath(self.base or "/").rstrip("/"))
+        return self._replace(base=os.path.join(os.path.realpath(folder), name))
+
+
+def is_within(path: str, folder: str) -> bool:
+    return f"{path}/".startswith(f"{folder}/")
+
+
+class DeclaredOutputs:
+    """Tests for real absolute paths."""
+
+    def __init__(self, context: Context, reaches: Iterable[Reach] | None = None) -> None:
+        """`reaches` are those of an earlier instance, from before the command."""
+        globs = context.action.outputs
+        self.reaches = list(reaches or (Reach.of(glob, context).resolved() for glob in globs))
+        self._matchers = [matcher([glob], context.cwd, context.roots) for glob in globs]
+
+    def covers(self, path: str) -> bool:
+        pairs = zip(self.reaches, self._matchers, strict=True)
+        return any(is_within(path, base) and (not pattern or matches(path)) for (base, pattern), matches in pairs)
+
+    def may_be_in(self, folder: str) -> bool:
+        return self.covers(folder) or any(
+            is_within(base, folder) or (is_within(folder, base) and ("/" in pattern or "**" in pattern))
+            for base, pattern in self.reaches
+        )
