@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from xtrace.lookup.outcomes import Found
 from xtrace.lookup.plan import Obstruction, Planner, Step
-from xtrace.lookup.staging import StagedFile, place
+from xtrace.lookup.staging import StagedFile, place, rewrite
 from xtrace.model.digest import Blob
 from xtrace.model.pathset import OutputKind
 from xtrace.record.context import Context
@@ -30,7 +30,9 @@ def replay(found: Found, context: Context, store: Store) -> BinaryIO | None:
         staged = _stage(steps, always)
         targets = [(step.output.blob, staged[step.path].open) for step in steps if step.output.blob]
         spool = on_failure.enter_context(_empty_spool(printed)) if printed else None
-        if not store.get_blobs([*targets, (printed, partial(_rewritten, spool))] if printed and spool else targets):
+        if printed and spool:
+            targets.append((printed, partial(rewrite, spool.fileno(), closefd=False)))
+        if not store.get_blobs(targets):
             raise Obstruction("its content has been evicted or is damaged")
         if spool:
             _check_frames(spool)
@@ -110,11 +112,6 @@ def _empty_spool(blob: Blob) -> BinaryIO:
     if blob.size > _SPOOL_IN_MEMORY_LIMIT:
         return tempfile.TemporaryFile()
     return open(os.memfd_create("xtrace-spool"), "w+b")
-
-
-def _rewritten(spool: BinaryIO) -> BinaryIO:
-    os.ftruncate(spool.fileno(), os.lseek(spool.fileno(), 0, os.SEEK_SET))
-    return open(spool.fileno(), "wb", closefd=False)
 
 
 def _check_frames(spool: BinaryIO) -> None:

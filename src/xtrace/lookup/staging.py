@@ -25,11 +25,8 @@ class StagedFile:
 
     def open(self) -> BinaryIO:
         if self._descriptor is None:
-            return open(self._path, "wb")
-        # A second store may be asked after the first has failed halfway.
-        if os.lseek(self._descriptor, 0, os.SEEK_END):
-            os.ftruncate(self._descriptor, os.lseek(self._descriptor, 0, os.SEEK_SET))
-        return open(self._descriptor, "wb", closefd=False)
+            return rewrite(os.open(self._path, os.O_WRONLY | os.O_NOFOLLOW), closefd=True)
+        return rewrite(self._descriptor, closefd=False)
 
     def publish(self, path: str, mode: int) -> None:
         os.chmod(self._path if self._descriptor is None else self._descriptor, mode)
@@ -45,6 +42,13 @@ class StagedFile:
                 os.unlink(self._path)
         else:
             os.close(self._descriptor)
+
+
+def rewrite(descriptor: int, *, closefd: bool) -> BinaryIO:
+    """A store may start over. But ext4 flushes a truncated file when it is closed, so an empty one is left alone."""
+    if os.lseek(descriptor, 0, os.SEEK_END):
+        os.ftruncate(descriptor, os.lseek(descriptor, 0, os.SEEK_SET))
+    return open(descriptor, "wb", closefd=closefd)
 
 
 def place(path: str, create: Callable[[str], None]) -> None:
