@@ -187,11 +187,11 @@ def test_an_added_pathset_leads_to_its_result(project):
     action = project.sh("echo x >out")
     run = xtrace.trace(action)
     strong = project.cache.store(action, run).report.strong
-    source = project.cache._shelf.store
+    source = project.cache.backing_store
     other = project.open(project.store.with_name("other"))
     (record,) = source.get_records([strong])
-    other._shelf.store.put_blobs({blob: lambda: (project.root / "out").open("rb") for blob in record.blobs})
-    other._shelf.store.put_records({strong: record})
+    other.backing_store.put_blobs({blob: lambda: (project.root / "out").open("rb") for blob in record.blobs})
+    other.backing_store.put_records({strong: record})
     assert not other.lookup(action)
     other.add_pathset(action, run.pathset)
     assert other.lookup(action)

@@ -11,6 +11,7 @@ from xtrace.lookup import memo, stamps
 from xtrace.lookup.content import FileChanged
 from xtrace.lookup.environment import VOLATILE, keyed_environment
 from xtrace.lookup.facts import Facts
+from xtrace.lookup.kernel_files import describe_processor
 from xtrace.lookup.leaks import LeakFinder
 from xtrace.lookup.relocation import readable, relocate
 from xtrace.lookup.table import SharedTable
@@ -116,6 +117,14 @@ def test_a_root_is_found_however_a_stream_is_split(size):
 )
 def test_only_makes_parallelism_is_dropped_from_its_flags(flags, kept):
     assert keyed_environment(xtrace.Action(["true"], env={"MAKEFLAGS": flags})) == {"MAKEFLAGS": kept}
+
+
+def test_a_processor_is_its_model_and_features():
+    def cpuinfo(cores, speed, flags):
+        core = "processor\t: {}\nmodel\t\t: 85\ncpu MHz\t\t: {}\nflags\t\t: {}\n\n"
+        return describe_processor("".join(core.format(number, speed, flags) for number in range(cores)).encode())
+
+    assert cpuinfo(2, 2400, "sse2 avx") == cpuinfo(8, 3100, "sse2 avx") != cpuinfo(2, 2400, "sse2")
 
 
 def test_the_manual_lists_every_volatile_variable():

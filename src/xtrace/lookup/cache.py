@@ -63,6 +63,10 @@ class Cache:
         self._secret_path = f"{folder}/memo.key"
         self._misses: WeakKeyDictionary[Action, Miss] = WeakKeyDictionary()
 
+    @property
+    def backing_store(self) -> Store:
+        return self._shelf.store
+
     def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
         """`client` is the pid of a launcher, which asks again if this process dies."""
         context = context_of(action)

@@ -6,7 +6,7 @@ No trace shows `isatty` or `fstat`, so what a command could learn of its inherit
 import re
 from collections.abc import Callable
 from enum import IntFlag
-from stat import S_IFMT, S_ISCHR, S_ISREG
+from stat import S_IFMT, S_ISCHR, S_ISFIFO, S_ISREG
 from typing import NamedTuple
 
 from xtrace.lookup.environment import volatile_environment
@@ -15,6 +15,7 @@ from xtrace.model.digest import digest_bytes
 from xtrace.record.context import Context
 
 _JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(\d+),(\d+)")
+_PARALLEL = re.compile(r"(?:^| )(?:-j(?!1\b)|--jobserver-)")
 _NULL_DEVICE = 0x103
 
 
@@ -52,15 +53,19 @@ def _location(context: Context) -> str:
 def _descriptors(context: Context) -> str:
     if not context.descriptors:
         return ""
-    jobserver = {int(n) for pair in _JOBSERVER.findall(context.action.env.get("MAKEFLAGS", "")) for n in pair}
+    make_flags = context.action.env.get("MAKEFLAGS", "")
+    jobserver = {int(number) for pair in _JOBSERVER.findall(make_flags) for number in pair}
     by_number = {descriptor.number: descriptor for descriptor in context.descriptors}
     others = sorted(by_number.keys() - {0, 1, 2} - jobserver)
-    return " ".join([_stdin(by_number.get(0)), *map(str, others)])
+    return " ".join([_stdin(by_number.get(0), make_flags), *map(str, others)])
 
 
-def _stdin(stdin: Descriptor | None) -> str:
+def _stdin(stdin: Descriptor | None, make_flags: str) -> str:
     if not stdin:
         return "closed"
+    # A parallel make gives its own stdin to one job at random, and an empty pipe to the others.
+    if (stdin.terminal or S_ISFIFO(stdin.mode)) and _PARALLEL.search(make_flags):
+        return ""
     if stdin.terminal:
         return "terminal"
     if S_ISCHR(stdin.mode) and stdin.special_device == _NULL_DEVICE:

@@ -6,13 +6,17 @@ from xtrace.model.digest import Digest, digest_bytes
 
 KERNEL_FOLDERS = ("/proc/", "/sys/")
 _SIZE_LIMIT = 4 << 20
+# For /proc/sys the kernel allocates as much as is asked for, and refuses megabytes.
+_READ_SIZE = 64 << 10
 # What says which processor this is, on x86-64 and aarch64. The rest is its speed, its number and its firmware.
 _PROCESSOR_FIELDS = (b"vendor_id", b"cpu family", b"model", b"stepping", b"cache size", b"flags", b"Features", b"CPU ")
 
 
 def digest_kernel_file(path: str) -> Digest:
-    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-        content = file.read(_SIZE_LIMIT) or b""
+    content = b""
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb", buffering=0) as file:
+        while len(content) < _SIZE_LIMIT and (chunk := file.read(_READ_SIZE)):
+            content += chunk
     return digest_bytes(describe_processor(content) if path == "/proc/cpuinfo" else content)
 
 

@@ -98,6 +98,7 @@ class Hit:
         """How long the command took when it was run."""
         self.spool: BinaryIO | None = None
         """After restoring: stdout and stderr in order, if the command printed anything."""
+        self.candidate, self.result = found.candidate, found.result
         self._found, self._restorer = found, restorer
 
     def restore(self) -> None:
@@ -116,7 +117,7 @@ class Hit:
 
     @property
     def pathset(self) -> Pathset:
-        candidate, outputs = self._found.candidate, self._found.result.outputs
+        candidate, outputs = self.candidate, self.result.outputs
         located = Facts.LOCATION in candidate.facts
         return Pathset(candidate.entries, tuple(Output(output.path, output.kind) for output in outputs), located)
 

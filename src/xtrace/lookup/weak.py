@@ -67,6 +67,7 @@ def _settings(context: Context) -> dict[str, str]:
         "list of passed variables": listed(action.pass_env),
         "table of built-in rules": str(rules.VERSION),
         "table of your own rules": _canonical(context.rules),
+        "allowlist": _canonical(context.allow),
         "sandbox or salt": _canonical(context.salt),
     }
 
