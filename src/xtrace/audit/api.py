@@ -30,6 +30,8 @@ def audit(
 
     `inputs` and `outputs` take the place of the subject's own declarations. `allow` holds rows like `[[allow]]`.
     """
+    if not isinstance(baseline, str | os.PathLike | None):
+        raise XtraceError(f"baseline takes a path, not {type(baseline).__name__}")
     known = frozenset() if baseline is None else read_baseline(os.fspath(baseline))
     if not isinstance(subject, Action):
         if reproduce:

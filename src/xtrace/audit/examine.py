@@ -21,7 +21,8 @@ from xtrace.record.globs import matcher
 from xtrace.record.run import Run
 from xtrace.settings.suggest import suggestion
 
-CHECKS: tuple[Callable[[Evidence], Iterable[Finding]], ...] = (
+Check = Callable[[Evidence], Iterable[Finding]]
+CHECKS: tuple[Check, ...] = (
     check_inputs,
     check_depfiles,
     check_unused_inputs,
@@ -36,10 +37,12 @@ CHECKS: tuple[Callable[[Evidence], Iterable[Finding]], ...] = (
 _NAMED_ONLY = ("uncacheable", "unchecked")
 
 
-def examine(run: Run, baseline: Baseline = frozenset(), snapshot: Snapshot | None = None) -> Report:
+def examine(
+    run: Run, baseline: Baseline = frozenset(), snapshot: Snapshot | None = None, checks: Iterable[Check] = CHECKS
+) -> Report:
     """With a snapshot from before the run, the command is also run again."""
     evidence = Evidence(run)
-    found = [finding for check in CHECKS for finding in check(evidence)]
+    found = [finding for check in checks for finding in check(evidence)]
     report = Report(run, (), system=evidence.places.summarise(evidence.files_read))
     if snapshot:
         from xtrace.audit.reproduce.narrow import reproduce

@@ -11,7 +11,7 @@ from xtrace.settings.files import home_folder
 
 SYSTEM_FOLDERS = (
     *("/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/usr", "/etc", "/opt", "/snap"),
-    *("/nix", "/gnu", "/var/lib", "/var/cache", "/var/run", "/run", "/proc", "/sys", "/dev"),
+    *("/nix", "/gnu", "/var/lib", "/var/cache", "/var/run", "/run", "/proc", "/sys", "/selinux", "/dev"),
 )
 KERNEL_FOLDERS = ("/proc/", "/sys/", "/dev/")
 _SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH")

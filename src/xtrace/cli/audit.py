@@ -14,6 +14,7 @@ from xtrace.cli.call import Call
 from xtrace.cli.destination import Destination, Streams
 from xtrace.cli.options import add_run_options
 from xtrace.cli.reports import Reports
+from xtrace.cli.terminal import Painter
 from xtrace.model.errors import XtraceError
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
 
@@ -33,6 +34,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def before(call: Call) -> Reply:
+    if call.options.reproduce and call.settings.sandboxed:
+        raise XtraceError("--reproduce makes sandboxes of its own, so it cannot go with --sandbox or --image")
     destinations = _destinations(call)
     if not call.private and (call.options.reproduce or any(place.needs_own_process for place in destinations)):
         return AskPrivately()
@@ -49,8 +52,7 @@ def before(call: Call) -> Reply:
 
 
 def after(call: Call) -> Finish:
-    recorded = run.recorded_run(call, call.context())
-    finish = run.finish_run(uncached(call), recorded, Reports(call))
+    recorded, finish = run.record_and_finish(uncached(call))
     if not call.options.reproduce:
         report = examine(recorded, _baseline(call))
     elif _snapshots:
@@ -113,4 +115,5 @@ def _write_report(call: Call, report: Report, streams: Streams) -> None:
         with destination.open(streams) as file:
             file.write(report.render(form).encode())
     if not destination or (destination.is_file and form != "text"):
-        streams.write(2, text.render(report).encode())
+        is_terminal = any(inherited.number == 2 and inherited.terminal for inherited in call.request.descriptors)
+        streams.write(2, text.render(report, Painter(call.request.env, is_terminal)).encode())

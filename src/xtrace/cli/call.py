@@ -101,7 +101,7 @@ class Call:
         )
         action.env = request.env  # It comes from the kernel, so checking each variable would only slow a hit.
         roots = Roots(self.surroundings.roots)
-        return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule)
+        return Context(action, self.cwd, roots, request.umask, request.descriptors, settings.rule, allow=settings.allow)
 
     def check_settings(self) -> None:
         """Refuse a bad glob or remote now, rather than when the command has run."""

@@ -9,7 +9,6 @@ from xtrace.cli.audit import uncached
 from xtrace.cli.call import Call
 from xtrace.cli.destination import Destination, Streams
 from xtrace.cli.options import add_run_options
-from xtrace.cli.reports import Reports
 from xtrace.cli.terminal import message_line
 from xtrace.model.errors import XtraceError
 from xtrace.server.wire import Finish, Launch, Reply
@@ -31,8 +30,7 @@ def before(call: Call) -> Reply:
 
 
 def after(call: Call) -> Finish:
-    recorded = run.recorded_run(call, call.context())
-    finish = run.finish_run(uncached(call), recorded, Reports(call))
+    recorded, finish = run.record_and_finish(uncached(call))
     if recorded.returncode:
         call.warn(f"no {PROJECT_FILE} was written, since the command failed")
         return finish

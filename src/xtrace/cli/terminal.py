@@ -6,18 +6,9 @@ import shlex
 import sys
 from collections.abc import Mapping, Sequence
 
+from xtrace.model.printable import printable as printable
+
 STYLES = {"bold": 1, "dim": 2, "red": 31, "green": 32, "yellow": 33, "blue": 34, "magenta": 35, "cyan": 36}
-
-
-def printable(text: str) -> str:
-    """Escape control characters, invisible ones and bytes that are not UTF-8."""
-    return text if text.isprintable() else "".join(map(_escape, text))
-
-
-def _escape(character: str) -> str:
-    if "\udc80" <= character <= "\udcff":
-        return f"\\x{ord(character) & 0xFF:02x}"
-    return character if character.isprintable() else character.encode("unicode_escape").decode()
 
 
 def command_line(argv: Sequence[str]) -> str:

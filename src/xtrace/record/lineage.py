@@ -1,12 +1,14 @@
 """What processes are called, and how they descend from one another."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 
 from xtrace.record.programs import program_name
 from xtrace.trace.events import Process
 
 _INTERPRETERS = frozenset({"sh", "ash", "dash", "bash", "zsh", "ksh", "perl", "python", "ruby", "node"})
+_INLINE_CODE = re.compile(r"-\w*c")
 
 
 class Lineage:
@@ -22,7 +24,7 @@ class Lineage:
         process = self._processes[index]
         program = program_name(process.executable)
         names = {self.name(index), program, os.path.basename(process.executable)}
-        if program in _INTERPRETERS and "-c" not in process.argv[1:3]:
+        if program in _INTERPRETERS and not any(map(_INLINE_CODE.fullmatch, process.argv[1:3])):
             names.update([os.path.basename(word) for word in process.argv[1:3] if not word.startswith("-")][:1])
         return names
 

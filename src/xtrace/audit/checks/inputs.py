@@ -112,7 +112,7 @@ class _UndeclaredUse:
         evidence = self._evidence
         names = evidence.lineage.names(process)
         if "python" in names:
-            return os.path.basename(folder) == "__pycache__" or folder in self._python_folders
+            return not folder.startswith("${") or folder.endswith("/__pycache__") or folder in self._python_folders
         return not names.isdisjoint(BUILD_TOOLS)
 
     @cached_property

@@ -82,8 +82,8 @@ def _system(report: Report) -> Section:
 SECTIONS: tuple[Callable[[Report], Section | None], ...] = (_findings, _trials, _known, _processes, _accesses, _system)
 
 
-def render(report: Report) -> str:
-    sections = [section for make in SECTIONS if (section := make(report))]
+def render(report: Report, more: Sequence[Section] = ()) -> str:
+    sections = [*(section for make in SECTIONS if (section := make(report))), *more]
     scripted = [section for section in sections if (FOLDER / f"{section.name}.js").exists()]
     script = "\n".join(_read(f"{name}.js") for name in ("page", *(section.name for section in scripted)))
     style = _read("page.css")
