@@ -39,6 +39,7 @@ test: test-packages setup $(CASD)
 lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
+	$(BIN)/clang-format --dry-run --Werror $$(find csrc -name '*.[ch]')
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 

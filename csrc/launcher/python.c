@@ -14,6 +14,7 @@
 #include "shared/text.h"
 
 #define SCRIPT_NAME "xtrace-python"
+#define HIDDEN_PREFIX "_XTRACE_HIDDEN_"
 
 static bool is_named(const char *variable, const char *const *names) {
     for (; *names; names++)
@@ -24,9 +25,11 @@ static bool is_named(const char *variable, const char *const *names) {
 /* The caller's PYTHONPATH and its kin are meant for the command. A server must not take on one client's settings. */
 static void choose_environment(bool for_server) {
     static const char *const always[] = {"PYTHONUSERBASE", "HOME", "PATH", "LD_LIBRARY_PATH", NULL};
-    char **kept = environ;
-    for (char **variable = environ; *variable; variable++)
+    char **kept = environ, *hidden;
+    for (char **variable = environ; *variable; variable++) {
         if (is_named(*variable, always) || (!for_server && !after_prefix(*variable, "PYTHON"))) *kept++ = *variable;
+        else if (!for_server && asprintf(&hidden, HIDDEN_PREFIX "%s", *variable) > 0) *kept++ = hidden;
+    }
     *kept = NULL;
     setenv("PYTHONUTF8", "1", true);
 }

@@ -69,11 +69,12 @@ static void note_exec(struct supervisor *supervisor, struct task *task) {
 static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
     struct step *step = task->candidate;
     if (!step) return false;
+    /* Only the tracer may read registers and, under Yama, memory. */
+    struct subject subject = subject_of(supervisor, task);
+    const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
     step->dossier = memfd_create("xtrace-step", MFD_CLOEXEC);
     task->envoy = step->dossier < 0 ? -1 : fork();
     if (task->envoy == 0) {
-        struct subject subject = subject_of(supervisor, task);
-        const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
         /* The exec was logged before the step began, but the program is the step's input too. */
         bool is_found = program && capture_exec(&subject, (struct name){AT_FDCWD, program}, false);
         _exit(is_found ? (int)ask_before_step(supervisor->log, build_request, step, program) : VERDICT_NO_STEP);

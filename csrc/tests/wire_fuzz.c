@@ -15,7 +15,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     close(ends[0]);
     struct message message = {0};
     bool is_whole = receive_message(ends[1], &message);
-    for (char tag = 0; tag < 'z'; tag++)
+    for (char tag = 'A'; tag <= 'z'; tag++)
         for (const char *value = NULL; (value = next_field(&message, tag, value));)
             CHECK(is_whole && value + strlen(value) < message.data + message.size, "tag %d", tag);
     free(message.data);

@@ -132,7 +132,7 @@ def test_a_hit_exports_as_its_run_did(project):
 
 @pytest.mark.parametrize(
     "env",
-    [{}, {"LANG": "C"}, pytest.param({"PYTHONPATH": "/x"}, marks=pytest.mark.xfail(reason="the launcher drops it"))],
+    [{}, {"LANG": "C"}, {"PYTHONPATH": "/x"}],
 )
 def test_an_imported_pathset_is_a_candidate_in_another_checkout(workspace, tmp_path, env):
     def command(root):

@@ -37,6 +37,8 @@ class Overheard:
             if event.op in (Op.FD_READ, Op.FD_WRITE) and (number := self._numbers.get((event.device, event.inode))):
                 write_frames(self.spool, number, event.text.encode("latin-1"))
                 self._is_whole &= bool(event.text)
+            elif (opened := event.target and event.target.before) and S_ISREG(opened.mode):
+                self._is_whole &= (opened.device, opened.inode) not in self._numbers  # As through /dev/stdout.
 
     def obstacles(self, run: Run) -> list[Obstacle]:
         if self._is_whole and not any((state.device, state.inode) in self._numbers for state in run.before.values()):

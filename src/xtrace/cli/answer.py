@@ -12,7 +12,7 @@ from xtrace.cli.call import Call, Handover, Surroundings
 from xtrace.cli.destination import Streams
 from xtrace.cli.failure import FAILED, describe
 from xtrace.cli.terminal import message_line, warning_line
-from xtrace.server.wire import AskPrivately, Finish, Launch, Reply, Request
+from xtrace.server.wire import AskPrivately, Finish, Launch, Reply, Request, StepReply
 from xtrace.settings.layers import load_settings
 
 
@@ -51,7 +51,7 @@ def _decide(request: Request, private: bool, after_reply: ExitStack) -> Reply:
     call = Call(request, options, command, settings, earlier.surroundings, private, earlier.state, [], after_reply)
 
     reply = _step(module, call)
-    if isinstance(reply, AskPrivately):
+    if isinstance(reply, AskPrivately | StepReply):
         return reply
     # Trouble that was told before the command is not told again after it.
     warnings = dict.fromkeys([*caches.take_warnings(), *call.warnings, *reply.warnings])

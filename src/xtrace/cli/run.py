@@ -87,10 +87,15 @@ def after(call: Call) -> Finish:
     try:
         run = recorded_run(call, call.context())
     except Exception as error:
-        if reports:
-            raise
-        return Finish(warnings=[f"the run was not recorded: {describe(error)}"])
+        return unrecorded(error, reports)
     return finish_run(call, run, reports)
+
+
+def unrecorded(error: Exception, reports: Reports) -> Finish:
+    """The command has run, so this is a failure only for whoever waits for a report."""
+    if reports:
+        raise error
+    return Finish(warnings=[f"the run was not recorded: {describe(error)}"])
 
 
 def record_and_finish(call: Call, complete: Completion = _unchanged) -> tuple[Run, Finish]:

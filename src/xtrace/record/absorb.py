@@ -31,10 +31,10 @@ def with_steps_unfolded(changes: Iterable[Event], roots: Roots) -> Iterator[Even
             continue
         outputs = decode_traces(change.text).outputs
         for left in reversed(outputs):
-            if _was_folder(left) and not S_ISDIR(left.mode):
-                yield _as_change(Op.RMDIR, left, roots)
+            yield _as_change(Op.RMDIR if _was_folder(left) and not S_ISDIR(left.mode) else Op.WRITE, left, roots)
         for left in outputs:
-            yield _as_change(Op.MKDIR if S_ISDIR(left.mode) and not _was_folder(left) else Op.WRITE, left, roots)
+            if S_ISDIR(left.mode) and not _was_folder(left):
+                yield _as_change(Op.MKDIR, left, roots)
 
 
 def _was_folder(left: Left) -> bool:

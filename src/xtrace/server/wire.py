@@ -80,9 +80,9 @@ class AskPrivately:
 
 @dataclass
 class StepReply:
+    """It has no warnings: those travel in the steps' records, and are printed at the build's end."""
+
     answer: Answer
-    warnings: Sequence[str] = ()
-    """Not sent: a build's warnings travel in its steps' records, and are printed at its end."""
 
 
 Reply: TypeAlias = Launch | Finish | AskPrivately | StepReply

@@ -1,0 +1,124 @@
+"""`xtrace build`: cache a command, and each program that it starts."""
+
+from argparse import ArgumentParser
+from dataclasses import replace
+
+from xtrace.build import archive
+from xtrace.build.question import Answer, Question, Verdict
+from xtrace.build.record import BuildRecord, Counts
+from xtrace.build.steps import StepCache
+from xtrace.cli import caches, run
+from xtrace.cli.call import Call
+from xtrace.cli.destination import Streams
+from xtrace.cli.failure import describe
+from xtrace.cli.options import add_run_options
+from xtrace.cli.reports import Reports
+from xtrace.cli.terminal import message_line
+from xtrace.history.entry import Entry
+from xtrace.record.recorder import record
+from xtrace.server.wire import Finish, Launch, Reply, StepReply
+from xtrace.store.protocol import Store, StoreError
+from xtrace.trace.events import Trace
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run_options(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="print no closing line")
+
+
+def before(call: Call) -> Reply:
+    _turn_on_cache(call)
+    tally = Tally(call)
+    reply = run.before(call, tally.of_hit)
+    if isinstance(reply, Launch):
+        reply.steps = call.settings.cache and reply.log_descriptor is None
+    return tally.announce(reply) if isinstance(reply, Finish) else reply
+
+
+def after(call: Call) -> Reply:
+    _turn_on_cache(call)
+    if call.request.step:
+        return _answer(call, call.request.step)
+    if not call.settings.cache or call.settings.sandboxed:
+        return run.after(call)
+    reports, tally = Reports(call), Tally(call)
+    try:
+        trace = run.traced(call)
+        recorded = record(trace, call.context(), call.request.spool)
+    except Exception as error:
+        return run.unrecorded(error, reports)
+    if trace.steps is None and not call.request.in_build:
+        call.warn("steps are cached only where xtrace itself can use ptrace (see `xtrace doctor`)")
+    return tally.announce(run.finish_run(call, recorded, reports, lambda entry: tally.of_run(entry, trace)))
+
+
+def _turn_on_cache(call: Call) -> None:
+    refused = any(given.flag == "--no-cache" for given in call.options.setting_flags)
+    call.settings = replace(call.settings, cache=not refused)
+
+
+def _answer(call: Call, question: Question) -> StepReply:
+    steps = StepCache(caches.open_cache(call.settings), call.context(), caches.take_warnings)
+    if call.request.log:
+        try:
+            return StepReply(steps.end(question, call.request.log, keep_events=call.options.trace is not None))
+        except Exception as error:
+            caches.warnings.append(f"a step was not stored: {describe(error)}")
+            return StepReply(Answer(Verdict.DONE))
+    answer = steps.begin(question)
+    if answer.spool:
+        call.later(answer.spool.close)
+    return StepReply(answer)
+
+
+class Tally:
+    """How the steps fared. A command that started none counts as one itself."""
+
+    def __init__(self, call: Call) -> None:
+        self._call = call
+        self._counts: Counts | None = None
+        self._saved_ns = 0
+
+    @property
+    def _store(self) -> Store:
+        return caches.open_cache(self._call.settings).backing_store
+
+    def of_hit(self, entry: Entry) -> Entry:
+        try:
+            total, self._saved_ns = archive.inner_totals(self._store, entry.result.strong or "")
+        except StoreError:
+            total = 0
+        return self._counted(entry, Counts(total or 1, total or 1))
+
+    def of_run(self, entry: Entry, trace: Trace) -> Entry:
+        build = BuildRecord.of_summaries(trace.steps or (), self._call.surroundings.roots)
+        for warning in dict.fromkeys(warning for step in build.steps for warning in step.warnings):
+            self._call.warn(warning)
+        try:
+            build = archive.with_covered_steps(self._store, build)
+            self._keep(entry, build)
+        except StoreError as error:
+            if not self._call.warnings and not caches.warnings:
+                self._call.warn(f"the build record was not kept: {error}")
+        self._saved_ns = build.saved_ns
+        return self._counted(entry, build.counts if build.steps else Counts(1, 0))
+
+    def announce(self, finish: Finish) -> Finish:
+        on_terminal = any(each.number == 2 and each.terminal for each in self._call.request.descriptors)
+        if self._counts and on_terminal and not self._call.options.quiet:
+            total, hit, _ = self._counts
+            text = f"{hit} of {total} step{'s' * (total != 1)} hit, saving {self._saved_ns / 1e9:.1f} s of work"
+            streams = Streams(finish.spool)
+            streams.write(2, f"{message_line(text)}\n".encode())
+            finish.spool = streams.spool
+        return finish
+
+    def _keep(self, entry: Entry, build: BuildRecord) -> None:
+        if build.steps and entry.result.strong:
+            archive.save_inner(self._store, entry.result.strong, build)
+        if build.steps and self._call.settings.history_limit:
+            archive.save(self._store.local, archive.run_key(entry.id), build)
+
+    def _counted(self, entry: Entry, counts: Counts) -> Entry:
+        self._counts = counts
+        return entry._replace(result=entry.result._replace(steps=counts._asdict()))
