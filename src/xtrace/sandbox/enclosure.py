@@ -58,7 +58,7 @@ class Enclosure:
         outputs = DeclaredOutputs(outer)
         stage = Stage(f"{folder}/root", plan_layout(outer, outputs, image.root if image else None))
         stage.lay_out()
-        search_path = visible_search_path(outer.action.env, lambda path: os.path.isdir(stage.locate(path)))
+        search_path = visible_search_path(outer.action.env, lambda path: stage.has_folder(path) or outputs.covers(path))
         editable = {path: stage.identity(path) for path, item in stage.layout.items() if item.role == Role.EDITABLE}
         plan = _Plan(VERSION, image.digest if image else "", search_path, kept_variables, outputs.reaches, editable)
         return cls(folder, outer, stage, plan)

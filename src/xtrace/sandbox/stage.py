@@ -49,6 +49,9 @@ class Stage:
             return self._sources[above] + path[len(above) :]
         return path if is_kernel_path(path) else self.root + path
 
+    def has_folder(self, path: str) -> bool:
+        return os.path.isdir(self.locate(os.path.normpath(path)))
+
     def identity(self, path: str) -> Sequence[int]:
         """It differs after any change. Empty if nothing is there."""
         try:

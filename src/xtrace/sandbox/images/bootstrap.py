@@ -8,7 +8,6 @@ import pwd
 import re
 import shutil
 import subprocess
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -38,12 +37,10 @@ def bootstrap(recipe: Recipe, root: str, progress: Callable[[str], None]) -> Non
     if not installs:
         progress("this user has no subordinate ids, so packages are unpacked but not configured")
     # Options may hold a proxy's password, which a command line would show to anyone.
-    with tempfile.NamedTemporaryFile("w") as options:
-        options.write("\n".join(_apt_options()))
-        options.flush()
-        os.fchmod(options.fileno(), 0o600 if os.geteuid() == 0 or not installs else 0o644)
-        argv = ["mmdebstrap", "--format=tar", f"--aptopt={options.name}", *_selection(recipe, installs)]
-        _run([*argv, _suite(), "-", *_source_files()], root, progress)
+    with open(os.memfd_create("apt-options"), "w") as options:
+        print(*_apt_options(), sep="\n", file=options, flush=True)
+        argv = ["mmdebstrap", "--format=tar", f"--aptopt=/proc/self/fd/{options.fileno()}"]
+        _run([*argv, *_selection(recipe, installs), _suite(), "-", *_source_files()], options.fileno(), root, progress)
     _tidy(root, recipe)
 
 
@@ -101,11 +98,13 @@ def _names_a_source(path: str) -> bool:
     return False
 
 
-def _run(argv: list[str], root: str, progress: Callable[[str], None]) -> None:
+def _run(argv: list[str], shared: int, root: str, progress: Callable[[str], None]) -> None:
     lines: deque[str] = deque(maxlen=_LINES_KEPT)
     failure = None
     pipe = subprocess.PIPE
-    with subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, cwd="/") as process:
+    with subprocess.Popen(
+        argv, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, cwd="/", pass_fds=[shared]
+    ) as process:
         listener = threading.Thread(target=_listen, args=(process.stderr, lines, progress))
         listener.start()
         archive = cast(io.BufferedReader, process.stdout)

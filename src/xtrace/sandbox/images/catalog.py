@@ -46,7 +46,8 @@ class Catalog:
                 fields = json.load(file)
             if (fields["format"], fields["version"]) != (_FORMAT, _VERSION):
                 raise XtraceError(f"the image {name} is of another version of xtrace; make it again")
-            image = Image(name, *(fields[key] for key in Image._fields[1:-1]), f"{home}/{fields['digest']}")
+            digest = fields["digest"]
+            image = Image(name, digest, fields["size"], fields["created"], fields["origin"], f"{home}/{digest}")
             if _DIGEST.fullmatch(image.digest) and os.path.isdir(image.root):
                 return image
         except (FileNotFoundError, NotADirectoryError):

@@ -1,0 +1,117 @@
+"""A hit in the sandbox cannot be told from a run in the sandbox."""
+
+import json
+import os
+import shutil
+
+import pytest
+from support import need
+
+from xtrace.model.action import Action
+from xtrace.record.context import Context
+from xtrace.record.tracing import trace
+from xtrace.sandbox.enclosure import Enclosure
+from xtrace.sandbox.layout import MOUNTED_FILES
+
+PEEK = "cat maybe 2>/dev/null || echo none"
+
+
+def test_a_hit_brings_out_the_declared_outputs_alone(workspace, cached):
+    workspace.write("in", "text")
+    command = ("-i", "in", "-o", "out", "mkdir -p out/d tmp; cp in tmp/t; cp tmp/t out/d/f; echo >$HOME/h; echo *")
+    assert cached(*command) == ("miss", "in out tmp\n")
+    shutil.rmtree(workspace.root / "out")
+    assert cached(*command) == ("hit", "in out tmp\n")
+    assert (sorted(os.listdir(workspace.root)), workspace.sh("cat out/d/f").stdout) == ([".git", "in", "out"], "text")
+
+
+def test_hidden_files_do_not_count_until_they_are_declared(workspace, cached):
+    script = f"echo *; {PEEK}"
+    assert cached(script) == ("miss", "*\nnone\n")
+    workspace.write("maybe", "here")
+    assert cached(script) == ("hit", "*\nnone\n")
+    assert cached("-i", "m*", script) == ("miss", "maybe\nhere")
+    (workspace.root / "maybe").unlink()
+    assert cached("-i", "m*", script) == ("miss", "*\nnone\n")
+
+
+def test_results_are_not_shared_with_runs_outside(workspace, cached):
+    """Even when every variable is equal."""
+    env = {
+        "HOME": "/run/home",
+        "TMPDIR": "/run/tmp",
+        "PATH": "/usr/local/bin:/usr/bin:/bin",
+        "PWD": str(workspace.root),
+    }
+    for inside in (True, False):
+        words = ("--sandbox",) * inside
+        done = workspace.xtrace(*words, "--cache", "--result", "-", "--", "true", env=env)
+        assert json.loads(done.stdout)["outcome"] == "miss"
+
+
+@pytest.mark.parametrize("glob", ["src", "src/*.txt"])
+def test_each_input_counts_whether_mounted_or_copied(workspace, cached, glob):
+    for number in range(MOUNTED_FILES):
+        workspace.write(f"src/large{number}.txt", "larger than the other")
+    workspace.write("src/small.txt", "1")
+    command = ("-i", glob, "cat src/small.txt src/large0.txt")
+    assert [cached(*command)[0] for _ in range(2)] == ["miss", "hit"]
+    workspace.write("src/small.txt", "2")
+    assert cached(*command) == ("miss", "2larger than the other")
+    workspace.write("src/large0.txt", "still larger")
+    assert cached(*command) == ("miss", "2still larger")
+
+
+def test_the_times_of_inputs_count_where_they_are_looked_at(workspace, cached):
+    workspace.sh("touch -d @1 a; touch -d @2 b")
+    command = ("-i", "[ab]", "test a -nt b && echo a || echo b")
+    assert [cached(*command) for _ in range(2)] == [("miss", "b\n"), ("hit", "b\n")]
+    workspace.sh("touch -d @3 a")
+    assert cached(*command) == ("miss", "a\n")
+
+
+def test_the_folder_of_an_output_counts(workspace, cached):
+    command = ("-o", "d/out", "test -d d && echo there || echo missing")
+    assert cached(*command) == ("miss", "missing\n")
+    (workspace.root / "d").mkdir()
+    assert cached(*command) == ("miss", "there\n")
+
+
+def test_an_edit_in_place_is_replayed_only_on_the_same_content(workspace, cached):
+    command = ("-i", "log", "-o", "log", "echo more >>log")
+    outcomes = []
+    for start in ("a\n", "a\n", "b\n"):
+        path = workspace.write("log", start)
+        outcomes.append(cached(*command)[0])
+        assert path.read_text() == f"{start}more\n"
+    assert outcomes == ["miss", "hit", "miss"]
+
+
+def test_only_variables_that_get_in_count(cached):
+    command = ("--keep-env", "KEPT", "echo $KEPT $OTHER")
+    assert cached(*command, env={"KEPT": "1", "OTHER": "1"}) == ("miss", "1\n")
+    assert cached(*command, env={"KEPT": "1", "OTHER": "2"}) == ("hit", "1\n")
+    assert cached(*command, env={"KEPT": "2"}) == ("miss", "2\n")
+
+
+def test_a_compile_hits_from_another_checkout(workspace, cached, tmp_path):
+    need("gcc")
+    workspace.write("a.c", "#include <stdio.h>\nint a;\n")
+    other = shutil.copytree(workspace.root, tmp_path / "deeper/other")
+    command = ("-i", "a.c", "-o", "a.o", "gcc -c a.c")
+    assert [cached(*command)[0], cached(*command, cwd=other)[0]] == ["miss", "hit"]
+    assert (other / "a.o").read_bytes() == (workspace.root / "a.o").read_bytes()
+
+
+def test_a_copy_of_a_file_that_has_since_changed_is_an_obstacle(workspace, tmp_path):
+    for number in range(MOUNTED_FILES):
+        workspace.write(f"large{number}", "larger than the other")
+    workspace.write("small", "1")
+    action = Action(["true"], cwd=workspace.root, inputs=["*"])
+    (tmp_path / "scratch").mkdir()
+    enclosure = Enclosure.prepare(str(tmp_path / "scratch"), Context.of(action), None, ())
+    enclosure.command("auto")
+    run = trace(action)
+    assert enclosure.settle(run).obstacles == []
+    workspace.write("small", "2")
+    assert [obstacle.reason for obstacle in enclosure.settle(run).obstacles] == ["input-changed"]
