@@ -1,0 +1,96 @@
+"""`xtrace build`: what a cold build costs, what a warm one saves, and how both grow."""
+
+import json
+import shutil
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from bench import sources
+from bench.harness import XTRACE, Bench, Case
+
+BUILD = (XTRACE, "build", "--")
+MAKE = ("make", "-j2")
+# Each step starts a real program that reads one file and writes another.
+GENERATED_MAKEFILE = """\
+.SUFFIXES:
+all: $(patsubst in/%,out/%,$(wildcard in/*))
+out/%: in/%
+\t@sort -o $@ $<
+"""
+
+
+def run(bench: Bench) -> None:
+    bench.env["CCACHE_DIR"] = str(bench.scratch / "ccache")
+    lua = bench.workspace("lua", sources.lua())
+    _cold(bench, lua)
+    _warm(bench, lua)
+    _configure(bench)
+    _growth(bench)
+
+
+def _cold(bench: Bench, lua: Path) -> None:
+    clean = bench.command("make", "clean", cwd=lua)
+    cases = [
+        Case("plain", bench.command(*MAKE, cwd=lua), clean),
+        Case("xtrace build", bench.command(*BUILD, *MAKE, cwd=lua), _both(clean, _emptier(bench)), 1.06),
+    ]
+    bench.compare("Lua, make -j2, empty cache", cases, rounds=7)
+
+
+def _warm(bench: Bench, lua: Path) -> None:
+    clean = bench.command("make", "clean", cwd=lua)
+    build = bench.command(*BUILD, *MAKE, cwd=lua)
+    cases = [
+        Case("ccache", bench.command(*MAKE, f"CC={sources.ccache()} gcc", cwd=lua), clean),
+        Case("xtrace build", build, clean, 0.25),
+        Case("xtrace build, make itself missing", build, _both(clean, (lua / "lua.c").touch)),
+    ]
+    bench.compare("Lua, make -j2 after a clean, warm cache", cases, rounds=21)
+
+
+def _configure(bench: Bench) -> None:
+    googletest = bench.workspace("googletest", sources.GOOGLETEST)
+    configure = ("cmake", "-G", "Ninja", "-B", "out")
+    clean = partial(shutil.rmtree, googletest / "out", ignore_errors=True)
+    cases = [
+        Case("plain", bench.command(*configure, cwd=googletest), clean),
+        Case("xtrace build", bench.command(*BUILD, *configure, cwd=googletest), clean, 0.35),
+    ]
+    bench.compare("CMake configure of googletest, warm cache", cases, rounds=5)
+
+
+def _growth(bench: Bench) -> None:
+    cases = []
+    for steps in (1000, 10_000):
+        folder = bench.workspace(f"generated-{steps}")
+        (folder / "in").mkdir()
+        (folder / "Makefile").write_text(GENERATED_MAKEFILE)
+        for number in range(steps):
+            (folder / "in" / str(number)).write_text(f"{number}\n")
+        prepare = _both(partial(_renew, folder / "out"), _emptier(bench))
+        target = 12 if cases else None
+        cases.append(Case(f"{steps:,} steps", partial(_build_all, bench, folder, steps), prepare, target))
+    bench.compare("A generated build, empty cache", cases, rounds=1, warm_up=False)
+    _renew(folder / "out")
+    _emptier(bench)()
+    bench.report("peak memory, 10,000 steps", bench.peak_memory(cases[-1].work), "MB", target=1000)
+
+
+def _build_all(bench: Bench, folder: Path, steps: int) -> None:
+    result = json.loads(bench.run(XTRACE, "build", "--result", "-", "--", *MAKE, "-s", cwd=folder))
+    if result["steps"]["total"] != steps:
+        raise RuntimeError(f"expected {steps} steps: {result}")
+
+
+def _renew(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+
+
+def _emptier(bench: Bench) -> Callable[[], object]:
+    return bench.command(XTRACE, "cache", "clear")
+
+
+def _both(first: Callable[[], object], second: Callable[[], object]) -> Callable[[], object]:
+    return lambda: (first(), second())
