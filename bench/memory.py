@@ -19,7 +19,7 @@ def _held() -> int:
     total = 0
     for process in psutil.Process().children(recursive=True):
         with contextlib.suppress(psutil.Error):
-            if process.name().startswith("xtrace"):
+            if process.name().startswith(("xtrace", "xt-supervisor")):
                 # The proportional size counts a page that several of them share once.
                 total += process.memory_full_info().pss
     return total
@@ -28,6 +28,7 @@ def _held() -> int:
 class MemoryWatch:
     def __init__(self) -> None:
         self.peak = 0
+        self._shared_before = psutil.virtual_memory().shared
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._sample)
 
@@ -43,4 +44,5 @@ class MemoryWatch:
 
     def _sample(self) -> None:
         while not self._done.wait(INTERVAL_S):
-            self.peak = max(self.peak, _held())
+            # The event log is shared memory that is mostly not mapped. What is mapped counts twice.
+            self.peak = max(self.peak, _held() + max(0, psutil.virtual_memory().shared - self._shared_before))
