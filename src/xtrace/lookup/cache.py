@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import Disk
+from xtrace.lookup.environment import keyed_environment
 from xtrace.lookup.explain import Explanation
 from xtrace.lookup.facts import Facts
 from xtrace.lookup.inquiry import Inquiry
@@ -85,8 +86,8 @@ class Cache:
     def store(self, action: Action | Context, run: Run, state: str | None = None) -> Stored:
         """Keep a run, if it can be replayed. `state` is its miss's, for when another Cache did the lookup."""
         context = run.context if action is run.context.action else context_of(action)
-        if (context.action.argv, context.cwd) != (run.context.action.argv, run.context.cwd):
-            raise XtraceError("this run is not a run of this action: their arguments or working directories differ")
+        if _command(context) != _command(run.context):
+            raise XtraceError("this run is not a run of this action: their arguments, folders or variables differ")
         key = make_key(context, self._memo)
         earlier = Miss.from_state(state) if state else self._misses.pop(context.action, None)
         miss = Miss("it was not looked up", key.weak) if earlier is None else earlier
@@ -182,6 +183,10 @@ class Cache:
 
     def _explanation(self, key: Key, phase: str = "", changes: Sequence[str] = ()) -> str:
         return Explanation.of(key, self._secret_path, phase, changes).encode()
+
+
+def _command(context: Context) -> tuple[object, ...]:
+    return context.action.argv, context.cwd, keyed_environment(context.action), context.action.ignore
 
 
 def _not_restored(error: Exception) -> str:

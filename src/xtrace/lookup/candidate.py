@@ -88,7 +88,7 @@ def parse_candidate(data: bytes) -> Candidate:
     return _parse_memoised(data) if len(data) <= _MEMOISED_SIZE_LIMIT else Candidate(data)
 
 
-_parse_memoised = lru_cache(maxsize=256)(Candidate)
+_parse_memoised = lru_cache(maxsize=32)(Candidate)
 
 
 def _folders_above(paths: Sequence[str]) -> list[str]:

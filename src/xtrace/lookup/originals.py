@@ -16,6 +16,7 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import Disk, Members
 from xtrace.lookup.stamps import MODE, SIZE, Stamp, await_next_tick
 from xtrace.model.digest import Digest, digest_bytes
+from xtrace.model.pathset import Kind
 
 _WORD = re.compile(r"""[^\s=;&|<>()"'`]+""")
 _WORD_LIMIT = 128
@@ -36,11 +37,9 @@ def note_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence
     """`rewritten` are the rooted paths that an earlier run both read and changed."""
     context = disk.context
     listed = [
-        path for pathset in earlier for path, code in zip(pathset.paths, pathset.codes, strict=True) if code == "e"
+        e.path for pathset in earlier if "e" in pathset.codes for e in pathset.entries if e.kind == Kind.ENUMERATE
     ]
-    known = [
-        context.roots.absolute(path) for path in [*rewritten, *listed] if path.startswith("$") or path in rewritten
-    ]
+    known = map(context.roots.absolute, [*rewritten, *(path for path in listed if path.startswith("$"))])
     words = [os.path.join(context.cwd, word).rstrip("/") for word in islice(_words(context.action.argv), _WORD_LIMIT)]
     paths = list(dict.fromkeys([*known, context.cwd, *words]))
     stamps = dict(zip(paths, disk.stamps(paths), strict=True))

@@ -10,7 +10,16 @@ from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals, listing_digest, stamp_name
 from xtrace.lookup.refusal import Refusal
-from xtrace.lookup.stamps import ABSENT, CTIME, ERROR, MODE, NOT_A_FOLDER, Stamp, stamp_all, stamp_of_state
+from xtrace.lookup.stamps import (
+    ABSENT,
+    ERROR,
+    MODE,
+    NOT_A_FOLDER,
+    Stamp,
+    may_have_changed_since,
+    stamp_all,
+    stamp_of_state,
+)
 from xtrace.model.digest import Digest
 from xtrace.model.pathset import Kind
 from xtrace.record.run import Run
@@ -42,10 +51,10 @@ class RewoundDisk(Disk):
         return observed
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
-        if path.startswith(KERNEL_FOLDERS) or self.present.stamp(path) == stamp:
-            return super().digest(path, stamp)
         if path not in self._outputs:
-            raise self._changed(path)
+            if self.present.stamp(path) != stamp and not path.startswith(KERNEL_FOLDERS):
+                raise self._changed(path)
+            return super().digest(path, stamp)
         if digest := self._originals.contents.get(stamp_name(stamp)) or self.memo.recall(stamp):
             return digest
         raise Refusal("input-overwritten", f"{self._rooted(path)} was read and changed, and its old content is unknown")
@@ -87,14 +96,16 @@ class RewoundDisk(Disk):
 
     def _check_listing(self, folder: str, members: Members, bystanders: list[str]) -> None:
         """Did someone else add or remove a member while the command ran?"""
-        noted = self._originals.listings.get(folder)
-        if noted and noted != listing_digest(self, folder, members):
-            raise self._changed(folder)
         started_ns = self._run.started_ns
         # Stamped anew, since only a stamp from after the listing vouches for it.
-        if noted or folder.startswith(KERNEL_FOLDERS) or stamp_all([self.locate(folder)])[0][CTIME] <= started_ns:
+        (stamp,) = stamp_all([self.locate(folder)])
+        if folder.startswith(KERNEL_FOLDERS) or not (stamp[ERROR] or may_have_changed_since(stamp, started_ns)):
             return
-        if not self._was_changed_by_run(folder) or any(s[CTIME] > started_ns for s in self.present.stamps(bystanders)):
+        if noted := self._originals.listings.get(folder):
+            undisturbed = noted == listing_digest(self, folder, members)
+        else:
+            undisturbed = not any(may_have_changed_since(s, started_ns) for s in self.present.stamps(bystanders))
+        if not (undisturbed and self._was_changed_by_run(folder)):
             raise self._changed(folder)
 
     def _was_changed_by_run(self, folder: str) -> bool:

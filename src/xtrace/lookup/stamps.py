@@ -50,6 +50,11 @@ def is_young(stamp: Stamp, now_ns: int) -> bool:
     return stamp[CTIME] + youth >= now_ns
 
 
+def may_have_changed_since(stamp: Stamp, time_ns: int) -> bool:
+    """For a time that the kernel's coarse clock had passed, as it has the start of a run."""
+    return stamp[CTIME] + (0 if stamp[CTIME] % SECOND_NS else _WHOLE_SECOND_YOUTH_NS) > time_ns
+
+
 def await_next_tick(stamp: Stamp) -> bool:
     """Wait until any new write would change this stamp. False if that is more than a moment away."""
     if not is_young(stamp, time.time_ns()):
