@@ -244,6 +244,13 @@ def test_the_fingerprint_command_agrees_with_the_cache(workspace, cached, tmp_pa
     assert fingerprint("--pathset", tmp_path / "p.json")[1] != result["strong"]
 
 
+@pytest.mark.parametrize("script", ["cat p | $F - -- true", "$F /dev/stdin -- true <p", "$F <(cat p) -- true"])
+def test_the_fingerprint_command_reads_a_pathset_from_a_descriptor(workspace, script):
+    workspace.xtrace("--pathset", "p", "--", "true")
+    env = {"F": "xtrace fingerprint --pathset"}
+    assert workspace.sh(script, env=env).stdout == workspace.sh("$F p -- true", env=env).stdout
+
+
 @pytest.mark.parametrize("name", ["absent.json", "broken.json", ".git"])
 def test_the_fingerprint_command_names_a_bad_pathset(workspace, name):
     workspace.write("broken.json", "{")

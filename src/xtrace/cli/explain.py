@@ -72,6 +72,8 @@ def _describe(entry: Entry, verdict: Verdict) -> Iterable[str]:
         yield f"a stored result fitted; pathsets examined: {entry.result.candidates}"
     elif verdict.outcome == "uncacheable":
         yield f"it was not stored: {verdict.reason}"
+        if not verdict.differences:
+            return
     elif not verdict.differences and verdict.phase != "weak":
         yield verdict.reason
     if verdict.phase:

@@ -1,6 +1,8 @@
 """`xtrace fingerprint`: the keys for an executor's own cache. It runs nothing."""
 
 import json
+import os
+import re
 from argparse import ArgumentParser
 from dataclasses import replace
 
@@ -10,7 +12,9 @@ from xtrace.cli.options import add_setting_flags
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Pathset
 from xtrace.model.pathset_json import read_pathset
-from xtrace.server.wire import Finish
+from xtrace.server.wire import AskPrivately, Finish
+
+DESCRIPTOR_NAME = re.compile(r"-|/dev/stdin|/(?:dev|proc/self)/fd/(\d+)")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -18,25 +22,34 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_setting_flags(parser, ("inputs", "outputs", "ignore", "roots", "pass-env", "no-server"))
 
 
-def before(call: Call) -> Finish:
+def before(call: Call) -> Finish | AskPrivately:
     """Answered by the server, whose memo spares hashing the compiler at each call."""
     from xtrace.lookup.fingerprints import strong_fingerprint, weak_fingerprint
 
+    name = call.options.pathset
+    if name is not None and not call.private and not os.path.isfile(_locate(call, name)):
+        return AskPrivately()  # Reading a pipe may block.
     # Our own descriptors are not those that the executor will give the command.
     context = replace(call.context(), descriptors=())
     weak = weak_fingerprint(context)
     fields = {"format": "xtrace-fingerprint", "version": 1, "weak": weak}
-    if call.options.pathset is not None:
-        fields["strong"] = strong_fingerprint(weak, _load(call), context)
+    if name is not None:
+        fields["strong"] = strong_fingerprint(weak, _load(call, name), context)
     streams = Streams()
     streams.write(1, json.dumps(fields).encode() + b"\n")
     return Finish(0, streams.spool)
 
 
-def _load(call: Call) -> Pathset:
-    name = call.options.pathset
+def _locate(call: Call, name: str) -> str:
+    """A name for a descriptor means the launcher's."""
+    if match := DESCRIPTOR_NAME.fullmatch(name):
+        return f"/proc/{call.request.pid}/fd/{match[1] or 0}"
+    return call.path(name)
+
+
+def _load(call: Call, name: str) -> Pathset:
     try:
-        with open(call.path(name), "rb") as file:
+        with open(_locate(call, name), "rb") as file:
             return read_pathset(file)
     except OSError as error:
         raise XtraceError(f"cannot read --pathset {name!r}: {error.strerror}") from None

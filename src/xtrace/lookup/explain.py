@@ -65,7 +65,7 @@ def key_differences(old: Explanation, new: Explanation) -> Iterator[str]:
     for path, verb in _differing(old.inputs, new.inputs, ("is new", "is gone", "changed")):
         yield f"the declared input {path} {verb}"
     for name in sorted(old.settings.keys() | new.settings.keys()):
-        before, after = (run.settings.get(name, "empty").replace("\\x00", "") for run in (old, new))
+        before, after = (run.settings.get(name, "empty") for run in (old, new))
         if before != after:
             yield f"the {name} changed from {before} to {after}"
 

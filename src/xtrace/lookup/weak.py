@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from xtrace.lookup.environment import keyed_environment
 from xtrace.lookup.memo import DigestMemo
-from xtrace.lookup.relocation import relocate
+from xtrace.lookup.relocation import readable, relocate
 from xtrace.lookup.stamps import CTIME, MODE, Stamp, stamp_of_status
 from xtrace.model.action import Action
 from xtrace.model.digest import Digest, digest_bytes
@@ -53,7 +53,7 @@ def _settings(context: Context) -> dict[str, str]:
     action, roots = context.action, context.roots
 
     def listed(globs: tuple[str, ...]) -> str:
-        return repr(sorted(set(relocate(globs, roots)))) if globs else ""
+        return repr(sorted(set(map(readable, relocate(globs, roots))))) if globs else ""
 
     return {
         "working directory": roots.rooted(context.cwd),
