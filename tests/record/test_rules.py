@@ -16,6 +16,7 @@ from xtrace.record.rules import builtin_rules, parse_rules
 
 SOURCES = """
 mkdir d; echo 'int main(void) { return 0; }' >a.c; echo 'int n = sizeof __FILE__;' >file.c; echo __TIMESTAMP__ >stamp.c
+echo 'a: ; @echo $(notdir $(CURDIR))' >uses-cwd.mk; echo 'a: ; @echo a' >plain.mk
 echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
 MAP = "-fdebug-prefix-map={root}=."
@@ -61,6 +62,7 @@ ROWS = {
     "dated-archive": (is_stamped("f"), "ar rcU one.a f", "ar rc two.a f"),
     "shell-terminal": (has_reason("device"), ": </dev/tty; true", ":"),
     "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
+    "make-cwd": (located, "make -f uses-cwd.mk", "make -f plain.mk"),
     "shell-times": (is_stamped("f"), ":; test -s f", ":; test -f f"),
     "shell-newer": (is_stamped("f"), ":; test f -nt d; read x <f", ":; test -f f; read x <f"),
     "shell-host": (asks_host, ": $HOSTNAME", ":"),
