@@ -115,3 +115,28 @@ def test_a_copy_of_a_file_that_has_since_changed_is_an_obstacle(workspace, tmp_p
     assert enclosure.settle(run).obstacles == []
     workspace.write("small", "2")
     assert [obstacle.reason for obstacle in enclosure.settle(run).obstacles] == ["input-changed"]
+
+
+def make(workspace, *declared, **options):
+    need("make")
+    done = workspace.xtrace("--sandbox", "--cache", "--result", "-", *declared, "--", "make", "-s", **options)
+    return json.loads(done.stdout)["outcome"]
+
+
+def test_make_sees_one_fixed_time_and_hits_from_a_fresh_checkout(workspace, tmp_path):
+    workspace.write("Makefile", "out: top src/deep/in\n\tstat -c %Y $^ src >out; cat $^ >>out; ! touch src/new 2>&-\n")
+    workspace.sh("mkdir -p src/deep; echo 1 >top; echo 2 >src/deep/in; ln -s deep src/link; cp -r . ../other")
+    declared, other = ("-i", "[Mt]*", "-i", "src", "-o", "out"), tmp_path / "other"
+    assert [make(workspace, *declared), make(workspace, *declared, cwd=other)] == ["miss", "hit"]
+    assert (other / "out").read_text().split() == ["946684800"] * 3 + ["1", "2"]
+    (other / "src/deep/in").write_text("3")
+    assert make(workspace, *declared, cwd=other) == "miss"
+    assert (other / "out").read_text().endswith("3")
+
+
+def test_make_sees_the_real_times_when_it_is_given_its_old_outputs(workspace):
+    workspace.write("Makefile", "out: in\n\tcp in out\n")
+    for out_time, expected in ((3, "old\n"), (1, "new\n")):
+        workspace.sh(f"echo new >in; echo old >out; touch -d @2 in; touch -d @{out_time} out")
+        make(workspace, "-i", ".", "-o", "out")
+        assert (workspace.root / "out").read_text() == expected

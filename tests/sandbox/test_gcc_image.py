@@ -47,7 +47,7 @@ def test_lua_builds_in_the_gcc_image_and_hits_from_a_second_checkout(with_gcc_im
     user = with_gcc_image
     outcomes = []
     for name in ("first", "second"):
-        checkout = shutil.copytree(sources.lua(), user.root / name)
+        checkout = shutil.copytree(sources.lua(), user.root / name, copy_function=shutil.copy)
         (checkout / ".git").mkdir()
         user.hand_over(checkout)
         assert user.xtrace(*BUILD_LUA, cwd=checkout).stderr == ""

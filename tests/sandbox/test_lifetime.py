@@ -113,3 +113,26 @@ def test_removal_copes_with_depth_modes_and_links(tmp_path):
     subprocess.run(["bash", "-ec", script, "d" * 100], cwd=tmp_path, check=True)
     remove_tree(str(tmp_path / "top"))
     assert [path.name for path in sorted(tmp_path.rglob("*"))] == ["kept", "file"]
+
+
+def test_an_audit_examines_the_sandboxed_run(workspace):
+    words = ("audit", "--sandbox", "--format", "json", "-o", "out", "--", "sh", "-c", "pwd >out; echo >stray")
+    findings = json.loads(workspace.xtrace(*words, check=False).stdout)["findings"]
+    found = {(finding["rule"], finding["path"]) for finding in findings}
+    assert {("absolute-path", "${ROOT}/out"), ("undeclared-write", "${ROOT}/stray")} <= found
+    assert sorted(os.listdir(workspace.root)) == [".git", "out"]
+
+
+def test_a_build_is_cached_as_a_whole(workspace):
+    for outcome in ("miss", "hit"):
+        done = workspace.xtrace("build", "--sandbox", "--result", "-", "-o", "out", "--", "sh", "-c", "echo 1 >out")
+        assert (json.loads(done.stdout)["outcome"], (workspace.root / "out").read_text()) == (outcome, "1\n")
+        (workspace.root / "out").unlink()
+
+
+def test_an_enclosing_trace_is_never_stale(workspace):
+    inner = ("xtrace", "--sandbox", "-i", "in", "-o", "out", "--", "cp", "in", "out")
+    for text in ("one", "two"):
+        workspace.write("in", text)
+        workspace.xtrace("--cache", "--", *inner)
+        assert (workspace.root / "out").read_text() == text

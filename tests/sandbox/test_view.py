@@ -78,7 +78,7 @@ def test_links_are_kept_and_lead_only_to_what_is_declared(workspace, sandboxed):
 
 
 def test_an_input_may_lie_outside_the_workspace(workspace, sandboxed, tmp_path):
-    tool = workspace.write("../tools/bin/greet", "#!/bin/sh\necho hello", mode=0o755)
+    tool = workspace.write("../tools/bin/greet", "#!/bin/sh\necho hello", mode=0o755).resolve()
     env = {"PATH": f"{tool.parent}:{workspace.env['PATH']}"}
     assert sandboxed("-i", "../tools", "greet", env=env).stdout == "hello\n"
     done = workspace.xtrace("--sandbox", "--", "greet", env=env, check=False)

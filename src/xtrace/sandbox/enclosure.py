@@ -18,6 +18,7 @@ from xtrace.record.run import Obstacle, Run
 from xtrace.sandbox.bubblewrap import View, traced_command
 from xtrace.sandbox.declarations import DeclaredOutputs, Reach
 from xtrace.sandbox.environment import clean_environment, visible_search_path
+from xtrace.sandbox.fixed_times import with_fixed_times, without_fixed_stamps
 from xtrace.sandbox.harvest import Harvest
 from xtrace.sandbox.images.catalog import Image
 from xtrace.sandbox.layout import Item, Role, plan_layout
@@ -48,7 +49,8 @@ class Enclosure:
         action = copy.copy(outer.action)
         kept = (*plan.kept_variables, *action.pass_env)
         action.env = clean_environment(outer.action.env, kept, plan.search_path, outer.cwd)
-        salt = {**outer.salt, "sandbox": str(VERSION), "image": plan.image_digest}
+        times = "fixed" if any(item.has_fixed_time for item in stage.layout.values()) else "real"
+        salt = {**outer.salt, "sandbox": str(VERSION), "image": plan.image_digest, "times": times}
         self.context = replace(outer, action=action, salt=salt, locate=stage.locate)
         """For looking up, recording and storing."""
 
@@ -56,7 +58,8 @@ class Enclosure:
     def prepare(cls, folder: str, outer: Context, image: Image | None, kept_variables: Sequence[str]) -> Self:
         """In an empty folder, given by its real path, which the caller removes in the end. Raises OSError."""
         outputs = DeclaredOutputs(outer)
-        stage = Stage(f"{folder}/root", plan_layout(outer, outputs, image.root if image else None))
+        layout = plan_layout(outer, outputs, image.root if image else None)
+        stage = Stage(f"{folder}/root", with_fixed_times(layout, outer))
         stage.lay_out()
         search_path = visible_search_path(outer.action.env, lambda path: stage.has_folder(path) or outputs.covers(path))
         editable = {path: stage.identity(path) for path, item in stage.layout.items() if item.role == Role.EDITABLE}
@@ -105,7 +108,8 @@ class Enclosure:
             Obstacle("input-changed", f"{rooted(path)} changed while the command ran")
             for path in self.stage.outdated_copies()
         ]
-        return replace(discard_leftovers(run, self.stage, self._outputs), obstacles=[*run.obstacles, *outdated])
+        run = without_fixed_stamps(discard_leftovers(run, self.stage, self._outputs), self.stage)
+        return replace(run, obstacles=[*run.obstacles, *outdated])
 
     def bring_out(self) -> None:
         untouched = {path for path, identity in self._plan.editable.items() if self.stage.identity(path) == identity}

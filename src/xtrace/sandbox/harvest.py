@@ -8,9 +8,10 @@ from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.lookup.staging import temporary_name
 from xtrace.model.errors import XtraceError
+from xtrace.sandbox.copying import copy_file, copy_link
 from xtrace.sandbox.declarations import DeclaredOutputs
 from xtrace.sandbox.layout import Role
-from xtrace.sandbox.stage import Stage, copy_file
+from xtrace.sandbox.stage import Stage
 
 
 class Harvest:
@@ -112,10 +113,7 @@ def _move(source: str, destination: str, status: os.stat_result) -> None:
             raise
     temporary = temporary_name(os.path.dirname(destination))
     try:
-        if S_ISLNK(status.st_mode):
-            os.symlink(os.readlink(source), temporary)
-        else:
-            copy_file(source, temporary)
+        (copy_link if S_ISLNK(status.st_mode) else copy_file)(source, temporary)
         os.replace(temporary, destination)
     except OSError:
         with suppress(OSError):

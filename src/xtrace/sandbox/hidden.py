@@ -38,7 +38,7 @@ def _hidden_program(run: Run, outer_env: Mapping[str, str]) -> Iterator[str]:
     if run.returncode == _NOT_FOUND and "/" not in name and not run.processes[0].executable:
         found = shutil.which(name, path=outer_env.get("PATH", ""))
         if found and found.startswith("/") and not is_system_path(found):
-            yield found
+            yield os.path.normpath(found)
 
 
 def _hidden_misses(trace: Trace, run: Run, stage: Stage) -> Iterator[str]:

@@ -39,6 +39,8 @@ class Item(NamedTuple):
     source: str = ""
     size: int = 0
     ctime_ns: int = 0
+    has_fixed_time: bool = False
+    """Then it is a copy even if it is mounted, and `ctime_ns` is the newest of all that is in it."""
 
     @property
     def is_read_only(self) -> bool:

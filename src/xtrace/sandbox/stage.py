@@ -1,20 +1,21 @@
 """The folder that becomes the sandbox's `/`, and through which we see the files as the command does."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.sandbox.bubblewrap import Mount
-from xtrace.sandbox.layout import SHARED_MEMORY, Item, Layout, Role, is_kernel_path
+from xtrace.sandbox.copying import copy_file, copy_link, copy_tree, create_empty, walk
+from xtrace.sandbox.layout import SHARED_MEMORY, Layout, Role, is_kernel_path
 
-_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_CLOEXEC
-_CHUNK_SIZE = 1 << 30
+_FIXED_TIME_NS = 946_684_800 * 10**9
+"""The start of 2000. Zip files cannot hold a time before 1980."""
 
 
 class Stage:
     def __init__(self, root: str, layout: Layout) -> None:
         self.root, self.layout = root, layout
-        self._sources = {path: item.source for path, item in layout.items() if item.is_read_only}
+        self._read_only = {path: item for path, item in layout.items() if item.is_read_only}
 
     def lay_out(self) -> None:
         """Enough for `locate` and for listings. Read-only files are empty until `fill`, which a hit never needs."""
@@ -26,31 +27,37 @@ class Stage:
                 os.mkdir(place)
                 os.chmod(place, S_IMODE(item.mode))
             elif S_ISLNK(item.mode):
-                os.symlink(os.readlink(item.source), place)
+                copy_link(item.source, place)
             elif item.role == Role.EDITABLE:
                 copy_file(item.source, place)
             else:
-                os.close(os.open(place, _NEW_FILE, 0o600))
+                create_empty(place)
 
     def fill(self) -> None:
-        for path, item in self._copies():
-            copy_file(item.source, self.root + path)
+        for path, item in self._read_only.items():
+            if item.has_fixed_time:
+                copy_tree(item.source, self.root + path, _FIXED_TIME_NS)
+            elif item.role == Role.COPIED and S_ISREG(item.mode):
+                copy_file(item.source, self.root + path)
 
     def mounts(self) -> list[Mount]:
-        mounted = [Mount(item.source, path) for path, item in self.layout.items() if item.role == Role.MOUNTED]
-        return [Mount(self.root + SHARED_MEMORY, SHARED_MEMORY, writable=True), *mounted]
+        return [Mount(self.root + SHARED_MEMORY, SHARED_MEMORY, writable=True)] + [
+            Mount(self.root + path if item.has_fixed_time else item.source, path)
+            for path, item in self._read_only.items()
+            if item.role == Role.MOUNTED
+        ]
 
     def locate(self, path: str) -> str:
         """Where the file that the command knows by this path lies for us. A hidden one is not there."""
-        above = path
-        while above and above not in self._sources:
-            above = above.rpartition("/")[0]
-        if above:
-            return self._sources[above] + path[len(above) :]
+        if above := self._read_only_above(path):
+            return self._read_only[above].source + path[len(above) :]
         return path if is_kernel_path(path) else self.root + path
 
     def has_folder(self, path: str) -> bool:
         return os.path.isdir(self.locate(os.path.normpath(path)))
+
+    def has_fixed_time(self, path: str) -> bool:
+        return bool(above := self._read_only_above(path)) and self._read_only[above].has_fixed_time
 
     def identity(self, path: str) -> Sequence[int]:
         """It differs after any change. Empty if nothing is there."""
@@ -62,36 +69,25 @@ class Stage:
 
     def tampered_inputs(self, started_ns: int) -> list[str]:
         """Copies can be written to, and a mount can be moved with its folder."""
-        return [path for path in self._sources if not (now := self.identity(path)) or now[-1] > started_ns]
+        return [path for path in self._read_only if not (now := self.identity(path)) or now[-1] > started_ns]
 
     def outdated_copies(self) -> list[str]:
         """Those whose originals have changed since the layout was planned."""
-        return [path for path, item in self._copies() if _ctime_ns(item.source) != item.ctime_ns]
+        return [
+            path
+            for path, item in self._read_only.items()
+            if (item.role == Role.COPIED or item.has_fixed_time) and _newest_ctime_ns(item.source) != item.ctime_ns
+        ]
 
-    def _copies(self) -> Iterator[tuple[str, Item]]:
-        return ((path, item) for path, item in self.layout.items() if item.role == Role.COPIED and S_ISREG(item.mode))
+    def _read_only_above(self, path: str) -> str:
+        """The read-only item that is or holds this path. Empty if there is none."""
+        while path and path not in self._read_only:
+            path = path.rpartition("/")[0]
+        return path
 
 
-def copy_file(source: str, destination: str) -> None:
-    """With its mode and times, in a third of the calls that shutil makes."""
-    reading = os.open(source, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC)
+def _newest_ctime_ns(top: str) -> int | None:
     try:
-        status = os.fstat(reading)
-        writing = os.open(destination, _NEW_FILE, 0o600)
-        try:
-            left = status.st_size
-            while left > 0 and (sent := os.sendfile(writing, reading, None, min(left, _CHUNK_SIZE))):
-                left -= sent
-            os.fchmod(writing, S_IMODE(status.st_mode))
-            os.utime(writing, ns=(status.st_atime_ns, status.st_mtime_ns))
-        finally:
-            os.close(writing)
-    finally:
-        os.close(reading)
-
-
-def _ctime_ns(path: str) -> int | None:
-    try:
-        return os.lstat(path).st_ctime_ns
+        return max(status.st_ctime_ns for _, status in walk(top))
     except OSError:
         return None
