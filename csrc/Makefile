@@ -13,7 +13,7 @@ endif
 
 COMMON := -std=gnu11 -D_GNU_SOURCE -I. -Ishared -Iarch/$(ARCH) -MMD -Wall -Wextra -Wshadow -Wmissing-prototypes $(WERROR)
 # The preload takes no flags from outside: hardening and instrumentation would call a C library that it does not have.
-PRELOAD_FLAGS := -O2 -fPIC -ffreestanding -fvisibility=hidden -fno-stack-protector -U_FORTIFY_SOURCE \
+PRELOAD_FLAGS := -O2 -fPIC -ffreestanding -include preload/hidden.h -fno-stack-protector -U_FORTIFY_SOURCE \
 	-mgeneral-regs-only -fno-asynchronous-unwind-tables -fno-strict-aliasing \
 	$(if $(filter aarch64,$(ARCH)),-mno-outline-atomics) \
 	$(if $(findstring clang,$(shell $(CC) --version)),,-fno-tree-loop-distribute-patterns)
@@ -39,7 +39,9 @@ $(BUILD)/launcher/%.o: %
 	$(CC) $(COMMON) $(CPPFLAGS) $(CFLAGS) -DPRELOAD_FILE='"$(BUILD)/preload.so"' -c $< -o $@
 
 $(BUILD)/preload.so: $(PRELOAD:%=$(BUILD)/preload/%.o)
-	$(CC) -shared -nostdlib -s -Wl,--no-undefined,-z,noseparate-code,-z,norelro,-e,preload_entry,-init,start_as_auditor $^ -o $@
+	$(CC) -shared -nostdlib -s -Wl,--no-undefined,-z,noseparate-code,-z,norelro,-e,preload_entry,-init,start_as_auditor $^ -o $@.new
+	@# It is mapped as it lies in its file, into a range of fixed size.
+	@! readelf -r $@.new | grep R_ && test $$(wc -c <$@.new) -le 65536 && mv $@.new $@
 
 $(BUILD)/launcher/tracer/image.S.o: $(BUILD)/preload.so
 

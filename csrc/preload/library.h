@@ -61,4 +61,4 @@ void arch_find_syscalls(struct search *search);
 void arch_add_function_site(struct search *search, const uint8_t *function, int number);
 /* Writes the stub and the jump to it. Returns the stub's size. */
 size_t arch_redirect(uint8_t *code, const struct site *site, uint8_t *stub);
-__attribute__((visibility("hidden"))) void preload_hook(void);
+void preload_hook(void);

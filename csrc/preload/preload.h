@@ -53,7 +53,7 @@ uint64_t auxiliary_value(char **environment, uint64_t type);
 __attribute__((noreturn)) void restart_loader(char **arguments, char **environment);
 
 /* hook.S. Jumps there as the kernel does after an exec. */
-__attribute__((noreturn, visibility("hidden"))) void enter_program(void *stack, uintptr_t entry);
+__attribute__((noreturn)) void enter_program(void *stack, uintptr_t entry);
 
 /* loader.c */
 void redirect_loader(uint8_t *base);

@@ -68,7 +68,7 @@ static void start_alone(int count, char **arguments, char **environment) {
     restart_loader(arguments, environment);
 }
 
-extern const char __ehdr_start[] __attribute__((visibility("hidden")));
+extern const char __ehdr_start[];
 
 /* Without the net, the loader brings us here, in a copy of its own. */
 void start_as_auditor(int count, char **arguments, char **environment) {
