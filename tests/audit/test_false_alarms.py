@@ -37,11 +37,11 @@ def test_a_python_script_with_a_module(audit, workspace):
 
 @pytest.mark.parametrize("copy", ["cp notes b", "gzip -n <notes >b", "gunzip <notes.gz >b", "gcc -c notes.c"])
 def test_facts_that_an_input_holds(audit, workspace, copy):
-    text = f"On {time.strftime('%Y-%m-%d')} {USER} wrote this on {HOST}."
+    text = f"On {time.strftime('%Y-%m-%dT00')} {USER} wrote this on {HOST}."
     workspace.write("notes", text)
     workspace.write("notes.c", f'const char *notes = "{text}";\n')
     workspace.sh("gzip -k notes")
-    report = audit(f"{copy}; uname -n; whoami")
+    report = audit(f"{copy}; uname -n; whoami; date")
     assert {finding.rule for finding in report.findings} == {"uncacheable"}
 
 
@@ -79,3 +79,15 @@ def test_a_toolchain_in_the_home_folder(audit, workspace):
     report = audit("tool ~/sdk/share/table a.c; cat a.c", path, inputs=["a.c"])
     assert report.findings == []
     assert (f"{home}/sdk", 2) in report.system
+
+
+def test_a_tools_cache_counts_once_and_can_be_allowed_by_a_glob_inside_it(audit, workspace):
+    script = "mkdir -p ~/.cache/tool/$$; cd ~/.cache/tool/$$; touch a b c"
+    folder = f"{workspace.env['HOME']}/.cache/tool"
+    assert [finding.path for finding in audit(script).findings] == [folder]
+    assert audit(script, allow=[{"paths": [f"{folder}/*/?"]}]).findings == []
+
+
+def test_a_depfile_that_the_build_tool_writes_describes_no_single_step(audit, workspace):
+    workspace.write("Makefile", "out: ; cat a.c a.h >out\n$(file >out.d,out: a.c)\n")
+    assert audit("make").findings == []

@@ -1,3 +1,4 @@
+import json
 import os
 import socket
 import sys
@@ -138,3 +139,30 @@ def test_without_bubblewrap_the_command_does_not_run(audit, workspace, monkeypat
     with pytest.raises(xtrace.XtraceError, match="install the package bubblewrap"):
         audit("cp a.c b", reproduce=True)
     assert not (workspace.root / "b").exists()
+
+
+def test_a_cache_inside_the_command_is_turned_off(audit, workspace, quick):
+    workspace.write("ccache", '#!/bin/sh\nif [ "$CCACHE_DISABLE" ]; then "$@"; else cp kept.o a.o; fi\n', 0o755)
+    workspace.sh("gcc -g -c a.c -o kept.o")
+    assert causes(audit("./ccache gcc -g -c a.c", reproduce=True)) == {("a.o", "path")}
+
+
+def test_a_workspace_just_below_the_top_folder(workspace):
+    tops = [f"/{name}" for name in os.listdir("/") if name not in ("proc", "dev")]
+    view = [word for top in tops for word in ("--bind-try", top, top)]
+    view += [
+        "--dev",
+        "/dev",
+        "--bind",
+        "/proc",
+        "/proc",
+        "--bind",
+        workspace.root,
+        "/xtrace-src",
+        "--chdir",
+        "/xtrace-src",
+    ]
+    command = ("xtrace", "audit", "--no-server", "--reproduce", "--format", "json", "--", "gcc", "-g", "-c", "a.c")
+    done = workspace.run("bwrap", *view, *command, check=False, env={"LANG": "de_DE.UTF-8", "LOCPATH": "/absent"})
+    found = [(finding["rule"], finding.get("factor")) for finding in json.loads(done.stdout)["findings"]]
+    assert found == [("non-reproducible", "path"), ("absolute-path", None)]

@@ -59,6 +59,7 @@ PAIRS = [
     pair("undeclared-probe: absent", "flag", "--input flag", C("! test -e flag", "a.c"), C("! test -e flag", "flag")),
     pair("undeclared-enumeration", "", "--input .", C("cat *.c", "a.c dated.c"), C("cat *.c", "*.c")),
     pair("missing-output", "b", "remove b", C("cp a.c c", "", "b c"), C("cp a.c b", "", "b")),
+    pair("missing-output: removed", "words", "write it", C("rm words", "", "words"), C("gzip words", "", "words")),
     pair("missing-output: stale", "words", "clean build", C("true", "", "words"), C(": >words", "", "words")),
     pair("unused-input", "words", "remove words", C("cat a.c", "a.c words"), C("cat a.c words", "a.c words")),
     pair("unused-input: in a glob", "dated.c", "narrow", C("cat a.c", "*.c"), C("cat a.c dated.c", "*.c")),

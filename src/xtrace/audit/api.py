@@ -76,7 +76,10 @@ def _load(path: PathLike) -> Run:
         raise XtraceError(f"expected an Action, a Run or the path of a trace, not {type(path).__name__}")
     try:
         with open(path, "rb") as file:
-            return read_run(file)
+            run = read_run(file)
+        if not all(0 <= time_ns < 1 << 63 for time_ns in (run.started_ns, run.ended_ns)):
+            raise XtraceError("its times are out of range")
+        return run
     except OSError as error:
         raise XtraceError(f"cannot read the trace {os.fspath(path)!r}: {error.strerror}") from None
     except XtraceError as error:

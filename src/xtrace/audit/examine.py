@@ -7,7 +7,7 @@ from xtrace.audit.checks.captured import check_captured_facts
 from xtrace.audit.checks.depfile_inputs import check_depfiles
 from xtrace.audit.checks.inputs import check_inputs
 from xtrace.audit.checks.outputs import check_outputs
-from xtrace.audit.checks.reach import check_home, check_network, check_obstacles, check_random
+from xtrace.audit.checks.reach import check_home, check_network, check_obstacles, check_random, with_cache_folder
 from xtrace.audit.checks.unused import check_unused_inputs
 from xtrace.audit.evidence import Evidence
 from xtrace.audit.finding import Finding
@@ -50,8 +50,8 @@ def examine(
         differences, report.trials = reproduce(evidence, snapshot, found)
         found += differences
 
-    standing = _distinct(_not_allowed(found, evidence))
-    report.allowed = len(_distinct(found)) - len(standing)
+    standing = _distinct(_not_allowed(found, evidence), evidence)
+    report.allowed = len(_distinct(found, evidence)) - len(standing)
     report.findings = [finding for finding in standing if finding.identity not in baseline]
     report.known = [finding for finding in standing if finding.identity in baseline]
     return report
@@ -74,9 +74,10 @@ def _not_allowed(findings: Iterable[Finding], evidence: Evidence) -> Iterable[Fi
             yield finding
 
 
-def _distinct(findings: Iterable[Finding]) -> Sequence[Finding]:
+def _distinct(findings: Iterable[Finding], evidence: Evidence) -> Sequence[Finding]:
     """A check reports each process that broke a rule, so that allowing one does not hide the next. One is enough."""
     kept: dict[tuple[str, str, str | None], Finding] = {}
-    for finding in sorted(findings, key=lambda finding: finding.rank):
+    gathered = (with_cache_folder(finding, evidence) for finding in findings)
+    for finding in sorted(gathered, key=lambda finding: finding.rank):
         kept.setdefault((finding.rule, finding.path or finding.message, finding.factor), finding)
     return list(kept.values())

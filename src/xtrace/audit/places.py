@@ -44,6 +44,11 @@ class Places:
     def is_in_home(self, path: str) -> bool:
         return bool(self.home) and is_within(path, self.home)
 
+    def cache_folder(self, path: str) -> str | None:
+        """The folder in ~/.cache that holds a path."""
+        caches = f"{self.home}/.cache/"
+        return caches + path.removeprefix(caches).partition("/")[0] if path.startswith(caches) else None
+
     def summarise(self, paths: Iterable[str]) -> list[SystemFolder]:
         files = Counter(self._heading(path, folder) for path in paths if (folder := self.system_folder(path)))
         return [SystemFolder(*pair) for pair in sorted(files.items(), key=lambda pair: (-pair[1], pair[0]))]

@@ -9,9 +9,11 @@ from copy import copy
 from dataclasses import replace
 
 from xtrace.audit.checks.inputs import check_inputs
+from xtrace.audit.declarations import rooted_glob
 from xtrace.audit.evidence import Evidence
 from xtrace.model.pathset import Kind, OutputKind
 from xtrace.model.printable import printable
+from xtrace.model.roots import WORKSPACE
 from xtrace.record.globs import expand
 from xtrace.record.run import Run
 
@@ -24,23 +26,30 @@ _TOML_SPECIAL = re.compile(r'["\\\x00-\x1f\x7f]')
 def propose(run: Run) -> str:
     evidence = Evidence(run)
     outputs = _outputs(evidence)
-    # Declaring nothing that exists makes the audit name all that it wants declared.
-    wanted = _undeclared(run, ["/dev/null"], outputs)
-    read = {
-        path for path in evidence.files_read if not evidence.places.system_folder(path) and "/__pycache__/" not in path
-    }
-    needed = read | wanted["undeclared-read"] | wanted["undeclared-probe"]
-    inputs = _globs({path for path in needed if "/__pycache__/" not in path}, evidence)
-    listed = _undeclared(run, inputs, outputs)["undeclared-enumeration"] if inputs else set()
+    inputs = _inputs(evidence, outputs)
     lines = [f"# Written by `xtrace init` from one run of: {printable(shlex.join(run.context.action.argv)):.500}"]
-    lines += [*_array("inputs", inputs, evidence), *_array("outputs", outputs, evidence)]
-    if named := {name: folder for name, folder in evidence.roots.folders.items() if name != "ROOT"}:
+    ignored = [rooted_glob(glob, evidence) for glob in evidence.action.ignore]
+    for key, globs in {"inputs": inputs, "outputs": outputs, "ignore": ignored}.items():
+        lines += ["", *_array(key, globs, evidence)] if globs else []
+    if named := {name: folder for name, folder in evidence.roots.folders.items() if name != WORKSPACE}:
         workspace = evidence.roots.workspace
         lines += ["", "[roots]", *(f"{name} = {_string(os.path.relpath(f, workspace))}" for name, f in named.items())]
-    if listed:
+    if listed := _undeclared(run, inputs, outputs)["undeclared-enumeration"]:
         lines += ["", "[[allow]]", 'reason = "The command lists these folders, but uses only some of their members."']
-        lines += ['rules = ["undeclared-enumeration"]', *_array("paths", sorted(map(_literal, listed)), evidence)[1:]]
+        lines += ['rules = ["undeclared-enumeration"]', *_array("paths", sorted(map(_literal, listed)), evidence)]
     return "\n".join(lines) + "\n"
+
+
+def _inputs(evidence: Evidence, outputs: list[str]) -> list[str]:
+    # With an input that is of no use declared, the audit names all that it wants declared.
+    probed = _undeclared(evidence.run, [os.devnull], outputs)["undeclared-probe"]
+    read = {path for path in evidence.files_read if not evidence.places.system_folder(path)}
+    needed = {path for path in read | probed if not _is_bytecode(path)}
+    return _globs({evidence.places.cache_folder(path) or path for path in needed}, evidence)
+
+
+def _is_bytecode(path: str) -> bool:
+    return "/__pycache__/" in f"{path}/"
 
 
 def _undeclared(run: Run, inputs: list[str], outputs: list[str]) -> dict[str, set[str]]:
@@ -56,8 +65,8 @@ def _outputs(evidence: Evidence) -> list[str]:
     """A folder that the command made stands for all that is in it."""
     outputs = evidence.run.pathset.outputs
     folders = {path for path, kind in outputs if kind is OutputKind.DIRECTORY and not evidence.was_folder(path)}
-    tops = {path for path, _ in outputs if os.path.dirname(path) not in folders and not path.endswith("/__pycache__")}
-    return _globs({path for path in tops if "/__pycache__/" not in path}, evidence)
+    tops = {path for path, _ in outputs if os.path.dirname(path) not in folders and not _is_bytecode(path)}
+    return _globs({evidence.places.cache_folder(path) or path for path in tops}, evidence)
 
 
 def _globs(paths: set[str], evidence: Evidence) -> list[str]:
@@ -84,14 +93,15 @@ def _literal(path: str) -> str:
 
 
 def _array(key: str, globs: Iterable[str], evidence: Evidence) -> list[str]:
-    items = [f"    {_string(glob)}," for glob in _as_typed(globs, evidence)]
-    return ["", f"{key} = [", *items, "]"] if items else []
+    return [f"{key} = [", *(f"    {_string(glob)}," for glob in _as_typed(globs, evidence)), "]"]
 
 
 def _as_typed(globs: Iterable[str], evidence: Evidence) -> Iterator[str]:
     for glob in globs:
         relative = glob.removeprefix("${ROOT}/")
-        if relative != glob:
+        if glob == "${ROOT}":
+            yield "."
+        elif relative != glob:
             yield glob if relative.startswith(("~", "$")) else relative
         else:
             yield f"~{glob[len(evidence.places.home) :]}" if evidence.places.is_in_home(glob) else glob

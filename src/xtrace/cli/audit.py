@@ -14,7 +14,7 @@ from xtrace.cli.call import Call
 from xtrace.cli.destination import Destination, Streams
 from xtrace.cli.options import add_run_options
 from xtrace.cli.reports import Reports
-from xtrace.cli.terminal import Painter
+from xtrace.cli.terminal import Painter, message_line, to_stderr
 from xtrace.model.errors import XtraceError
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
 
@@ -56,6 +56,8 @@ def after(call: Call) -> Finish:
     if not call.options.reproduce:
         report = examine(recorded, _baseline(call))
     elif _snapshots:
+        if _is_on_terminal(call):
+            to_stderr(message_line("running the command again in copies of the workspace"))
         with _snapshots.pop() as snapshot:
             report = examine(recorded, _baseline(call), snapshot)
     else:
@@ -115,5 +117,8 @@ def _write_report(call: Call, report: Report, streams: Streams) -> None:
         with destination.open(streams) as file:
             file.write(report.render(form).encode())
     if not destination or (destination.is_file and form != "text"):
-        is_terminal = any(inherited.number == 2 and inherited.terminal for inherited in call.request.descriptors)
-        streams.write(2, text.render(report, Painter(call.request.env, is_terminal)).encode())
+        streams.write(2, text.render(report, Painter(call.request.env, _is_on_terminal(call))).encode())
+
+
+def _is_on_terminal(call: Call) -> bool:
+    return any(inherited.number == 2 and inherited.terminal for inherited in call.request.descriptors)

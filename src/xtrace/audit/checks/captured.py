@@ -3,9 +3,11 @@
 import os
 from collections.abc import Iterator, Sequence
 
+from xtrace.audit.content.file_times import FileTimeDetector
 from xtrace.audit.content.identity import IdentityDetector
 from xtrace.audit.content.paths import PathDetector
 from xtrace.audit.content.pieces import Unpacking
+from xtrace.audit.content.run_clock import RunClock
 from xtrace.audit.content.sighting import Detector
 from xtrace.audit.content.sources import Sources
 from xtrace.audit.content.times import TimeDetector
@@ -16,8 +18,13 @@ _CLOCK_SLACK_NS = 10**9
 
 
 def check_captured_facts(evidence: Evidence) -> Iterator[Finding]:
-    sources = Sources(evidence)
-    detectors = [kind(evidence, sources) for kind in (PathDetector, TimeDetector, IdentityDetector)]
+    sources, clock = Sources(evidence), RunClock.of(evidence)
+    detectors: list[Detector] = [
+        PathDetector(evidence, sources),
+        FileTimeDetector(evidence, sources, clock),
+        TimeDetector(evidence, sources, clock),
+        IdentityDetector(evidence, sources),
+    ]
     for path in evidence.products:
         if _was_rewritten(path, evidence):
             yield _unchecked(path, "it has been changed since the run", "audit a new run", evidence)

@@ -10,12 +10,12 @@ from xtrace.audit.depfiles import find_depfiles
 from xtrace.audit.evidence import READS, Evidence
 from xtrace.audit.finding import Finding
 from xtrace.audit.rules import Level
-from xtrace.audit.tools import BUILD_TOOLS, SEARCHERS
+from xtrace.audit.tools import MAKES, SEARCHERS
 from xtrace.model.pathset import Entry, Kind
 from xtrace.record.globs import expand, matcher
 
-# Python looks for these beside its script and its own program.
-_INTERPRETER_SEARCH = re.compile(r"/(__pycache__|pyvenv\.cfg|pybuilddir\.txt)(/|$)")
+# Python and the JVM look for these whatever the program is.
+_RUNTIME_SEARCH = re.compile(r"/(__pycache__|pyvenv\.cfg|pybuilddir\.txt|\.hotspot\w+|hsperfdata_[^/]+)(/|$)")
 
 
 def check_inputs(evidence: Evidence) -> Iterator[Finding]:
@@ -79,13 +79,19 @@ class _UndeclaredUse:
 
     def _miss(self, entry: Entry) -> Iterator[Finding]:
         evidence, path = self._evidence, entry.path
-        if self._is_made(path) or os.path.basename(path) in self._names_found or _INTERPRETER_SEARCH.search(path):
-            return
-        if evidence.absolute(path) in evidence.places.search_folders:
+        if self._is_made(path) or self._is_search(path):
             return
         for process in evidence.users(path, ("miss",)):
             if process is not None and evidence.lineage.names(process).isdisjoint(SEARCHERS):
                 yield self._tested(path, process, "which is absent here and is not a declared input", Level.WARNING)
+
+    def _is_search(self, path: str) -> bool:
+        """Tools also look for their settings in each folder above the checkout, and in the home folder."""
+        places, name = self._evidence.places, os.path.basename(path)
+        if path.startswith("/") and (name.startswith(".") or places.is_in_home(path)):
+            return True
+        is_on_search_path = self._evidence.absolute(path) in places.search_folders or name in self._names_found
+        return is_on_search_path or bool(_RUNTIME_SEARCH.search(path))
 
     def _tested(self, path: str, process: int | None, remark: str, level: Level) -> Finding:
         evidence = self._evidence
@@ -94,7 +100,7 @@ class _UndeclaredUse:
 
     def _listing(self, entry: Entry) -> Iterator[Finding]:
         evidence, path = self._evidence, entry.path
-        if self._is_made(path) or self._has_declared_members(path):
+        if self._is_made(path) or _RUNTIME_SEARCH.search(path) or self._has_declared_members(path):
             return
         for process in evidence.users(path, ("enumerate",)):
             if process is None or not self._lists_only_to_search(process, path):
@@ -112,8 +118,8 @@ class _UndeclaredUse:
         evidence = self._evidence
         names = evidence.lineage.names(process)
         if "python" in names:
-            return not folder.startswith("${") or folder.endswith("/__pycache__") or folder in self._python_folders
-        return not names.isdisjoint(BUILD_TOOLS)
+            return not folder.startswith("${") or folder in self._python_folders
+        return not names.isdisjoint(MAKES)
 
     @cached_property
     def _declared(self) -> set[str]:

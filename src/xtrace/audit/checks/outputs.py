@@ -57,17 +57,23 @@ def _undeclared(output: Output, evidence: Evidence) -> Iterator[Finding]:
 
 
 def _missing(evidence: Evidence) -> Iterator[Finding]:
-    cwd, roots = evidence.context.cwd, evidence.roots
-    changed = [evidence.absolute(output.path) for output in evidence.run.pathset.outputs]
-    deleted = {evidence.absolute(path) for path, kind in evidence.run.pathset.outputs if kind is OutputKind.DELETED}
+    """An output that was read and then removed, as by gzip, is declared in order to allow that."""
+    cwd, roots, read = evidence.context.cwd, evidence.roots, set(evidence.files_read)
+    outputs = evidence.run.pathset.outputs
+    written = [evidence.absolute(path) for path, kind in outputs if kind is not OutputKind.DELETED or path in read]
+    removed = [evidence.absolute(path) for path, kind in outputs if kind is OutputKind.DELETED]
+    exactly = set(written)
     for glob in evidence.action.outputs:
-        covers = matcher([glob], cwd, roots)
-        if any(covers(path) for path in changed if path not in deleted):
+        path = rooted_glob(glob, evidence)
+        if evidence.absolute(path) in exactly or any(map(covers := matcher([glob], cwd, roots), written)):
             continue
-        path, fix = rooted_glob(glob, evidence), f"correct the name, or remove {glob} from the outputs"
-        if expand([glob], cwd, roots):
-            message = f"{path} is a declared output, but the command left it as an earlier run made it"
-            fix = f"audit a clean build, or remove {glob} from the outputs"
-        else:
-            message = f"{path} is a declared output, but the command did not leave it"
-        yield evidence.finding("missing-output", path, 0 if evidence.run.processes else None, message, fix)
+        deed, cure, level = "did not leave it", "correct the name", Level.ERROR
+        if any(map(covers, removed)):
+            deed, cure, level = "only removed it", "have the command write it", Level.WARNING
+        elif expand([glob], cwd, roots):
+            deed, cure = "left it as an earlier run made it", "audit a clean build"
+        message, fix = (
+            f"{path} is a declared output, but the command {deed}",
+            f"{cure}, or remove {glob} from the outputs",
+        )
+        yield evidence.finding("missing-output", path, 0 if evidence.run.processes else None, message, fix, level=level)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 
 from xtrace.audit.evidence import CHANGES, READS, Evidence
 from xtrace.audit.finding import Finding
@@ -22,6 +23,7 @@ _OBSTACLE_FIXES = {
     "descriptor": "name the file, rather than hand down a descriptor",
     "survivors": "wait for background work, and turn off the tool's daemon",
     "clock": "set SOURCE_DATE_EPOCH, or if the time goes only to a log, add a [[rule]] with the trait ignores-clock",
+    "socket": "avoid the socket, even one that stays on this machine",
     "machine": "pass the value in as an argument or a variable",
     "allowlist": "none is needed: the allowlist asks for this",
 }
@@ -65,10 +67,8 @@ def check_home(evidence: Evidence) -> Iterator[Finding]:
     for path, kind, _ in evidence.run.pathset.entries:
         if kind not in _HOME_DEEDS or path in written or not is_private(path):
             continue
-        is_on_the_way = kind is Kind.PROBE and evidence.was_folder(path)
-        if is_on_the_way or (
-            kind is Kind.MISS and (path in searched or os.path.dirname(path) in searched - {places.home})
-        ):
+        is_on_search_path = path in searched or os.path.dirname(path) in searched - {places.home}
+        if (kind is Kind.PROBE and evidence.was_folder(path)) or (kind is Kind.MISS and is_on_search_path):
             continue
         ops, verb = _HOME_DEEDS[kind]
         level = Level.NOTE if kind is Kind.MISS else Level.WARNING
@@ -76,6 +76,13 @@ def check_home(evidence: Evidence) -> Iterator[Finding]:
         for process in evidence.users(path, ops):
             message = f"{evidence.name(process)} {verb} {path} in the home folder, which differs between users"
             yield evidence.finding("home-access", path, process, message, fix, level=level)
+
+
+def with_cache_folder(finding: Finding, evidence: Evidence) -> Finding:
+    """A tool's cache has thousands of files whose names change, so its folder stands for them."""
+    if finding.rule != "home-access" or not (folder := evidence.places.cache_folder(finding.path)):
+        return finding
+    return replace(finding, path=folder, message=finding.message.replace(finding.path, folder))
 
 
 def check_random(evidence: Evidence) -> Iterator[Finding]:
@@ -90,11 +97,12 @@ def check_random(evidence: Evidence) -> Iterator[Finding]:
 def check_obstacles(evidence: Evidence) -> Iterator[Finding]:
     """The reasons for not caching that have no rule of their own, each once for each program."""
     told = set()
+    have_a_rule = ("random", "socket") if any(check_network(evidence)) else ("random",)
     for reason, detail, process in evidence.run.obstacles:
         if reason == "incomplete":
             fix = "use the default backend, and see `xtrace doctor`"
             yield evidence.finding("unchecked", "", process, f"the trace is incomplete: {detail}", fix)
-        elif reason not in ("socket", "random") and (key := (reason, evidence.name(process))) not in told:
+        elif reason not in have_a_rule and (key := (reason, evidence.name(process))) not in told:
             told.add(key)
             fix = _OBSTACLE_FIXES.get(reason, "avoid this, or if it cannot reach the outputs, --ignore its path")
             yield evidence.finding("uncacheable", "", process, f"the run cannot be cached: {detail}", fix)

@@ -5,6 +5,7 @@ import pwd
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from xtrace.audit.content import elf
@@ -18,6 +19,8 @@ from xtrace.audit.rules import Level
 
 _DISTINCTIVE = re.compile(r"(?=.*[-_\d])(?=.*[A-Za-z]).{8,}")
 _SYMBOL_VERSION = re.compile(rb"\0GLIBC_(\d+(?:\.\d+)+)\0")
+# Each may cost a search of all the inputs.
+_EXAMINED_PER_PIECE = 500
 _VERSION_BYTES = WORD_BYTES | frozenset(b".")
 _OWNER_FIXES = {
     "ar": "run ar and ranlib with the modifier D",
@@ -99,9 +102,9 @@ class IdentityDetector:
         self._folders = [os.fsencode(folder[1:] if folder.count("/") > 1 else folder) for folder in folders if folder]
 
     def look(self, piece: Piece, writer: int | None) -> Iterator[Sighting]:
-        if piece.header and self._is_ours(piece.header, writer):
+        if piece.header and self._is_ours(piece.header, writer) and not self._sources.hold_header(piece):
             owner = piece.header.owner or f"number {piece.header.uid}"
-            what = f"the user {owner} as a file's owner, in a {piece.header.format} header"
+            what = f"the user {owner} as a file's owner, in its {piece.header.format} header"
             yield Sighting("user", what, _OWNER_FIXES[piece.header.format])
         for fact in self._facts:
             if self._is_in(piece.data, fact):
@@ -115,12 +118,12 @@ class IdentityDetector:
         if header.uid != os.geteuid() and not (header.owner and header.owner == self._user):
             return False
         argv = () if writer is None else self._evidence.run.processes[writer].argv
-        is_fixed = any("--owner" in word or "--uid" in word for word in (*argv, *self._evidence.action.argv))
-        return not is_fixed and header not in self._sources.headers
+        return not any("--owner" in word or "--uid" in word for word in (*argv, *self._evidence.action.argv))
 
     def _is_in(self, data: bytes, fact: Fact) -> bool:
         word = os.fsencode(fact.word)
-        for start in whole_words(data, word, _VERSION_BYTES if word[:1].isdigit() else WORD_BYTES):
+        starts = whole_words(data, word, _VERSION_BYTES if word[:1].isdigit() else WORD_BYTES)
+        for start in islice(starts, _EXAMINED_PER_PIECE):
             before, after = surroundings(data, start, start + len(word), 32)
             if self._is_part_of_path(data, start, word) or _may_be_chance(data, start, word, before + after):
                 continue
@@ -131,12 +134,12 @@ class IdentityDetector:
 
     def _is_copied(self, before: bytes, word: bytes, after: bytes) -> bool:
         """An input's "square root" does not account for an output's "built by root"."""
-        if not self._sources.hold(word):
-            return False
         left, right = re.search(rb"\w+\W*$", before), re.match(rb"\W*\w+", after)
         phrases = [left[0] + word] if left else []
         phrases += [word + right[0]] if right else []
-        return not phrases or any(map(self._sources.hold, phrases))
+        if not phrases:
+            return self._sources.hold(word)
+        return any(self._sources.hold(phrase, system_too=True) for phrase in phrases)
 
     def _is_part_of_path(self, data: bytes, start: int, word: bytes) -> bool:
         """Then it is a matter for `absolute-path`."""

@@ -21,6 +21,10 @@ class Piece(NamedTuple):
     """For a member's header, whose `data` is its name and any other text."""
 
     @property
+    def name(self) -> str:
+        return self.names[-1] if self.names else ""
+
+    @property
     def member(self) -> str:
         return " > ".join(self.names)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from xtrace.audit.content.members import Header
 from xtrace.audit.content.pieces import Piece, Unpacking
-from xtrace.audit.content.words import WORD_BYTES, whole_words
+from xtrace.audit.content.words import WORD_BYTES, has_word
 from xtrace.audit.evidence import Evidence
 
 KEPT_LIMIT = 256 << 20
@@ -22,33 +22,38 @@ class Sources:
         self._evidence = evidence
         self._kept: dict[str, list[Piece]] = {}
         self._room = KEPT_LIMIT
-        self._answers: dict[tuple[bytes, bool], bool] = {}
+        self._answers: dict[tuple[bytes, bool, frozenset[int]], bool] = {}
 
-    def hold(self, text: bytes, *, system_too: bool = False) -> bool:
-        """Does it stand, as whole words, in the command line, or in the name or content of an input?"""
-        if (text, system_too) not in self._answers:
-            texts = (piece.data for piece in self._pieces(system_too))
-            self._answers[text, system_too] = any(True for data in texts for _ in whole_words(data, text, WORD_BYTES))
-        return self._answers[text, system_too]
+    def hold(self, text: bytes, *, system_too: bool = False, joining: frozenset[int] = WORD_BYTES) -> bool:
+        """Is it in the command line, or in the name or content of an input, with no `joining` byte beside it?"""
+        question = (text, system_too, joining)
+        if question not in self._answers:
+            self._answers[question] = any(has_word(piece.data, text, joining) for piece in self._pieces(system_too))
+        return self._answers[question]
+
+    def hold_header(self, piece: Piece) -> bool:
+        """Is this member's header the same as in an archive that the command read?"""
+        return (piece.name, piece.header) in self._headers
 
     @cached_property
-    def headers(self) -> set[Header]:
-        """Those of the archives that it read."""
-        return {piece.header for piece in self._pieces(system_too=True) if piece.header}
+    def _headers(self) -> set[tuple[str, Header]]:
+        return {(piece.name, piece.header) for piece in self._pieces(system_too=True) if piece.header}
 
     def _pieces(self, system_too: bool) -> Iterator[Piece]:
         yield Piece((), self._names)
         for path in self._own + self._system if system_too else self._own:
-            if path not in self._kept:
-                pieces = []
-                for piece in Unpacking(self._evidence.on_disk(path)):
-                    self._room -= len(piece.data)
-                    pieces += [piece] if self._room > 0 else []
-                    yield piece
-                if self._room > 0:
-                    self._kept[path] = pieces
-            else:
-                yield from self._kept[path]
+            yield from self._kept[path] if path in self._kept else self._unpack(path)
+
+    def _unpack(self, path: str) -> Iterator[Piece]:
+        pieces: list[Piece] = []
+        size = 0
+        for piece in Unpacking(self._evidence.on_disk(path)):
+            size += len(piece.data)
+            if size <= self._room:
+                pieces.append(piece)
+            yield piece
+        if size <= self._room:
+            self._kept[path], self._room = pieces, self._room - size
 
     @cached_property
     def _names(self) -> bytes:

@@ -30,6 +30,10 @@ def whole_words(data: bytes, word: bytes, joining: frozenset[int] = WORD_BYTES) 
     return (at for at in occurrences(data, word) if stands_alone(data, at, at + len(word), joining))
 
 
+def has_word(data: bytes, word: bytes, joining: frozenset[int] = WORD_BYTES) -> bool:
+    return next(whole_words(data, word, joining), None) is not None
+
+
 def surroundings(data: bytes, start: int, end: int, reach: int) -> tuple[bytes, bytes]:
     """The printable text on the same line just before and after a span."""
     before, after = _TEXT_RUN.match(data[max(start - reach, 0) : start][::-1]), _TEXT_RUN.match(data, end, end + reach)

@@ -41,7 +41,7 @@ def zones_used(evidence: Evidence) -> dict[Zone, set[int]]:
     for path, accesses in evidence.by_path.items():
         if path == MACHINE_ZONE:
             users[path].update(access.process for access in accesses)
-        elif "/zoneinfo/" in path and not path.endswith("/posixrules") and not evidence.was_folder(path):
+        elif "/share/zoneinfo/" in path and not path.endswith("/posixrules") and not evidence.was_folder(path):
             # The C library tries a value such as JST-9 as a file first.
             name = path.rpartition("/zoneinfo/")[2]
             if not _UNIVERSAL.fullmatch(name):

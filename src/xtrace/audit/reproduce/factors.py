@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from xtrace.audit.content.times import DAY
+from xtrace.audit.content.run_clock import DAY
 from xtrace.audit.content.zones import MACHINE_ZONE, load_zone
 from xtrace.audit.reproduce.conditions import Conditions, Unavailable, Variation
 

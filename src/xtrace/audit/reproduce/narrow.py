@@ -16,6 +16,7 @@ from xtrace.model.errors import XtraceError
 # A zip file counts time in steps of two seconds.
 PAUSE = 2.05
 ATTEMPTS = 3
+_CACHE_SWITCHES = {"xtrace": ("XTRACE_CACHE_MODE", "recache"), "ccache": ("CCACHE_DISABLE", "1")}
 _EQUAL_RUNS = "depends on no factor that was varied, since two equal runs differ"
 _CHANCE_FIX = "look for random seeds, process ids, temporary names, a fine clock, unsorted listings and parallel races"
 
@@ -40,12 +41,19 @@ def _hindrance(evidence: Evidence) -> str:
     return next((detail for reason, detail, _ in evidence.run.obstacles if reason in ("stdin", "descriptor")), "")
 
 
+def _caches_off(evidence: Evidence) -> dict[str, str]:
+    """A hit inside the command would make any two runs agree."""
+    return {name: value for tool, (name, value) in _CACHE_SWITCHES.items() if evidence.ran(tool)}
+
+
 class _Experiment:
     def __init__(self, evidence: Evidence, snapshot: Snapshot, seen: Iterable[Finding]) -> None:
         self._evidence, self._snapshot = evidence, snapshot
         self._fixes = {(finding.path, finding.rule): finding.fix for finding in seen}
         self._reruns = Reruns(evidence, snapshot)
-        self._base = Conditions(evidence.action.env, evidence.context.umask, evidence.roots.workspace)
+        self._base = Conditions(
+            {**evidence.action.env, **_caches_off(evidence)}, evidence.context.umask, evidence.roots.workspace
+        )
         self._first = Outcome(digests_of({path: evidence.on_disk(path) for path in evidence.products}))
         self._causes: dict[tuple[str, str | None], str] = {}
         """For an output and a factor, what shows that it depends on it."""

@@ -5,10 +5,11 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Collection
-from stat import S_IMODE, S_ISDIR, S_ISFIFO, S_ISLNK, S_ISREG
+from stat import S_IFIFO, S_IFREG, S_IMODE, S_ISDIR, S_ISFIFO, S_ISLNK, S_ISREG
 from typing import Self
 
-from xtrace.audit.content.times import DAY, is_dated_by_writing
+from xtrace.audit.content.file_times import is_dated_by_writing
+from xtrace.audit.content.run_clock import DAY
 from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 
@@ -86,7 +87,7 @@ class Snapshot:
             elif S_ISREG(status.st_mode) or S_ISLNK(status.st_mode):
                 shutil.copyfile(source + below, target + below, follow_symlinks=False)
             else:
-                os.mkfifo(target + below) if S_ISFIFO(status.st_mode) else os.mknod(target + below)
+                os.mknod(target + below, S_IFIFO if S_ISFIFO(status.st_mode) else S_IFREG)
         for below, status in reversed(self._statuses.items()):
             if not S_ISLNK(status.st_mode):
                 os.chmod(target + below, S_IMODE(status.st_mode))
@@ -94,9 +95,11 @@ class Snapshot:
 
     def _oldest_checkout_time(self) -> int | None:
         """Everything from this time on moves back together, so that make sees the files in the same order."""
-        statuses = self._statuses.values()
-        oldest = min((status.st_mtime_ns for status in statuses if is_dated_by_writing(status)), default=None)
-        for mtime_ns in sorted((status.st_mtime_ns for status in statuses), reverse=True):
+        times = sorted(((status.st_mtime_ns, status.st_ctime_ns) for status in self._statuses.values()), reverse=True)
+        oldest = min(
+            (mtime_ns for mtime_ns, ctime_ns in times if is_dated_by_writing(mtime_ns, ctime_ns)), default=None
+        )
+        for mtime_ns, _ in times:
             if oldest is not None and oldest - CHECKOUT_AGE * 10**9 <= mtime_ns < oldest:
                 oldest = mtime_ns
         return oldest

@@ -27,11 +27,13 @@ class View:
         """Files outside the workspace that the first run read and then changed."""
         self._listed = {evidence.absolute(entry.path) for entry in pathset.entries if entry.kind is Kind.ENUMERATE}
         self._used: dict[str, set[str]] = defaultdict(set)
-        for path in (evidence.context.cwd, evidence.places.home, *map(evidence.absolute, evidence.by_path)):
+        temporary = (*TEMPORARY_FOLDERS, evidence.action.env.get("TMPDIR", "/tmp"))
+        for path in (evidence.context.cwd, evidence.places.home, *temporary, *map(evidence.absolute, evidence.by_path)):
             self._note_use(path)
         self._written = {self._old_folder_of(path) for path in self._paths_changed()}
-        temporary = (*TEMPORARY_FOLDERS, evidence.action.env.get("TMPDIR", "/tmp"))
-        self._written |= {os.path.realpath(folder) for folder in temporary if os.path.isdir(folder)}
+        self._written |= {
+            os.path.realpath(folder) for folder in temporary if folder[:1] == "/" and os.path.isdir(folder)
+        }
 
     def mount(self, own: str, workspace: str) -> tuple[list[str], dict[str, str]]:
         """Make the stand-ins in a rerun's `own` folder, whose copy is to appear at `workspace` as well.
@@ -54,20 +56,21 @@ class View:
         return arguments + devices + list(self._closed_sockets()), stand_ins | copies
 
     def _fill(self, stand_in: str, folder: str, stand_ins: dict[str, str]) -> Iterator[str]:
-        shows_all = folder in self._listed or (folder.count("/") == 1 and folder not in TEMPORARY_FOLDERS)
-        for name in sorted(_members(folder) if shows_all else self._used[folder]):
-            path = os.path.join(folder, name)
+        """Members that were only listed are there by name alone."""
+        used = set(_members(folder)) if folder == "/" else self._used[folder]
+        for name in sorted(used.union(_members(folder) if folder in self._listed else ())):
+            path, place = os.path.join(folder, name), f"{stand_in}/{name}"
             if path in self._made or path in stand_ins or path in (self._scratch, *_MADE_ANEW):
                 continue
             if os.path.islink(path):
-                os.symlink(os.readlink(path), f"{stand_in}/{name}")
+                os.symlink(os.readlink(path), place)
             elif os.path.isdir(path):
-                yield from ("--ro-bind-try", path, path)
-            elif os.path.isfile(path) and os.access(path, os.R_OK):
-                if name in self._used[folder]:
-                    shutil.copy2(path, stand_in)
-                else:
-                    os.mknod(f"{stand_in}/{name}")
+                os.mkdir(place)
+                yield from ("--ro-bind-try", path, path) if name in used else ()
+            elif name in used and os.path.isfile(path) and os.access(path, os.R_OK):
+                shutil.copy2(path, place)
+            elif os.path.exists(path):
+                os.mknod(place)
 
     def _closed_sockets(self) -> Iterator[str]:
         """A daemon would do its work on the real files."""
