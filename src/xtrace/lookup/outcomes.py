@@ -98,7 +98,6 @@ class Hit:
         """How long the command took when it was run."""
         self.spool: BinaryIO | None = None
         """After restoring: stdout and stderr in order, if the command printed anything."""
-        self.candidate, self.result = found.candidate, found.result
         self._found, self._restorer = found, restorer
 
     def restore(self) -> None:
@@ -114,6 +113,14 @@ class Hit:
             return replayed
         self.spool = replayed
         return None
+
+    @property
+    def candidate(self) -> Candidate:
+        return self._found.candidate
+
+    @property
+    def result(self) -> Result:
+        return self._found.result
 
     @property
     def pathset(self) -> Pathset:
