@@ -7,6 +7,7 @@ way, as `cp` and `os.makedirs` do: else no task would be green after its first r
 import os
 import posix
 from collections.abc import Callable
+from pathlib import PurePath
 from stat import S_ISDIR, S_ISREG
 
 from xtrace.graph.commands import Inputs, Outcome
@@ -128,13 +129,15 @@ class Recording:
             # It removed something. No replay does that on a task's behalf.
             self.give_up()
         scratch = tuple(f"{path}/" for path in gone)
-        edges = (self._final_edge(use, scratch) for use in self._uses)
-        return [edge for edge in edges if edge]
+        # The folders that hold its outputs are put back with them.
+        own = self._made.keys() | {str(folder) for path in self.outputs - gone for folder in PurePath(path).parents}
 
-    def _final_edge(self, use: Edge | Inputs, scratch: tuple[str, ...]) -> Edge | None:
         def is_own(real: str, by_the_way: bool) -> bool:
-            return f"{real}/".startswith(scratch) or (by_the_way and real in self._made)
+            return f"{real}/".startswith(scratch) or (by_the_way and real in own)
 
+        return [edge for use in self._uses if (edge := self._final_edge(use, is_own))]
+
+    def _final_edge(self, use: Edge | Inputs, is_own: Callable[[str, bool], bool]) -> Edge | None:
         if isinstance(use, Inputs):
             inputs = use.without(lambda entry: is_own(self._absolute(entry), entry.kind in (Kind.PROBE, Kind.MISS)))
             return inputs.edge(self._files.memo)
