@@ -83,7 +83,7 @@ def run_cached(action: Action, cache: Cache, memo: DigestMemo) -> Outcome:
 
 
 def _replay(hit: Hit, context: Context, memo: DigestMemo) -> Outcome | Miss:
-    observed = Disk(context, memo).observe(hit._found.candidate)
+    observed = Disk(context, memo).observe(hit.candidate)
     if (miss := hit.try_restore()) is not None:
         return miss
     is_as_looked_up = strong_key(hit.weak, observed, context) == hit.strong
