@@ -11,6 +11,7 @@
 #include "steps/steps.h"
 #include "ticks.h"
 #include "tracer/filter.h"
+#include "tracer/plan_cache.h"
 #include "tracer/supervisor.h"
 
 /* Long enough for a survivor's exec that has just been told to load the preload from us. */
@@ -33,6 +34,8 @@ static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launc
     for (int fd = 0; fd < 3; fd++) point_at_null(fd);
     if (!own_log) close(SUPERVISOR_LOG_FD);
     if (!own_log || job->backend == BACKEND_PTRACE || !publish_preload()) close(SUPERVISOR_PRELOAD_FD);
+    bool keeps_plans = own_log && job->plan_cache;
+    size_t plans = keeps_plans ? load_plans(&job->session.log, job->plan_cache) : 0;
     rename_self(job->own_argv);
     sys(SYS_chdir, "/");
 
@@ -57,6 +60,7 @@ static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launc
         if (own_log) log_set(supervisor.log, LOG_CLOSED);
         if (own_log && log_has(supervisor.log, LOG_SURVIVORS)) sleep(PRELOAD_LINGER_S);
     }
+    if (keeps_plans) save_plans(&job->session.log, job->plan_cache, plans);
     _exit(0);
 }
 

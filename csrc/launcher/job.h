@@ -17,6 +17,7 @@ struct job {
     bool exact_times;       /* The result may be stored, so changes to inputs must show in their ctime. */
     bool needs_descriptors; /* The launcher will still use those that it inherited. */
     const struct message *step_request; /* For a build: what each question about a step begins with. */
+    const char *plan_cache;             /* or NULL */
     struct session session;
     struct output output;
 

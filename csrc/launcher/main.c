@@ -115,6 +115,7 @@ int main(int count, char **argv) {
     if (next_field(&launch, 'b', NULL)) job.step_request = &request;
     if (job.step_request) name_private_server();
     if (job.step_request && !adviser.use_server) turn_to_private_server();
+    job.plan_cache = plan_cache_path();
     run_job(&job);
     remove_private_server();
     describe_outcome(&request, &job);

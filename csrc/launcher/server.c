@@ -46,10 +46,22 @@ static bool use_folder_in(const char *parent) {
     return status.st_mode == (S_IFDIR | 0700) && status.st_uid == geteuid();
 }
 
+static bool has_folder(void) {
+    static bool found;
+    return found = found || use_folder_in(getenv("XDG_RUNTIME_DIR")) || use_folder_in("/tmp");
+}
+
 const char *server_socket_path(void) {
-    if (!address.sun_path[0] && (use_folder_in(getenv("XDG_RUNTIME_DIR")) || use_folder_in("/tmp")))
+    if (!address.sun_path[0] && has_folder())
         snprintf(address.sun_path, sizeof address.sun_path, "%s/%016lx.sock", folder, identity());
     return address.sun_path[0] ? address.sun_path : NULL;
+}
+
+const char *plan_cache_path(void) {
+    static char path[sizeof address.sun_path];
+    if (!path[0] && has_folder())
+        snprintf(path, sizeof path, "%s/%016lx.plan", folder, hash_file(0, "/proc/self/exe", true));
+    return path[0] ? path : NULL;
 }
 
 void name_private_server(void) {

@@ -9,6 +9,9 @@
 /* NULL if there is no private folder for it. */
 const char *server_socket_path(void);
 
+/* A file beside the sockets, for this launcher alone. NULL if there is no private folder. */
+const char *plan_cache_path(void);
+
 /* A build's steps need a server. Where the usual one will not do, they get one that no other launcher finds, and that
  * ends when its socket is removed. */
 void name_private_server(void);

@@ -3,7 +3,7 @@
 
 #include <elf.h>
 
-#include "shared/sys.h"
+#include "shared/log.h"
 
 #define SITE_SIZE_LIMIT 40
 #define SITE_LIMIT 320
@@ -36,6 +36,12 @@ struct plan {
     uint32_t ready, coverage, count;
     struct site sites[SITE_LIMIT];
 };
+
+#define PLAN_COUNT ((LOG_TAPS_OFFSET - LOG_PLANS_OFFSET) / sizeof(struct plan))
+
+static inline struct plan *plans_of(const struct log *log) {
+    return (struct plan *)((char *)log->header + LOG_PLANS_OFFSET);
+}
 
 struct search {
     const struct library *library;

@@ -16,14 +16,16 @@ struct preload {
     bool alone;    /* There is no net, so nothing may be left to it. */
     bool confined; /* The program's own seccomp filter may forbid our calls. */
     int pid;       /* When alone: the last process here that the log knows of. */
+    int known_pid; /* 0 if it must be asked for each time: a child of fork has a copy of this, and one of vfork shares
+                      it. */
     struct {
         bool opened;
         int fd;
         uint8_t *base;
     } libc; /* while the loader maps it */
     bool scratch_taken[SCRATCH_COUNT];
-    uint64_t recent[RECENT_COUNT];
-    char scratch[SCRATCH_COUNT][SCRATCH_SIZE];
+    char scratch[SCRATCH_COUNT][SCRATCH_SIZE]; /* The first one's start shares a page with the fields above. */
+    _Alignas(4096) uint64_t recent[RECENT_COUNT];
 };
 
 /* The image is mapped as it lies in its file and can hold no variable, so its state follows it. */

@@ -5,7 +5,6 @@
 #include "preload.h"
 #include "shared/text.h"
 
-#define PLAN_COUNT ((LOG_TAPS_OFFSET - LOG_PLANS_OFFSET) / sizeof(struct plan))
 #define IDENTIFYING_SIZE 1024 /* the headers, and the build id that follows them */
 
 static long map_memory(const void *near, size_t size) {
@@ -23,8 +22,8 @@ static bool plan_fits(const struct plan *plan, const struct library *library) {
 
 /* NULL if another process is still making it, or there is no room. */
 static const struct plan *shared_plan(const struct library *library, enum role role) {
-    uint64_t identity = hash_bytes(role, library->base, IDENTIFYING_SIZE) | 1;
-    struct plan *plans = (struct plan *)((char *)PRELOAD->log.header + LOG_PLANS_OFFSET);
+    uint64_t identity = hash_bytes(2 * role + PRELOAD->alone, library->base, IDENTIFYING_SIZE) | 1;
+    struct plan *plans = plans_of(&PRELOAD->log);
     for (struct plan *plan = plans; plan < plans + PLAN_COUNT; plan++) {
         uint64_t owner = 0;
         if (__atomic_compare_exchange_n(&plan->library, &owner, identity, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {

@@ -11,10 +11,9 @@ static char *take_scratch(void) {
 }
 
 char *begin_logging(struct subject *subject) {
-    /* The pid cannot be remembered: after a vfork, two processes share this memory. */
     *subject = (struct subject){
         .log = &PRELOAD->log,
-        .pid = subject->pid ?: (int)sys(SYS_getpid),
+        .pid = subject->pid ?: PRELOAD->known_pid ?: (int)sys(SYS_getpid),
         .recent = PRELOAD->recent,
         .scratch = take_scratch(),
     };

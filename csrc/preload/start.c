@@ -43,7 +43,9 @@ void start_injected(uint64_t *stack, uint64_t program_entry) {
     /* Dropping our private copy of the page that the bootstrap overwrote brings back the file's. */
     uint64_t page_size = auxiliary_value(environment, AT_PAGESZ);
     sys(SYS_madvise, program_entry & -page_size, page_size, MADV_DONTNEED);
-    if (set_up(environment)) redirect_loader((uint8_t *)auxiliary_value(environment, AT_BASE));
+    if (!set_up(environment)) return;
+    PRELOAD->known_pid = (int)sys(SYS_getpid); /* The supervisor clears it for each child. */
+    redirect_loader((uint8_t *)auxiliary_value(environment, AT_BASE));
 }
 
 static bool is_our_variable(const char *variable) {

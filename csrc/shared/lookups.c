@@ -53,7 +53,9 @@ static bool repeats(struct subject *subject, const struct event *event, struct n
 static struct name name_after_call(struct subject *subject, const struct call *call, long result) {
     struct name name = {descriptor_argument(call, call->row->fd), ""};
     uint64_t address = argument(call, call->row->path);
-    bool accepted = !failed(result) || result == -ENOENT;
+    /* realpath asks readlink about each folder on the way, and hears that it is no link. */
+    bool is_no_link = result == -EINVAL && call->row->op == OP_READLINK && (int)argument(call, call->row->path + 2) > 0;
+    bool accepted = !failed(result) || result == -ENOENT || result == -ENOTDIR || is_no_link;
     if (address) name.path = (accepted ? subject_accepted_string : subject_string)(subject, address);
     return name;
 }

@@ -5,6 +5,7 @@
 #include "text.h"
 
 #define SMALLEST_PAGE 4096
+#define BUCKET_SIZE 8
 
 static long read_memory(struct subject *subject, uint64_t address, void *out, size_t size) {
     struct iovec local = {out, size}, remote = {(void *)address, size};
@@ -110,10 +111,20 @@ char *subject_descriptor_path(struct subject *subject, int fd) {
     return descriptor_path(subject, subject->tid, fd);
 }
 
+/* Three tables, each eight times the last, so that a process pays only for as many pages as it has lookups. */
 bool subject_repeats(struct subject *subject, uint64_t hash) {
-    hash = hash_word(hash, subject->program << 32 | (uint32_t)subject->pid);
-    uint64_t *slot = &subject->recent[hash % RECENT_COUNT];
-    if (__atomic_load_n(slot, __ATOMIC_RELAXED) == hash) return true;
-    __atomic_store_n(slot, hash, __ATOMIC_RELAXED);
+    hash = hash_word(hash, subject->program << 32 | (uint32_t)subject->pid) | 1;
+    uint64_t *table = subject->recent, *bucket = table;
+    for (size_t size = FIRST_RECENT_COUNT; table < subject->recent + RECENT_COUNT; table += size, size *= 8) {
+        bucket = table + ((hash >> 32) & (size - BUCKET_SIZE));
+        for (uint64_t *slot = bucket; slot < bucket + BUCKET_SIZE; slot++) {
+            uint64_t held = __atomic_load_n(slot, __ATOMIC_RELAXED);
+            if (held == hash) return true;
+            if (held) continue;
+            __atomic_store_n(slot, hash, __ATOMIC_RELAXED);
+            return false;
+        }
+    }
+    __atomic_store_n(&bucket[(hash >> 1) % BUCKET_SIZE], hash, __ATOMIC_RELAXED);
     return false;
 }

@@ -8,7 +8,8 @@
 
 /* Room for the strings of one call. A hook may run on a small stack and cannot use malloc. */
 #define SCRATCH_SIZE (16 * PATH_MAX)
-#define RECENT_COUNT 2048
+#define FIRST_RECENT_COUNT 512
+#define RECENT_COUNT (FIRST_RECENT_COUNT * (1 + 8 + 64))
 
 struct subject {
     struct log *log;

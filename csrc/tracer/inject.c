@@ -46,12 +46,15 @@ void inject_preload(pid_t tid, struct injection *injection) {
     set_registers(tid, &values);
 }
 
-void silence_preload(pid_t tid) {
+static void set_preload_state(pid_t tid, const void *field, const void *value, size_t size) {
     char start[128];
-    bool yes = true;
     if (read_memory(tid, PRELOAD_BASE, start, sizeof start) && !memcmp(start, preload_image, sizeof start))
-        write_memory(tid, (uint64_t)&PRELOAD->confined, &yes, sizeof yes);
+        write_memory(tid, (uint64_t)field, value, size);
 }
+
+void silence_preload(pid_t tid) { set_preload_state(tid, &PRELOAD->confined, &(bool){true}, sizeof(bool)); }
+
+void forget_pid(pid_t child) { set_preload_state(child, &PRELOAD->known_pid, &(int){0}, sizeof(int)); }
 
 bool undo_failed_injection(pid_t tid, struct injection *injection) {
     registers values;

@@ -29,6 +29,7 @@ static struct task *adopt(struct supervisor *supervisor, pid_t tid, pid_t pid, p
     task->confined = parent && parent->confined;
     task->step = parent ? parent->step : NULL;
     task->program = parent && tid != pid ? parent->program : next_program();
+    if (tid == pid) forget_pid(pid);
     if (tid == pid) log_life(supervisor, OP_FORK, pid, parent ? parent->pid : creator);
     return task;
 }

@@ -5,6 +5,7 @@ import os
 import socket
 import stat
 import sys
+from pathlib import Path
 
 import pytest
 from support import need
@@ -219,3 +220,18 @@ def test_the_fast_path_makes_no_stops(workspace, program):
     }
     assert stops["ptrace"] > 2000
     assert stops["auto"] < 100
+
+
+def test_repeats_are_dropped_over_many_paths(workspace):
+    code = "import os; [os.access(f'again-{number % 5000}', 0) for number in range(50_000)]"
+    assert sum("/again-" in event.path for event in traced(workspace, "auto", PYTHON, "-Sc", code).events) == 5000
+
+
+def test_a_damaged_cache_of_plans_is_ignored(workspace, tmp_path_factory):
+    runtime = {"XDG_RUNTIME_DIR": str(tmp_path_factory.mktemp("run"))}
+    workspace.xtrace("--no-server", "--", "true", env=runtime)
+    (plans,) = Path(runtime["XDG_RUNTIME_DIR"]).glob("*/*.plan")
+    intact = plans.read_bytes()
+    plans.write_bytes(intact[:32] + b"\xff" * (len(intact) - 32))
+    assert workspace.xtrace("--no-server", "--", "echo", "fine", env=runtime).stdout == "fine\n"
+    assert plans.read_bytes() == intact

@@ -1,0 +1,11 @@
+/* Keeps the preload's plans from one trace to the next, which saves each a millisecond. The preload checks a plan
+ * against the library before it uses one, and the file's name holds the launcher's identity. */
+#pragma once
+
+#include "shared/log.h"
+
+/* Returns how many were loaded. */
+size_t load_plans(struct log *log, const char *path);
+
+/* Does nothing unless there are more than were loaded. */
+void save_plans(const struct log *log, const char *path, size_t loaded);
