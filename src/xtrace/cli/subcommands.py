@@ -34,6 +34,7 @@ _ROWS = (
     Subcommand("build", "build", "cache a build and each of its steps", "xtrace build -- make -j8", takes_command=True),
     Subcommand("show", "show", "show what a recorded run did", "xtrace show --tree --kind miss --path '*.h'"),
     Subcommand("explain", "explain", "say why a run missed the cache", "xtrace explain"),
+    Subcommand("affected", "affected", "list the steps and outputs that a change reaches", "xtrace affected a.h"),
     Subcommand(
         "fingerprint",
         "fingerprint",

@@ -1,0 +1,77 @@
+"""`xtrace affected`: what a change to some paths can reach, or what is out of date now."""
+
+import json
+from argparse import ArgumentParser
+from collections.abc import Iterator
+
+from xtrace.build.affected import affected
+from xtrace.build.changes import Change, SinceTheRun, ToPaths
+from xtrace.build.current import Current
+from xtrace.build.units import Unit, divide, stored_as
+from xtrace.cli import caches
+from xtrace.cli.call import Call
+from xtrace.cli.recorded_build import load_build
+from xtrace.cli.terminal import command_line, printable
+from xtrace.history.entry import Entry
+from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.table import SharedTable
+from xtrace.model.errors import XtraceError
+from xtrace.model.roots import Roots
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    text = "a file or folder that is edited, made or removed (default: whatever has changed since it was recorded)"
+    parser.add_argument("paths", nargs="*", metavar="PATH", help=text)
+    parser.add_argument("--run", metavar="RUN", help="look at this run alone, and not at all in this workspace")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def main(call: Call) -> int:
+    roots, current = Roots(call.surroundings.roots), Current(_recorded(call))
+    units = affected(current, _change(call, current, roots))
+    if call.options.json:
+        steps = [{"argv": u.argv, "cwd": roots.rooted(u.cwd), "outputs": current.outputs[u]} for u in units]
+        print(json.dumps({"format": "xtrace-affected", "version": 1, "steps": steps}))
+        return 0
+    for unit in units:
+        place = "" if unit.cwd == call.workspace else f"  (in {printable(roots.rooted(unit.cwd))})"
+        print(command_line(unit.argv) + place)
+        for path in current.outputs[unit]:
+            print(f"  {printable(path)}")
+    return 0
+
+
+def _change(call: Call, current: Current, roots: Roots) -> Change:
+    if "" in call.options.paths:
+        raise XtraceError("a path is empty")
+    if call.options.paths:
+        return ToPaths([call.path(roots.absolute(path)) for path in call.options.paths], roots)
+    store = caches.open_cache(call.settings).backing_store.local
+    return SinceTheRun(current, store, DigestMemo(SharedTable(f"{call.settings.dir}/memo")))
+
+
+def _recorded(call: Call) -> Iterator[list[Unit]]:
+    """Newest first."""
+    last = call.history.find(call.options.run)
+    if call.options.run:
+        yield _units(call, last)
+        return
+    results: set[str] = set()
+    for entry in call.history.entries():
+        if entry.result.strong not in results:
+            results.add(entry.result.strong or entry.id)
+            try:
+                yield _units(call, entry)
+            except XtraceError as error:
+                call.warn(f"the answer may be incomplete: {error}")
+
+
+def _units(call: Call, entry: Entry) -> list[Unit]:
+    run, build = call.history.load(entry), load_build(call, entry)
+    units = divide(run, build.steps if build else (), stored_as(entry.result.weak, entry.result.strong, run.pathset))
+    if entry.result.outcome == "hit":
+        # The trace may be that of the run which was replayed.
+        run.started_ns, run.ended_ns = entry.started_ns, entry.ended_ns
+        for order, unit in enumerate(units):
+            unit.started_ns = entry.started_ns + order
+    return units
