@@ -42,6 +42,7 @@ PROGRAMS = {
     "namespace": "import argparse\nA = argparse.Namespace(n=VALUE)\ndef f(): return A.n",
     "table of functions": "T = {lambda: VALUE}\ndef f(): return next(iter(T))()",
     "bound method": "get = {'n': VALUE}.get\ndef f(): return get('n')",
+    "future": "from concurrent.futures import Future\nF = Future()\nF.set_result(VALUE)\ndef f(): return F.result()",
     "counter": "import collections\nC = collections.Counter(n=VALUE)\ndef f(): return C['n']",
     "globals()": "N = VALUE\ndef f(): return globals()['N']",
     "callee's default": "@graph.task\ndef g(n=VALUE): return n\ndef f(): return g()",
@@ -173,3 +174,9 @@ def test_arguments_of_the_program(graph, revise, monkeypatch):
     for word in "ab":
         monkeypatch.setattr(sys, "argv", ["build", word])
         assert revise(task)[0] == word
+
+
+def test_tasks_of_a_module_that_a_task_imports(workspace, script):
+    workspace.write("later.py", "from __main__ import graph\n@graph.task\ndef inner(): print('inner'); return 1")
+    program = "@graph.task\ndef outer():\n  from later import inner\n  return inner()\nwith graph: print(outer())"
+    assert [script(program), script(program)] == [["inner", "1"], ["1"]]

@@ -175,3 +175,21 @@ def test_text_in_an_unmarked_encoding_is_refused(graph, here, encoding):
     with pytest.raises(XtraceError, match="give read_text its encoding"):
         graph.read_text("f")
     assert graph.read_text("f", encoding) == "é1"
+
+
+def test_a_file_that_an_ordinary_user_may_not_read(user_workspace):
+    program = """if True:
+        import xtrace
+        graph = xtrace.Graph("store")
+        @graph.task
+        def read():
+            try:
+                return graph.read_text("f") + graph.run(["cat", "f"]).stdout.decode()
+            except PermissionError:
+                return "refused"
+        with graph:
+            print(read())
+    """
+    for mode, expected in ("644", "aa\n"), ("000", "refused\n"), ("644", "aa\n"):
+        user_workspace.sh(f"test -e f || printf a >f; chmod {mode} f")
+        assert user_workspace.run(user_workspace.programs / "python", "-c", program).stdout == expected

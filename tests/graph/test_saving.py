@@ -117,3 +117,10 @@ def test_nodes_that_nobody_asks_for_are_dropped(graph, ran, revise, monkeypatch)
         monkeypatch.setattr(time, "time", lambda days=days: now + days * 86400)
         assert revise(task, "used")[1] == []
     assert revise(task, "forgotten")[1] == ["forgotten"]
+
+
+def test_cache_clear(graph, here, ran, revise):
+    task = graph.task(lambda: ran.append(1))
+    revise(task)
+    here.xtrace("cache", "clear")
+    assert revise(task)[1] == [1]

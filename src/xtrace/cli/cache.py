@@ -66,7 +66,10 @@ def _verify(store: LocalStore, _: Call) -> int:
 
 
 def _clear(store: LocalStore, _: Call) -> int:
+    from xtrace.graph import saved
+
     print(f"freed {_size(upkeep.clear(store))}")
+    saved.clear(store.folder)
     return 0
 
 

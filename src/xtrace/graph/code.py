@@ -8,6 +8,7 @@ import gc
 import io
 import os
 import posix
+import sys
 from collections import deque
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -40,6 +41,7 @@ _OBJECT_LIMIT = 5_000_000
 # Their state is about when and where things are done, and not about what comes out.
 _INERT_PACKAGES = frozenset({"_thread", "_weakrefset", "concurrent", "logging", "threading"})
 _INERT_TYPES = frozenset({"_abc._abc_data", "weakref.WeakKeyDictionary", "os._Environ"})
+_HOLD_DATA = frozenset({"_thread._local", "concurrent.futures._base.Future"})
 # What Python adds to a class as it is used, or takes from its place in the file.
 _CLASS_BOOKKEEPING = frozenset({"__annotations__", "__firstlineno__", "__slotnames__", "_value2member_map_"})
 # Under names of their own, these get past the watch.
@@ -124,8 +126,7 @@ class CodeFingerprints:
         if issubclass(kind, type):
             return self._class(value)
         if issubclass(kind, ModuleType):
-            version = module_version(value.__name__)
-            return f"module {value.__name__} {version}", () if version else self._references.members(vars(value))
+            return self._module(value)
         if kind is _MEMO and not module_version(value.__module__):
             self._memos.add(value)
         return _wrapper(value) or _instance(value)
@@ -158,11 +159,18 @@ class CodeFingerprints:
         own = function.__name__, function.__defaults__, function.__kwdefaults__, vars(function) or None
         return summarise(code).fingerprint, (*own, *self._references.of(function))
 
+    def _module(self, module: ModuleType) -> _Parts:
+        if version := module_version(module.__name__):
+            return f"module {module.__name__} {version}", ()
+        _refuse_native(module.__name__)
+        return f"module {module.__name__}", self._references.members(vars(module))
+
     def _class(self, kind: type) -> _Parts:
         name = class_name(kind)
         self.classes.setdefault(name, {})[kind] = None
         if version := module_version(kind.__module__):
             return f"class {name} {version}", ()
+        _refuse_native(kind.__module__)
         # A dataclass's made-up docstring shows its defaults, with their addresses.
         left_out = _CLASS_BOOKKEEPING | ({"__doc__"} if "__dataclass_fields__" in vars(kind) else set())
         members = [item for item in vars(kind).items() if item[0] not in left_out]
@@ -171,6 +179,11 @@ class CodeFingerprints:
 
 def class_name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _refuse_native(module: str) -> None:
+    if str(getattr(sys.modules.get(module), "__file__", "")).endswith(".so"):
+        raise Unfollowable(f"the native module {module}")
 
 
 def _leaf(value: Any) -> str:
@@ -218,5 +231,7 @@ def _is_inert(value: object) -> bool:
     kind = type(value)
     if isinstance(value, io.IOBase):
         return value.closed or not value.readable()
+    if class_name(kind) in _HOLD_DATA:
+        return False
     is_standard = module_version(kind.__module__) == PYTHON
     return is_standard and (kind.__module__.partition(".")[0] in _INERT_PACKAGES or class_name(kind) in _INERT_TYPES)

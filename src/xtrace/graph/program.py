@@ -32,15 +32,20 @@ class Program:
         return len(self.tasks) > len(self.fingerprints) + len(self.unfollowable)
 
     def add_new_tasks(self) -> None:
-        # A task's relative paths mean something else in another working directory.
-        place = self._roots.rooted(self.cwd)
-        for name, task in list(self.tasks.items())[len(self.fingerprints) + len(self.unfollowable) :]:
-            try:
-                code = self.code.of((task.function, task.modifiers.no_hash, task.modifiers.cache_on_disk_if))
-                self.fingerprints[CODE + name] = fingerprint_of(f"{code} {place}")
-            except Unfollowable as cause:
-                self.unfollowable[name] = str(cause)
+        # Following one task's imports may define others.
+        while self.has_new_tasks:
+            for task in list(self.tasks.values())[len(self.fingerprints) + len(self.unfollowable) :]:
+                self._add(task)
         self.code.accept_changes()
 
     def may_have_changed(self) -> bool:
         return posix.getcwd() != self.cwd or self.code.have_changed()
+
+    def _add(self, task: Task[..., Any]) -> None:
+        try:
+            code = self.code.of((task.function, task.modifiers.no_hash, task.modifiers.cache_on_disk_if))
+        except Unfollowable as cause:
+            self.unfollowable[task.name] = str(cause)
+        else:
+            # A task's relative paths mean something else in another working directory.
+            self.fingerprints[CODE + task.name] = fingerprint_of(f"{code} {self._roots.rooted(self.cwd)}")

@@ -3,8 +3,10 @@
 A row is true by itself, so writers need no agreement, and a save that is cut short loses only the rest.
 """
 
+import os
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from sqlite3 import Connection
 from typing import Any
@@ -95,6 +97,13 @@ class SavedGraph:
             self._readable = False
             self._warn(f"the previous graph cannot be read: {error}")
         return []
+
+
+def clear(folder: str) -> None:
+    """Drop the nodes of all checkouts. Raises StoreError."""
+    if os.path.exists(path := f"{folder}/{FILE_NAME}"):
+        with closing(Database(path, VERSION, _create)) as database:
+            database.write(lambda db: db.execute("DELETE FROM nodes"))
 
 
 def _name(key: str) -> bytes:
