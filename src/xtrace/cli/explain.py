@@ -2,10 +2,14 @@
 
 import json
 from argparse import ArgumentParser
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from xtrace.build.misses import Why
 from xtrace.cli.call import Call
+from xtrace.cli.explain_steps import cause_lines, one_cause_lines, why_fields
+from xtrace.cli.review import Review, add_step_options
+from xtrace.cli.summary import STYLE_OF_OUTCOME
 from xtrace.cli.terminal import Painter, command_line, printable
 from xtrace.history.entry import Entry
 from xtrace.lookup.explain import Explanation, key_differences, nearest
@@ -14,7 +18,6 @@ PHASES = {
     "weak": "phase one missed: no pathset is stored under this weak fingerprint",
     "strong": "phase two missed: the weak fingerprint is known, but no stored result fits",
 }
-COLOURS = {"hit": "green", "miss": "yellow", "uncacheable": "red"}
 
 
 class Verdict(NamedTuple):
@@ -30,17 +33,35 @@ class Verdict(NamedTuple):
 def add_arguments(parser: ArgumentParser) -> None:
     text = "an id from `xtrace show --list` (default: the last run in this workspace)"
     parser.add_argument("run", nargs="?", metavar="RUN", help=text)
+    add_step_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def main(call: Call) -> int:
-    entry = call.history.find(call.options.run)
+    options, entry = call.options, call.history.find(call.options.run)
+    review = Review(call, entry)
+    has_steps = review.has_steps()
+    if options.step is not None:
+        _explain_step(review, options.step, options.json)
+        return 0
     verdict = judge(entry, call.history.entries())
-    if call.options.json:
-        print(json.dumps({"format": "xtrace-explain", "version": 1, **verdict._asdict()}, indent=2))
+    if options.json:
+        steps = {"steps": list(map(why_fields, review.misses.values()))} if has_steps else {}
+        _print_json(verdict._asdict() | steps)
     else:
-        _print(entry, verdict)
+        _print(verdict.outcome, entry.argv, map(printable, _describe(entry, verdict)))
+        if has_steps:
+            print(*cause_lines(review, in_full=options.steps), sep="\n")
     return 0
+
+
+def _explain_step(review: Review, number: int, as_json: bool) -> None:
+    step = review.step(number)
+    why = review.misses.get(number, Why(step))
+    if as_json:
+        _print_json({"run": review.entry.id, **why_fields(why)})
+    else:
+        _print(step.outcome, step.argv, one_cause_lines(review, why))
 
 
 def judge(entry: Entry, history: Iterable[Entry]) -> Verdict:
@@ -58,11 +79,14 @@ def judge(entry: Entry, history: Iterable[Entry]) -> Verdict:
     return verdict._replace(compared_with=other, differences=differences)
 
 
-def _print(entry: Entry, verdict: Verdict) -> None:
-    paint = Painter()
-    print(f"{paint(verdict.outcome, COLOURS.get(verdict.outcome, 'bold'))}: {command_line(entry.argv)}")
-    for line in _describe(entry, verdict):
-        print(f"  {printable(line)}")
+def _print_json(fields: Mapping[str, object]) -> None:
+    print(json.dumps({"format": "xtrace-explain", "version": 1, **fields}, indent=2))
+
+
+def _print(outcome: str, argv: Sequence[str], lines: Iterable[str]) -> None:
+    print(f"{Painter()(outcome, STYLE_OF_OUTCOME.get(outcome, 'bold'))}: {command_line(argv)}")
+    for line in lines:
+        print(f"  {line}")
 
 
 def _describe(entry: Entry, verdict: Verdict) -> Iterable[str]:

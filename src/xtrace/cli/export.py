@@ -14,6 +14,7 @@ from xtrace.cli.caller_environment import caller_environment
 from xtrace.cli.depfile import add_target_option
 from xtrace.cli.destination import replace_atomically
 from xtrace.cli.recorded import add_run_argument, load_recorded
+from xtrace.cli.review import Review
 from xtrace.export.consumer import find_consumer
 from xtrace.export.formats import FORMATS, Format
 from xtrace.export.subject import Subject
@@ -69,6 +70,7 @@ def _subject(call: Call) -> Subject:
         absolute=call.options.absolute,
         null=call.options.null,
         spool=partial(_stored_spool, call, entry.result.strong),
+        timeline=lambda: Review(call, entry, run).timeline,
     )
 
 

@@ -3,13 +3,15 @@
 import fnmatch
 import json
 import os
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 
+from xtrace.cli import show_steps
 from xtrace.cli.call import Call
 from xtrace.cli.process_tree import name_of, tree_lines
 from xtrace.cli.recorded import add_run_argument, load_recorded
 from xtrace.cli.reports import result_fields
+from xtrace.cli.review import Review, add_step_options
 from xtrace.cli.summary import history_line, summary_lines
 from xtrace.history.entry import Entry
 from xtrace.model.errors import XtraceError
@@ -26,6 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_run_argument(parser)
     parser.add_argument("--list", action="store_true", help="list the runs in this workspace, newest first")
     parser.add_argument("--tree", action="store_true", help="show every access under its process; filters imply it")
+    add_step_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     filters = parser.add_argument_group("filters, each of which can be repeated")
     filters.add_argument(
@@ -38,20 +41,41 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(call: Call) -> int:
     options = call.options
     filtered = bool(options.kind or options.path or options.process)
+    of_accesses, of_steps = filtered or options.tree, options.steps or options.step is not None
     if options.list:
-        if filtered or options.tree or options.run:
+        if of_accesses or of_steps or options.run:
             raise XtraceError("--list shows all runs, so it goes with --json alone")
         _list_runs(call.history.entries(), options.json)
         return 0
+    if of_accesses and of_steps:
+        raise XtraceError("--tree and the filters show processes, so they do not go with --steps or --step")
     entry, run = load_recorded(call)
+    if not of_accesses and (review := Review(call, entry, run)).has_steps():
+        _show_build(review, options)
+        return 0
     accesses = list(filter(_filter(call, run), run.accesses)) if filtered else run.accesses
     if options.json:
         print(json.dumps(_document(entry, run, accesses)))
-    elif filtered or options.tree:
+    elif of_accesses:
         _print(tree_lines(run, accesses, keep_idle=not filtered))
     else:
         _print(summary_lines(entry, run))
     return 0
+
+
+def _show_build(review: Review, options: Namespace) -> None:
+    entry, run = review.entry, review.run
+    step = None if options.step is None else review.step(options.step)
+    if step and options.json:
+        print(json.dumps({"format": "xtrace-step", "version": 1, **show_steps.one_step_fields(review, step)}))
+    elif step:
+        _print(show_steps.one_step_lines(review, step))
+    elif options.json:
+        print(json.dumps({**_document(entry, run, run.accesses), "build": show_steps.build_fields(review)}))
+    elif options.steps:
+        _print(show_steps.every_step_lines(review))
+    else:
+        _print(summary_lines(entry, run, show_steps.tally(review), show_steps.build_sections(review)))
 
 
 def _print(lines: Iterable[str]) -> None:

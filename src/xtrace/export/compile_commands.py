@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import BinaryIO
 
 from xtrace.export.compilations import Compilation, compilations
@@ -11,8 +11,12 @@ from xtrace.record.run import Run
 
 
 def write_compile_commands(subject: Subject, file: BinaryIO) -> None:
-    run = subject.run
-    if not (found := [compilation for compilation in _compilations(run) if _lasted(compilation.file, run)]):
+    run, timeline = subject.run, subject.timeline()
+    processes = ((process.index, process.parent_index, process.argv, process.cwd) for process in run.processes)
+    # A step that hit, or that was stored, hides the processes inside it.
+    steps = ((span.id, span.parent, span.argv, span.cwd) for span in timeline.spans if timeline.of_steps)
+    found = [one for tree in (processes, steps) for one in _compilations(tree) if _lasted(one.file, run)]
+    if not found:
         replayed = len(run.processes) == 1 and not run.processes[0].executable
         subject.warn("the run has no compile" + (": it was a hit, whose processes are not known" if replayed else ""))
     write_database(found, file)
@@ -26,14 +30,14 @@ def write_database(found: Iterable[Compilation], file: BinaryIO) -> None:
     file.write(("[" + ",".join(f"\n {line}" for line in lines) + "\n]\n").encode(errors="backslashreplace"))
 
 
-def _compilations(run: Run) -> Iterator[Compilation]:
+def _compilations(commands: Iterable[tuple[int, int | None, Sequence[str], str]]) -> Iterator[Compilation]:
     """What a compiler starts is part of its work, even if it is the real compiler behind a wrapper."""
     compiling: set[int] = set()
-    for process in run.processes:
-        if process.parent_index in compiling:
-            compiling.add(process.index)
-        elif found := compilations(process.argv, process.cwd):
-            compiling.add(process.index)
+    for number, parent, argv, cwd in commands:
+        if parent in compiling:
+            compiling.add(number)
+        elif found := compilations(argv, cwd):
+            compiling.add(number)
             yield from found
 
 

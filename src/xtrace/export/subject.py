@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 from xtrace.export.consumer import Consumer
 from xtrace.model.pathset import Entry, OutputKind
+from xtrace.model.timeline import Timeline
 from xtrace.record.run import Run
 
 _KERNEL_FOLDERS = ("/proc/", "/sys/", "/dev/")
@@ -33,6 +34,8 @@ class Subject:
     null: bool = False
     spool: Callable[[], BinaryIO | None] = field(default=lambda: None)
     """What the command printed, if that was kept."""
+    timeline: Callable[[], Timeline] = field(default=lambda: Timeline((), (), ()))
+    """Only `xtrace export` gives it. For a build it has every step, with those that a hit covered."""
 
 
 def file_entries(run: Run) -> Iterator[Entry]:

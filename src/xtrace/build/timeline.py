@@ -1,0 +1,19 @@
+"""The timeline of a build."""
+
+from collections.abc import Mapping
+
+from xtrace.build.flow import Flow
+from xtrace.build.misses import Why
+from xtrace.build.record import Step
+from xtrace.model.timeline import Span, Timeline, label_of
+
+
+def timeline_of_steps(command: Span, flow: Flow, misses: Mapping[int, Why]) -> Timeline:
+    spans = [_span(step, flow, misses.get(step.id)) for step in flow.steps.values()]
+    return Timeline([command, *spans], flow.handovers, flow.workers, of_steps=bool(spans))
+
+
+def _span(step: Step, flow: Flow, why: Why | None) -> Span:
+    label = label_of(step.program, step.argv, flow.written[step.id])
+    times = (step.started_ns, step.ended_ns)
+    return Span(step.id, step.parent, label, step.argv, step.cwd, *times, step.outcome, why.reasons if why else ())
