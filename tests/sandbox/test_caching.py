@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 from support import need
@@ -140,3 +142,10 @@ def test_make_sees_the_real_times_when_it_is_given_its_old_outputs(workspace):
         workspace.sh(f"echo new >in; echo old >out; touch -d @2 in; touch -d @{out_time} out")
         make(workspace, "-i", ".", "-o", "out")
         assert (workspace.root / "out").read_text() == expected
+
+
+def test_a_workspace_in_shared_memory_is_looked_up_as_the_command_sees_it(cached):
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        assert cached("echo *", cwd=folder) == ("miss", "*\n")
+        Path(folder, "hidden").touch()
+        assert cached("echo *", cwd=folder) == ("hit", "*\n")

@@ -136,3 +136,8 @@ def test_a_failed_command_is_told_what_was_hidden(workspace):
 def test_hidden_members_of_a_listing_are_named(workspace, sandboxed):
     workspace.write("a.txt", "")
     assert "listed ${ROOT}, where the sandbox hides a.txt" in sandboxed("cat *.txt", check=False).stderr
+
+
+def test_the_whole_machine_cannot_be_an_input(sandboxed):
+    done = sandboxed("-i", "/", "echo ran", check=False)
+    assert (done.returncode, done.stdout, "the whole machine" in done.stderr) == (125, "", True)

@@ -60,7 +60,9 @@ class Disk:
 
     def locate(self, path: str) -> str:
         locate = self.context.locate
-        return locate(path) if locate and not path.startswith((*KERNEL_FOLDERS, "/dev/")) else path
+        if not locate or (path.startswith((*KERNEL_FOLDERS, "/dev/")) and not f"{path}/".startswith("/dev/shm/")):
+            return path
+        return locate(path)
 
     def stamp(self, path: str) -> Stamp:
         return self._stamps.get(path) or self.stamps([path])[0]

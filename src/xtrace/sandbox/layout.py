@@ -5,6 +5,7 @@ from enum import IntEnum
 from stat import S_IFDIR, S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
+from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 from xtrace.record.globs import expand
 from xtrace.sandbox.declarations import DeclaredOutputs, Reach, is_within
@@ -93,6 +94,8 @@ class _Planner:
             reach = Reach.of(glob, context)
             if not reach.is_everything:
                 paths.update(map(self._in_real_folder, expand([glob], context.cwd, context.roots)))
+            elif os.path.realpath(reach.base or "/") == "/":
+                raise XtraceError(f"the input {glob!r} is the whole machine, which would leave nothing to hide")
             elif os.path.exists(reach.base) and (not reach.pattern or os.path.isdir(reach.base)):
                 paths.add(self._follow(reach.base))
             elif not reach.pattern and os.path.islink(reach.base):
@@ -124,11 +127,11 @@ class _Planner:
         self._add_folder(self._follow(folder))
 
     def _add_input(self, top: str) -> None:
-        if not top or self._comes_with_system(top) or not self._add_folder(top.rpartition("/")[0]):
-            if top and self._hidden and is_within(self._hidden, top):
+        if self._comes_with_system(top):
+            if self._hidden and is_within(self._hidden, top):
                 self._add_input(self._hidden)
             return
-        pending = [top]
+        pending = [top] if self._add_folder(top.rpartition("/")[0]) else []
         for path in pending:
             ours = self.layout.get(path)
             if (ours and ours.role != Role.FOLDER) or is_kernel_path(path) or not (status := _status(path)):
