@@ -29,18 +29,32 @@ class _Collected(io.BytesIO):
         """The store closes what it has written to, and we have yet to read it."""
 
 
-def save(store: Store, key: Digest, record: BuildRecord) -> None:
-    """Raises StoreError."""
-    data = "\n".join(record.lines()).encode()
+def put_bytes(store: Store, data: bytes) -> Blob:
     blob = Blob(digest_bytes(data), len(data))
     store.put_blobs({blob: lambda: io.BytesIO(data)})
+    return blob
+
+
+def read_bytes(store: Store, blob: Blob) -> bytes | None:
+    data = _Collected()
+
+    def opened() -> _Collected:
+        data.truncate(data.seek(0))
+        return data
+
+    return data.getvalue() if blob.size <= SIZE_LIMIT and store.get_blobs([(blob, opened)]) else None
+
+
+def save(store: Store, key: Digest, record: BuildRecord) -> None:
+    """Raises StoreError."""
+    blob = put_bytes(store, "\n".join(record.lines()).encode())
     duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
     store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps), duration_ns), (blob,))})
 
 
 def save_inner(store: Store, strong: Digest, record: BuildRecord) -> None:
     """What explains one run's outcomes is left out, as the record may be shared."""
-    steps = [replace(step, reason="", explanation="", warnings=()) for step in record.steps]
+    steps = [replace(step, reason="", explanation="", warnings=(), is_primed=False) for step in record.steps]
     save(store, inner_key(strong), BuildRecord(steps, record.roots))
 
 
@@ -57,18 +71,13 @@ def load(store: Store, keys: Sequence[Digest]) -> list[BuildRecord | None]:
 
 
 def _read(store: Store, stored: Record) -> BuildRecord | None:
-    data = _Collected()
-
-    def opened() -> _Collected:
-        data.truncate(data.seek(0))
-        return data
-
-    if len(stored.blobs) != 1 or stored.blobs[0].size > SIZE_LIMIT or not store.get_blobs([(stored.blobs[0], opened)]):
+    if len(stored.blobs) != 1 or (data := read_bytes(store, stored.blobs[0])) is None:
         return None
     try:
-        return BuildRecord.from_lines(data.getvalue().decode("latin-1").split("\n"))
+        record = BuildRecord.from_lines(data.decode("latin-1").split("\n"))
     except XtraceError:
         return None
+    return replace(record, steps=[replace(s, is_foreign=True) for s in record.steps]) if stored.remote else record
 
 
 def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:

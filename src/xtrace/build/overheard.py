@@ -1,16 +1,14 @@
 """A step's output. It went straight to where the build sent it, and the tracer logged each write."""
 
 import io
-import os
 from collections.abc import Iterable
-from stat import S_ISCHR, S_ISFIFO, S_ISREG, S_ISSOCK
+from stat import S_ISREG
 
+from xtrace.build.streams import shape_of
 from xtrace.model.action import Descriptor
 from xtrace.record.run import Obstacle, Run
 from xtrace.trace.events import Op, Trace
 from xtrace.trace.spool import write_frames
-
-_NULL_DEVICE = os.makedev(1, 3)
 
 
 def describe_streams(descriptors: Iterable[Descriptor]) -> str | None:
@@ -20,11 +18,8 @@ def describe_streams(descriptors: Iterable[Descriptor]) -> str | None:
 
 
 def _kind(stream: Descriptor) -> str:
-    if stream.terminal or S_ISFIFO(stream.mode) or S_ISSOCK(stream.mode):
-        return "stream"
-    if S_ISCHR(stream.mode) and stream.special_device == _NULL_DEVICE:
-        return "null"
-    return "file" if S_ISREG(stream.mode) else "device"
+    shape = shape_of(stream)
+    return shape if shape in ("null", "file", "device") else "stream"
 
 
 class Overheard:

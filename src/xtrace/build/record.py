@@ -15,6 +15,13 @@ from xtrace.record.summary import decode_entries
 
 FORMAT, VERSION = "xtrace-build", 1
 
+_SYSTEM_FOLDERS = ("/usr/", "/lib", "/bin/", "/sbin/", "/etc/", "/nix/store/", "/proc/", "/sys/")
+
+
+def is_system_path(rooted: str) -> bool:
+    """No build is expected to make it."""
+    return rooted.startswith(_SYSTEM_FOLDERS) and not rooted.startswith("/usr/local/")
+
 
 @dataclass(frozen=True)
 class Step:
@@ -38,6 +45,17 @@ class Step:
     outputs: Sequence[Output] = ()
     explanation: str = ""
     warnings: Sequence[str] = ()
+    umask: int = 0
+    streams: Sequence[str] = ()
+    """The kinds of its stdin, stdout and stderr."""
+    environment: str = field(default="", repr=False)
+    """Sealed."""
+    seen: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """What each entry pinned, but for misses and the system's files: "MODE STAMP CONTENT"."""
+    is_foreign: bool = False
+    """It is known only from a remote's record."""
+    is_primed: bool = False
+    """It hit what its twin had stored."""
     entries: str = field(default="{}", repr=False)
     """As text: a build has millions, and few are ever looked at."""
 
@@ -90,7 +108,9 @@ class BuildRecord:
 
     @property
     def counts(self) -> Counts:
-        return Counts(len(self.steps), sum(step.was_replayed for step in self.steps))
+        return Counts(
+            len(self.steps), sum(step.was_replayed for step in self.steps), sum(s.is_primed for s in self.steps)
+        )
 
     @property
     def saved_ns(self) -> int:

@@ -9,15 +9,18 @@ from typing import BinaryIO
 
 from xtrace.build import archive
 from xtrace.build.choice import choose
+from xtrace.build.environment import EnvironmentSeal
 from xtrace.build.overheard import Overheard, describe_streams
+from xtrace.build.prime.board import Board
 from xtrace.build.question import Answer, Question, Verdict
-from xtrace.build.record import BuildRecord, Step
+from xtrace.build.record import BuildRecord, Step, is_system_path
+from xtrace.build.streams import shapes_of
 from xtrace.lookup.cache import Cache
 from xtrace.lookup.facts import Facts
 from xtrace.lookup.outcomes import Hit, Miss, Report
 from xtrace.lookup.result import StoredOutput
 from xtrace.model.action import Action
-from xtrace.model.pathset import Output, OutputKind, Pathset
+from xtrace.model.pathset import Kind, Output, OutputKind, Pathset
 from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run
@@ -36,12 +39,17 @@ def context_of_step(build: Context, question: Question) -> Context:
     action = Action(question.argv, cwd=question.cwd, env={}, ignore=ignore, pass_env=build.action.pass_env)
     action.env = question.env
     salt = {"step": build.roots.rooted(question.program), "streams": describe_streams(question.descriptors) or ""}
-    return Context(action, question.cwd, build.roots, question.umask, question.descriptors, build.rules, salt)
+    return replace(
+        build, action=action, cwd=question.cwd, umask=question.umask, descriptors=question.descriptors, salt=salt
+    )
 
 
 class StepCache:
-    def __init__(self, cache: Cache, build: Context, take_warnings: Callable[[], Sequence[str]]) -> None:
-        self._cache, self._build, self._take_warnings = cache, build, take_warnings
+    def __init__(
+        self, cache: Cache, build: Context, take_warnings: Callable[[], Sequence[str]], board: Board | None = None
+    ) -> None:
+        """A primed build has a `board`."""
+        self._cache, self._build, self._take_warnings, self._board = cache, build, take_warnings, board
 
     def begin(self, question: Question) -> Answer:
         verdict = choose(question)
@@ -49,7 +57,10 @@ class StepCache:
             return Answer(verdict)
         if describe_streams(question.descriptors) is None:
             return Answer(Verdict.SKIP)
-        found = self._cache.lookup(context_of_step(self._build, question))
+        context = context_of_step(self._build, question)
+        found = self._cache.lookup(context)
+        if isinstance(found, Miss) and self._board and self._board.join_twin(found.weak):
+            found = self._cache.lookup(context)
         outcome = found if isinstance(found, Miss) else self._replay(question, found)
         return Answer(verdict, outcome.state) if isinstance(outcome, Miss) else outcome
 
@@ -64,7 +75,9 @@ class StepCache:
             self._keep_inner_steps(stored.report.strong, trace.steps)
         # What kept this step out of the cache may be no obstacle for an enclosing one, which must judge the events.
         traces = None if keep_events or not stored else self._traces_of_run(run)
-        summary = self._summary(question, stored.report, run.pathset, run.ended_ns - run.started_ns, traces)
+        summary = self._summary(
+            question, stored.report, run.pathset, stored.pins, run.ended_ns - run.started_ns, traces
+        )
         return Answer(Verdict.DONE, record=summary, stands_for_events=traces is not None)
 
     def _replay(self, question: Question, hit: Hit) -> Answer | Miss:
@@ -74,7 +87,7 @@ class StepCache:
             return miss
         outputs = [_replayed(output, state) for output, state in zip(result.outputs, before, strict=True)]
         traces = Traces(outputs, result.temporaries, Facts.LOCATION in result.facts, Facts.DESCRIPTORS in result.facts)
-        summary = self._summary(question, hit.report, hit.pathset, hit.duration_ns, traces)
+        summary = self._summary(question, hit.report, hit.pathset, hit.pins, hit.duration_ns, traces)
         return Answer(Verdict.HIT, record=summary, stands_for_events=True, spool=hit.spool)
 
     def _keep_inner_steps(self, strong: str, summaries: Sequence[str]) -> None:
@@ -97,8 +110,16 @@ class StepCache:
         return read_state(self._build.roots.absolute(rooted))
 
     def _summary(
-        self, asked: Question, report: Report, pathset: Pathset, duration_ns: int, traces: Traces | None
+        self,
+        asked: Question,
+        report: Report,
+        pathset: Pathset,
+        pins: Sequence[str],
+        duration_ns: int,
+        traces: Traces | None,
     ) -> str:
+        if self._board:
+            self._board.post_real_result(report.weak, report.strong)
         times = (asked.started_ns, time.time_ns(), duration_ns)
         step = replace(
             Step(asked.id, asked.parent, asked.argv, asked.program, asked.cwd, report.outcome, *times),
@@ -109,8 +130,21 @@ class StepCache:
             outputs=pathset.outputs,
             explanation=report.explanation,
             warnings=self._take_warnings(),
+            umask=asked.umask,
+            streams=shapes_of(asked.descriptors),
+            environment=EnvironmentSeal(self._build).seal(asked.env),
+            seen=_seen(pathset, pins),
         )
         return encode_summary(step.head(), encode_entries(pathset.entries), traces)
+
+
+def _seen(pathset: Pathset, pins: Sequence[str]) -> dict[str, str]:
+    """A listing's members are left out."""
+    return {
+        path: pin.partition(" ")[0] + "  " if kind is Kind.ENUMERATE else pin
+        for (path, kind, _), pin in zip(pathset.entries, pins, strict=False)
+        if " " in pin and not is_system_path(path)
+    }
 
 
 def _replayed(output: StoredOutput, before: State | None) -> Left:

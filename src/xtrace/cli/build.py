@@ -4,6 +4,8 @@ from argparse import ArgumentParser
 from dataclasses import replace
 
 from xtrace.build import archive
+from xtrace.build.prime.board import Board
+from xtrace.build.prime.learn import Lesson
 from xtrace.build.question import Answer, Question, Verdict
 from xtrace.build.record import BuildRecord, Counts
 from xtrace.build.steps import StepCache
@@ -11,18 +13,24 @@ from xtrace.cli import caches, run
 from xtrace.cli.call import Call
 from xtrace.cli.destination import Streams
 from xtrace.cli.failure import describe
+from xtrace.cli.learning import learn_later
 from xtrace.cli.options import add_run_options
 from xtrace.cli.reports import Reports
 from xtrace.cli.terminal import message_line
 from xtrace.history.entry import Entry
 from xtrace.record.recorder import record
+from xtrace.record.run import Run
 from xtrace.server.wire import Finish, Launch, Reply, StepReply
 from xtrace.store.protocol import Store, StoreError
 from xtrace.trace.events import Trace
 
+_AFTER_BOARD = "\0"
+"""A primed build's state begins with its board's folder."""
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_run_options(parser)
+    parser.add_argument("--prime", action="store_true", help="run the last build's steps early, on idle cores")
     parser.add_argument("-q", "--quiet", action="store_true", help="print no closing line")
 
 
@@ -32,16 +40,22 @@ def before(call: Call) -> Reply:
     reply = run.before(call, tally.of_hit)
     if isinstance(reply, Launch):
         reply.steps = call.settings.cache and reply.log_descriptor is None
+        if reply.steps and (call.options.prime or call.has_flag("--executor")):
+            _prime(call, reply)
     return tally.announce(reply) if isinstance(reply, Finish) else reply
 
 
 def after(call: Call) -> Reply:
     _turn_on_cache(call)
+    folder, _, call.state = call.state.rpartition(_AFTER_BOARD)
+    board = Board(folder) if folder else None
     if call.request.step:
-        return _answer(call, call.request.step)
+        return _answer(call, call.request.step, board)
+    if board:
+        board.post_end()
     if not call.settings.cache or call.settings.sandboxed:
         return run.after(call)
-    reports, tally = Reports(call), Tally(call)
+    reports, tally = Reports(call), Tally(call, board)
     try:
         trace = run.traced(call)
         recorded = record(trace, call.context(), call.request.spool)
@@ -49,16 +63,22 @@ def after(call: Call) -> Reply:
         return run.unrecorded(error, reports)
     if trace.steps is None and not call.request.in_build:
         call.warn("steps are cached only where xtrace itself can use ptrace (see `xtrace doctor`)")
-    return tally.announce(run.finish_run(call, recorded, reports, lambda entry: tally.of_run(entry, trace)))
+    return tally.announce(run.finish_run(call, recorded, reports, lambda entry: tally.of_run(entry, trace, recorded)))
 
 
 def _turn_on_cache(call: Call) -> None:
-    refused = any(given.flag == "--no-cache" for given in call.options.setting_flags)
-    call.settings = replace(call.settings, cache=not refused)
+    call.settings = replace(call.settings, cache=not call.has_flag("--no-cache"))
 
 
-def _answer(call: Call, question: Question) -> StepReply:
-    steps = StepCache(caches.open_cache(call.settings), call.context(), caches.take_warnings)
+def _prime(call: Call, launch: Launch) -> None:
+    from xtrace.cli.priming import start_primer
+
+    if board := start_primer(call):
+        launch.state = board.folder + _AFTER_BOARD + launch.state
+
+
+def _answer(call: Call, question: Question, board: Board | None) -> StepReply:
+    steps = StepCache(caches.open_cache(call.settings), call.context(), caches.take_warnings, board)
     if call.request.log:
         try:
             return StepReply(steps.end(question, call.request.log, keep_events=call.options.trace is not None))
@@ -74,8 +94,8 @@ def _answer(call: Call, question: Question) -> StepReply:
 class Tally:
     """How the steps fared. A command that started none counts as one itself."""
 
-    def __init__(self, call: Call) -> None:
-        self._call = call
+    def __init__(self, call: Call, board: Board | None = None) -> None:
+        self._call, self._board = call, board
         self._counts: Counts | None = None
         self._saved_ns = 0
 
@@ -90,28 +110,40 @@ class Tally:
             total = 0
         return self._counted(entry, Counts(total or 1, total or 1))
 
-    def of_run(self, entry: Entry, trace: Trace) -> Entry:
+    def of_run(self, entry: Entry, trace: Trace, recorded: Run) -> Entry:
         build = BuildRecord.of_summaries(trace.steps or (), self._call.surroundings.roots)
         for warning in dict.fromkeys(warning for step in build.steps for warning in step.warnings):
             self._call.warn(warning)
+        if self._board:
+            entry, build = self._with_priming(self._board, entry, build)
         try:
             build = archive.with_covered_steps(self._store, build)
             self._keep(entry, build)
         except StoreError as error:
             if not self._call.warnings and not caches.warnings:
                 self._call.warn(f"the build record was not kept: {error}")
+        learn_later(self._call, Lesson(recorded, entry.result.strong, build))
         self._saved_ns = build.saved_ns
         return self._counted(entry, build.counts if build.steps else Counts(1, 0))
 
     def announce(self, finish: Finish) -> Finish:
         on_terminal = any(each.number == 2 and each.terminal for each in self._call.request.descriptors)
         if self._counts and on_terminal and not self._call.options.quiet:
-            total, hit, _ = self._counts
-            text = f"{hit} of {total} step{'s' * (total != 1)} hit, saving {self._saved_ns / 1e9:.1f} s of work"
+            total, hit, primed = self._counts
+            hits = f"hit ({primed} primed)" if self._board else "hit"
+            text = f"{hit} of {total} step{'s' * (total != 1)} {hits}, saving {self._saved_ns / 1e9:.1f} s of work"
             streams = Streams(finish.spool)
             streams.write(2, f"{message_line(text)}\n".encode())
             finish.spool = streams.spool
         return finish
+
+    def _with_priming(self, board: Board, entry: Entry, build: BuildRecord) -> tuple[Entry, BuildRecord]:
+        account = board.ledger.read()
+        self._call.warnings += account.warnings
+        stored = account.stored
+        steps = [replace(s, is_primed=True) if s.outcome == "hit" and s.strong in stored else s for s in build.steps]
+        priming = account.summary(hits={step.strong for step in steps if step.is_primed})
+        return entry._replace(result=entry.result._replace(priming=priming)), replace(build, steps=steps)
 
     def _keep(self, entry: Entry, build: BuildRecord) -> None:
         if build.steps and entry.result.strong:

@@ -21,11 +21,11 @@ def open_cache(settings: Settings) -> "Cache":
     if key not in _open:
         if len(_open) >= OPEN_LIMIT:
             _open.pop(next(iter(_open))).close()
-        _open[key] = _new_cache(settings)
+        _open[key] = new_cache(settings)
     return _open[key]
 
 
-def _new_cache(settings: Settings) -> "Cache":
+def new_cache(settings: Settings) -> "Cache":
     from xtrace.lookup.cache import Cache
     from xtrace.lookup.policy import Mode, Policy
 

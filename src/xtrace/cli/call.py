@@ -83,6 +83,10 @@ class Call:
     def history(self) -> History:
         return History(self.settings.dir, self.workspace, self.settings.history_limit)
 
+    def has_flag(self, flag: str) -> bool:
+        """Was this setting's flag on the command line?"""
+        return any(given.flag == flag for given in self.options.setting_flags)
+
     def path(self, given: str) -> str:
         return given if given.startswith("/") else os.path.join(self.cwd, given)
 

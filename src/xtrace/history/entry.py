@@ -7,6 +7,8 @@ from typing import NamedTuple
 FORMAT = "xtrace-history"
 VERSION = 1
 
+_OF_BUILDS = ("steps", "priming")
+
 
 class Result(NamedTuple):
     """What xtrace did with a command."""
@@ -18,9 +20,11 @@ class Result(NamedTuple):
     candidates: int = 0
     steps: Mapping[str, int] | None = None
     """How the steps of a build fared."""
+    priming: Mapping[str, object] | None = None
+    """How its speculative actions fared."""
 
     def fields(self) -> dict[str, object]:
-        return {name: value for name, value in self._asdict().items() if name != "steps" or value is not None}
+        return {name: value for name, value in self._asdict().items() if value is not None or name not in _OF_BUILDS}
 
 
 class Entry(NamedTuple):

@@ -68,6 +68,10 @@ class Cache:
     def backing_store(self) -> Store:
         return self._shelf.store
 
+    @property
+    def memo(self) -> DigestMemo:
+        return self._memo
+
     def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
         """`client` is the pid of a launcher, which asks again if this process dies."""
         context = context_of(action)
@@ -166,7 +170,7 @@ class Cache:
         destination = miss.destination or self._inquiry(miss.weak, run.context).destination()
         self._shelf.put(sealed, miss.weak, destination or miss.weak)
         reason = f"the rerun differs from the stored result: {'; '.join(differing)}" if differing else miss.reason
-        return Stored(True, "", self._report("miss", reason, key, miss, sealed.strong), differing)
+        return Stored(True, "", self._report("miss", reason, key, miss, sealed.strong), differing, sealed.pins)
 
     def _seal(self, run: Run, miss: Miss) -> Sealed:
         try:

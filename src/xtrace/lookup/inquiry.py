@@ -54,10 +54,10 @@ class Inquiry:
         self._search = Search(self._weak, disk, self._policy, store)
         for pathsets in self._batches(store):
             matching = filter(None, map(disk.match, pathsets))
-            by_strong = {strong_key(self._weak, seen, disk.context): seen.candidate for seen in matching}
+            by_strong = {strong_key(self._weak, seen, disk.context): seen for seen in matching}
             for strong, result in self._shelf.results(store, list(by_strong), disk.context):
-                if result.facts in by_strong[strong].facts:
-                    return Found(strong, by_strong[strong], result)
+                if result.facts in by_strong[strong].candidate.facts:
+                    return Found(strong, by_strong[strong].candidate, result, pins=by_strong[strong].pins)
         return None
 
     def _batches(self, store: Store) -> Iterator[list[Candidate]]:

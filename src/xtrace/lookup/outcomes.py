@@ -65,6 +65,8 @@ class Stored:
     report: Report = field(repr=False)
     differences: Sequence[str] = ()
     """When verifying: how this run differed from the stored one."""
+    pins: Sequence[str] = field(default=(), repr=False)
+    """What each of the pathset's entries pinned."""
 
     def __bool__(self) -> bool:
         return self.stored
@@ -76,6 +78,7 @@ class Found(NamedTuple):
     result: Result
     resumed: bool = False
     """Its replay was cleared and begun before, by a process that has died."""
+    pins: Sequence[str] = ()
 
 
 class Restorer(NamedTuple):
@@ -117,6 +120,10 @@ class Hit:
     @property
     def candidate(self) -> Candidate:
         return self._found.candidate
+
+    @property
+    def pins(self) -> Sequence[str]:
+        return self._found.pins
 
     @property
     def result(self) -> Result:

@@ -28,6 +28,11 @@ def relocate(texts: Iterable[str], roots: Roots) -> list[str]:
     ]
 
 
+def place(relocated: str, roots: Roots) -> str:
+    """The reverse of `relocate`, in these roots. Raises XtraceError if one is not set."""
+    return re.sub("\0(.*?)\0", lambda match: roots.absolute(f"${{{match[1]}}}"), relocated)
+
+
 def readable(relocated: str) -> str:
     return re.sub("\0(.*?)\0", r"${\1}", relocated)
 

@@ -64,8 +64,8 @@ def decode_result(data: bytes) -> Result:
         _require((name, version) == ("xtrace-result", _VERSION))
         result = Result(
             tuple(map(_output, outputs)),
-            tuple(map(_path, temporaries)),
-            _blob(spool),
+            tuple(map(checked_path, temporaries)),
+            checked_blob(spool),
             _name(printed),
             Facts(_number(facts, Facts.ALL + 1)),
             _number(duration),
@@ -79,17 +79,17 @@ def decode_result(data: bytes) -> Result:
 def _output(fields: list[object]) -> StoredOutput:
     path, kind, mode, blob, link, created_mode, keeps_mode, mode_seen, turn, times, times_from = fields
     return StoredOutput(
-        _path(path),
+        checked_path(path),
         OutputKind(_typed(kind, str)),
         _number(mode, 0o10000),
-        _blob(blob),
+        checked_blob(blob),
         _name(link),
         _optional_mode(created_mode),
         _typed(keeps_mode, bool),
         _optional_mode(mode_seen),
         _number(turn),
         _times(times),
-        "" if times_from == "" else _path(times_from),
+        "" if times_from == "" else checked_path(times_from),
     )
 
 
@@ -104,7 +104,7 @@ def _check_consistent(outputs: tuple[StoredOutput, ...]) -> None:
             _require(output.blob is None and bool(output.link) == (output.kind == OutputKind.SYMLINK))
 
 
-def _blob(value: object) -> Blob | None:
+def checked_blob(value: object) -> Blob | None:
     if value is None:
         return None
     digest, size = _typed(value, list)
@@ -124,7 +124,7 @@ def _times(value: object) -> tuple[int, int] | None:
     return atime, mtime
 
 
-def _path(value: object) -> str:
+def checked_path(value: object) -> str:
     path = _name(value)
     _require(bool(_CANONICAL_PATH.fullmatch(path)))
     return path

@@ -1,6 +1,6 @@
 """Turning a run into a result and the strong fingerprint that it belongs under."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from xtrace.lookup.candidate import Candidate
@@ -28,6 +28,7 @@ class Sealed(NamedTuple):
     result: Result
     sources: Mapping[Blob, Opener]
     note: LastRun
+    pins: Sequence[str]
 
 
 def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
@@ -60,7 +61,7 @@ def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Seal
     observed = observed._replace(candidate=Candidate.of(entries, facts))
     note = LastRun.of(observed, context, rewritten_paths(run))
     strong = strong_key(weak, observed, context)
-    return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note)
+    return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note, observed.pins)
 
 
 def _stream_facts(run: Run, streams_used: int) -> Facts:

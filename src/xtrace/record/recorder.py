@@ -26,14 +26,17 @@ from xtrace.record.tree import Tree
 from xtrace.trace.events import Op, Trace
 
 
-def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Run:
-    """Call it as soon as the command has ended: a later change to an input counts as one during the run."""
+def record(trace: Trace, context: Context, output: BinaryIO | None = None, *, same_inodes: bool = False) -> Run:
+    """Call it as soon as the command has ended: a later change to an input counts as one during the run.
+
+    With `same_inodes`, `context.locate` leads to the very files that the command saw.
+    """
     roots = context.roots
     tree = Tree(Past(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate)
     resolver = Resolver(tree, roots)
     notes = Notes(len(trace.processes), roots)
     channels = Channels(trace, context.action.env, notes)
-    steps = _play(trace, context, tree, resolver, notes, channels)
+    steps = _play(trace, context, tree, resolver, notes, channels, same_inodes or not context.locate)
 
     programs = Programs(trace.processes, context, tree, notes)
     set_pins(tree, notes, programs, roots)
@@ -66,10 +69,12 @@ def record(trace: Trace, context: Context, output: BinaryIO | None = None) -> Ru
     return run
 
 
-def _play(trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes: Notes, channels: Channels) -> Absorber:
+def _play(
+    trace: Trace, context: Context, tree: Tree, resolver: Resolver, notes: Notes, channels: Channels, same_inodes: bool
+) -> Absorber:
     steps = Absorber(tree, resolver, notes, context.roots)
     kernel = KernelFiles(trace.processes, notes, channels)
-    lookups = Lookups(trace.processes, resolver, notes, kernel, channels, same_inodes=context.locate is None)
+    lookups = Lookups(trace.processes, resolver, notes, kernel, channels, same_inodes=same_inodes)
     changes = Changes(context, tree, resolver, notes, kernel, channels)
     for event in trace.events:
         if event.op <= Op.EXEC:

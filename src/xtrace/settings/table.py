@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from xtrace.settings import kinds
 from xtrace.settings.allowlist import ALLOWLIST
+from xtrace.settings.elements import ELEMENTS, Element
 
 T = TypeVar("T")
 VARIABLE_PREFIX = "XTRACE_"
@@ -62,6 +63,13 @@ class Settings:
     backend: str = row("auto", kinds.choice("auto", "ptrace", "preload"), Flag("--backend NAME", "how to trace"))
     no_server: bool = row(False, kinds.SWITCH, Flag("--no-server", "do not use the resident server", "true"))
     history_limit: int = row(1000, kinds.whole_number(0))
+    prime_jobs: int = row(0, kinds.whole_number(0))
+    prime_priority: str = row("idle", kinds.choice("idle", "normal"))
+    prime_from_remote: bool = row(False, kinds.SWITCH)
+    executor: str = row(
+        "", kinds.SECRET, Flag("--executor URL", "run recorded commands on this Remote Execution service")
+    )
+    element: tuple[Element, ...] = row((), ELEMENTS)
     rule: tuple[Mapping[str, object], ...] = row((), kinds.RULES)
     allow: tuple[Mapping[str, object], ...] = row((), ALLOWLIST)
 
@@ -79,7 +87,7 @@ class Setting(NamedTuple):
 
 
 def _describe(attribute: str, kind: kinds.Kind, flags: tuple[Flag, ...]) -> Setting:
-    variable = None if kind in (kinds.RULES, ALLOWLIST) else VARIABLE_PREFIX + attribute.upper()
+    variable = None if kind in (kinds.RULES, ALLOWLIST, ELEMENTS) else VARIABLE_PREFIX + attribute.upper()
     return Setting(attribute, attribute.replace("_", "-"), variable, kind, flags)
 
 

@@ -1,0 +1,2 @@
+NAME = libA
+include ../element.mk

@@ -1,0 +1,105 @@
+"""The folder through which a primer and the servers that answer its build's steps tell each other things.
+
+A claim is a file named for a weak fingerprint, and whoever makes it first runs that command. A twin holds a lock on
+its claim while it is under way.
+"""
+
+import fcntl
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from xtrace.build.prime.capacity import SpareCores
+from xtrace.build.prime.ledger import Ledger
+from xtrace.model.digest import Digest
+from xtrace.store.locks import try_lock
+
+_POLL_S = 0.002
+
+
+class Offer(NamedTuple):
+    """On what terms a real step may wait for its twin."""
+
+    patience_s: float
+    needs_spare_core: bool
+
+
+class Claim:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+
+    def offer(self, offer: Offer) -> None:
+        """Until this is called, the real step does not wait."""
+        os.pwrite(self._descriptor, json.dumps(offer).ljust(64).encode(), 0)
+
+    @property
+    def is_overtaken(self) -> bool:
+        return not os.fstat(self._descriptor).st_nlink
+
+
+class Board:
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+        self.ledger = Ledger(f"{folder}/ledger")
+
+    @contextmanager
+    def claim_for_twin(self, weak: Digest) -> Iterator[Claim | None]:
+        draft = f"{self.folder}/{os.urandom(8).hex()}"
+        with open(draft, "xb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                os.link(draft, f"{self.folder}/{weak}")
+                claim = Claim(file.fileno())
+            except FileExistsError:
+                claim = None
+            os.unlink(draft)
+            yield claim
+
+    def join_twin(self, weak: Digest) -> bool:
+        """For a real step that missed. True if a twin has ended since, so that another lookup is worthwhile."""
+        path = f"{self.folder}/{weak}"
+        with suppress(OSError):
+            with suppress(FileExistsError), open(path, "xb"):
+                return False
+            with open(path, "rb", buffering=0) as claim:
+                if _outlast(claim.fileno()):
+                    return True
+            os.unlink(path)
+            with open(path, "xb"):
+                pass
+        return False
+
+    def post_real_result(self, weak: Digest, strong: Digest | None) -> None:
+        """The actions that follow an overtaken one take the real step's outputs."""
+        with suppress(OSError):
+            os.symlink(strong or "none", f"{self.folder}/{weak}.result")
+
+    def real_result(self, weak: Digest) -> Digest | None:
+        with suppress(FileNotFoundError):
+            return os.readlink(f"{self.folder}/{weak}.result")
+        return None
+
+    def post_end(self) -> None:
+        with suppress(OSError), open(f"{self.folder}/ended", "wb"):
+            pass
+
+    @property
+    def has_ended(self) -> bool:
+        return os.path.exists(f"{self.folder}/ended")
+
+
+def _outlast(claim: int) -> bool:
+    """A twin at idle priority gets nowhere on a busy machine, and we may not raise it. So the wait is bounded."""
+    try:
+        offer = Offer(*json.loads(os.read(claim, 64)))
+    except ValueError:
+        return try_lock(claim)
+    deadline, spare = time.monotonic() + offer.patience_s, SpareCores()
+    while not try_lock(claim):
+        if time.monotonic() > deadline or (offer.needs_spare_core and not spare.any()):
+            return False
+        time.sleep(_POLL_S)
+    return True

@@ -1,0 +1,69 @@
+"""Idle capacity: how much there is, and how to take nothing else."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+_WINDOW_S = 0.06
+_NICE, _IDLE, _IO_WAIT = 1, 3, 4
+_TIME_COLUMNS = 8
+# The kernel's work for a twin counts as busy, so a core that only twins use never seems wholly spare.
+_SPARE_FROM = 0.25
+_BUSY_PAUSE_S = 0.5
+_LOWEST = 19
+
+
+class SpareCores:
+    """How many of our cores have lately been idle, or running only niced work such as twins."""
+
+    def __init__(self) -> None:
+        self._names = {f"cpu{number}".encode() for number in os.sched_getaffinity(0)}
+        self._sampled, self._sample = time.monotonic(), self._ticks()
+        self._spare = min(1.0, len(self._names) - 1.0)
+
+    def count(self) -> int:
+        if (now := time.monotonic()) >= self._sampled + _WINDOW_S:
+            (old_spare, old_total), (spare, total) = self._sample, (sample := self._ticks())
+            if total > old_total:
+                self._spare = len(self._names) * (spare - old_spare) / (total - old_total)
+            self._sampled, self._sample = now, sample
+        return max(0, math.ceil(self._spare - _SPARE_FROM))
+
+    def any(self) -> bool:
+        return self.count() > 0
+
+    def _ticks(self) -> tuple[float, int]:
+        with open("/proc/stat", "rb") as file:
+            lines = [line.split() for line in file if line.startswith(b"cpu")]
+        rows = [list(map(int, columns[:_TIME_COLUMNS])) for name, *columns in lines if name in self._names]
+        own = time.process_time() * os.sysconf("SC_CLK_TCK")
+        return own + sum(row[_NICE] + row[_IDLE] + row[_IO_WAIT] for row in rows), sum(map(sum, rows))
+
+
+class IdleRoom:
+    """Admits one twin more than there are spare cores, so that a core freed by a waiting step is taken at once."""
+
+    def __init__(self, limit: int, spare_cores: Callable[[], int]) -> None:
+        self._limit, self._spare_cores = limit, spare_cores
+        self._admitted = time.monotonic()
+
+    def __call__(self, running: int) -> bool:
+        # On a busy machine a lone twin costs next to nothing, but setting it up does.
+        spare, now = self._spare_cores(), time.monotonic()
+        has_room = running < min(self._limit, spare + 1) and (spare > 0 or now > self._admitted + _BUSY_PAUSE_S)
+        self._admitted = now if has_room else self._admitted
+        return has_room
+
+
+def make_idle(pid: int) -> None:
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, _LOWEST)
+        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+
+
+def make_session_idle() -> None:
+    """Where the kernel shares time between sessions first, a priority counts only within its session."""
+    with suppress(OSError), open("/proc/self/autogroup", "wb", buffering=0) as group:
+        group.write(str(_LOWEST).encode())

@@ -1,0 +1,101 @@
+"""Running a twin on this machine, in bubblewrap."""
+
+import os
+import signal
+import subprocess
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import BinaryIO
+
+from xtrace.build.prime.board import Offer
+from xtrace.build.prime.capacity import make_idle
+from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.plumbing import Plumbing
+from xtrace.build.prime.twin import Attempt, Twin, check_faithful
+from xtrace.model.pathset import Kind
+from xtrace.record.recorder import record
+from xtrace.sandbox import bubblewrap
+from xtrace.trace.decode import read_trace
+from xtrace.trace.events import Op, Trace
+
+_POLL_S = 0.02
+# Two twins may share a core, and a twin that has guessed wrong may never end.
+_PATIENCE_FACTOR, _LEAST_PATIENCE_S = 3, 0.25
+
+
+class LocalRunner:
+    is_remote = False
+
+    def __init__(self, bwrap_env: dict[str, str], backend: str, has_spare_core: Callable[[], bool] | None) -> None:
+        """Without `has_spare_core`, twins run at normal priority."""
+        self._bwrap_env = {"PATH": os.path.dirname(bubblewrap.find_bubblewrap(bwrap_env))}
+        self._backend, self._has_spare_core = backend, has_spare_core
+
+    def run(self, twin: Twin) -> Attempt:
+        if twin.claim and (not self._has_spare_core or self._has_spare_core()):
+            patience_s = _PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S
+            twin.claim.offer(Offer(patience_s, needs_spare_core=bool(self._has_spare_core)))
+        with open(os.memfd_create("xtrace-log"), "r+b", buffering=0) as log:
+            self._execute(twin, log)
+            trace = read_trace(log)
+            run = record(trace, twin.context, twin.plumbing.spool, same_inodes=True)
+            missed = [twin.context.roots.absolute(e.path) for e in run.pathset.entries if e.kind is Kind.MISS]
+            if not (lacked := list(filter(twin.view.hides, missed))):
+                check_faithful(twin, trace, run)
+                _check_only_printed(trace, twin.plumbing)
+        return Attempt(run, lacked)
+
+    def _execute(self, twin: Twin, log: BinaryIO) -> None:
+        with ExitStack() as cleanup:
+            process = self._start(twin, log)
+            cleanup.callback(_end, process)
+            cleanup.callback(os.close, ended := os.pidfd_open(process.pid))
+            while not twin.plumbing.overhear(ended, _POLL_S):
+                twin.check_wanted()
+
+    def _start(self, twin: Twin, log: BinaryIO) -> "subprocess.Popen[bytes]":
+        context, (stdin, stdout, stderr) = twin.context, twin.plumbing.ends
+        env = context.action.env | self._bwrap_env
+        view = bubblewrap.View(twin.view.root, twin.view.mounts, context.cwd, context.action.env)
+        bwrap, *arguments = bubblewrap.traced_command(
+            view,
+            twin.command,
+            outer_env=env,
+            log=log.fileno(),
+            backend=self._backend,
+            script=f"{twin.folder}/command",
+        )
+        # bubblewrap waits for further arguments, so that its priority is set before it starts anything.
+        waiting, gate = os.pipe()
+        with open(waiting, "rb"), open(gate, "wb"):
+            process = subprocess.Popen(
+                [bwrap, "--args", str(waiting), *arguments],
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                pass_fds=(log.fileno(), waiting),
+                env=env,
+                umask=context.umask,
+                process_group=0,
+            )
+            if self._has_spare_core:
+                make_idle(process.pid)
+        return process
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def _check_only_printed(trace: Trace, plumbing: Plumbing) -> None:
+    """A replay only writes. It does not seek in a stream, or open it anew."""
+    streams = zip(plumbing.descriptors[1:], plumbing.shapes[1:], strict=True)
+    files = {(stream.device, stream.inode) for stream, shape in streams if shape == "file"}
+    for event in trace.events if files else ():
+        opened = event.target and event.target.before
+        if (opened and (opened.device, opened.inode) in files) or (
+            event.op in (Op.FD_READ, Op.READ) and (event.device, event.inode) in files
+        ):
+            raise Wasted("it did more with its stdout or stderr than write to it")

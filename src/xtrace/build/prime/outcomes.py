@@ -1,0 +1,41 @@
+"""What can become of a speculative action."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from xtrace.model.digest import Digest
+
+
+class Fate(StrEnum):
+    UNRESOLVED = "unresolved"
+    ENVIRONMENT_CHANGED = "environment-changed"
+    NOT_REACHED = "not-reached"
+    WOULD_HIT = "would-hit"
+    OVERTAKEN = "overtaken"
+    STARTED = "started"
+    """It stays at that if it fails or is cancelled."""
+    STORED = "stored"
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.has_run or self in (Fate.WOULD_HIT, Fate.OVERTAKEN)
+
+    @property
+    def has_run(self) -> bool:
+        return self in (Fate.STARTED, Fate.STORED)
+
+
+class Outcome(NamedTuple):
+    fate: Fate
+    weak: Digest = ""
+    strong: Digest = ""
+    """Under which its result is stored."""
+    is_remote: bool = False
+
+
+class Unresolved(Exception):
+    """An input has no content today."""
+
+
+class Wasted(Exception):
+    """The run failed, was cancelled, or may have gone otherwise than the real step's would."""

@@ -1,0 +1,116 @@
+"""The primer: a process that lasts as long as a build, and runs its steps' twins on idle capacity."""
+
+import os
+import select
+import threading
+from collections.abc import Callable, Sequence
+from queue import Empty, SimpleQueue
+
+from xtrace.build.prime.action import Speculative
+from xtrace.build.prime.agenda import Agenda
+from xtrace.build.prime.board import Board
+from xtrace.build.prime.outcomes import Fate, Outcome
+from xtrace.build.prime.products import load_results
+from xtrace.build.prime.speculate import Speculator
+from xtrace.build.prime.twin import Runner
+from xtrace.lookup.cache import Cache
+from xtrace.lookup.result import Result
+from xtrace.record.context import Context
+
+_TICK_S = 0.02
+
+
+class Lane:
+    """Somewhere to run twins."""
+
+    def __init__(self, runner: Runner, has_room: Callable[[int], bool]) -> None:
+        """`has_room` is told how many are under way, and is asked just before one would start."""
+        self.runner, self.has_room = runner, has_room
+        self.running = 0
+
+
+class Primer:
+    def __init__(
+        self, build: Context, cache: Cache, board: Board, actions: Sequence[Speculative], launcher: int
+    ) -> None:
+        """`launcher` is a pidfd."""
+        self._cache, self._board, self._launcher = cache, board, launcher
+        self._actions = {action.id: action for action in actions}
+        self._agenda = Agenda({a.id: a.needs for a in actions}, {a.id: a.duration_ns for a in actions})
+        self._results: dict[str, Result] = {}
+        self._cancelled = threading.Event()
+        self._speculator = Speculator(build, cache, board, self._results, self._cancelled.is_set)
+        self._done: SimpleQueue[tuple[str, Lane, Outcome]] = SimpleQueue()
+        self._overtaken: dict[str, str] = {}
+        """The weak fingerprints of those whose real steps are running."""
+        self._awaiting_files: dict[str, str] = {}
+        self._turned_away: list[str] = []
+
+    def run(self, local: Lane | None, remote: Lane | None) -> None:
+        lanes = [lane for lane in (local, remote) if lane]
+        try:
+            while not self._build_has_ended() and self._has_work(lanes):
+                self._start_ready(local, remote)
+                self._collect(local)
+                self._watch_real_build()
+        finally:
+            self._cancelled.set()
+            while any(lane.running for lane in lanes):
+                self._done.get()[1].running -= 1
+
+    def _build_has_ended(self) -> bool:
+        return bool(select.select([self._launcher], [], [], 0)[0]) or self._board.has_ended
+
+    def _has_work(self, lanes: Sequence[Lane]) -> bool:
+        waiting = (self._agenda, self._overtaken, self._awaiting_files, self._turned_away)
+        return any(waiting) or any(lane.running for lane in lanes)
+
+    def _start_ready(self, local: Lane | None, remote: Lane | None) -> None:
+        while local and self._turned_away and local.has_room(local.running):
+            self._start(self._turned_away.pop(0), local)
+        while (lane := remote or local) and self._agenda and lane.has_room(lane.running):
+            name = self._agenda.take()
+            if missing := self._speculator.resolver.missing_artifacts(self._actions[name]):
+                self._awaiting_files[name] = missing[0]
+                self._board.ledger.note_outcome(name, Outcome(Fate.UNRESOLVED))
+            else:
+                self._start(name, lane)
+
+    def _start(self, name: str, lane: Lane) -> None:
+        def work() -> None:
+            outcome = Outcome(Fate.UNRESOLVED)
+            try:
+                outcome = self._speculator.speculate(self._actions[name], lane.runner)
+            finally:
+                self._done.put((name, lane, outcome))
+
+        threading.Thread(target=work).start()
+        lane.running += 1
+
+    def _collect(self, local: Lane | None) -> None:
+        try:
+            name, lane, outcome = self._done.get(timeout=_TICK_S)
+        except Empty:
+            return
+        lane.running -= 1
+        if outcome.fate == Fate.STARTED and lane.runner.is_remote and local:
+            self._turned_away.append(name)
+        elif outcome.fate in (Fate.STARTED, Fate.OVERTAKEN):
+            self._overtaken[name] = outcome.weak
+        else:
+            self._finish(name, outcome.strong)
+
+    def _watch_real_build(self) -> None:
+        for name, weak in list(self._overtaken.items()):
+            if strong := self._board.real_result(weak):
+                del self._overtaken[name]
+                self._finish(name, strong)
+        for name, path in list(self._awaiting_files.items()):
+            if os.path.exists(path):
+                del self._awaiting_files[name]
+                self._agenda.put_back(name)
+
+    def _finish(self, name: str, strong: str) -> None:
+        if strong and (result := load_results(self._cache.backing_store, [strong])[0]):
+            self._results[name] = result
+        self._agenda.finish(name)

@@ -1,0 +1,116 @@
+"""Speculative actions in the store: a blob for each element, which names those that it depends on by digest.
+
+A build command's record names them all. It may come from a remote, so reading it checks everything.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from xtrace.build.archive import put_bytes, read_bytes
+from xtrace.build.prime.action import STDOUT, Command, Fixture, Kind, Overlay, Speculative
+from xtrace.build.prime.elements import WORKSPACE
+from xtrace.lookup.relocation import relocate
+from xtrace.lookup.result import checked_blob, checked_path
+from xtrace.model import pathset
+from xtrace.model.digest import Blob, Digest, digest_bytes
+from xtrace.model.errors import XtraceError
+from xtrace.model.roots import Roots
+from xtrace.record.context import Context
+from xtrace.store.protocol import Record, Store
+
+FORMAT, VERSION = "xtrace-speculative-actions", 1
+
+_JOBS = re.compile(r"(-j|--jobs=?|--parallel=?)\d*")
+
+
+class Keys(NamedTuple):
+    own: Digest
+    """For this command in this checkout."""
+    shared: Digest
+    """For this command in any checkout, on any machine."""
+    latest: Digest
+    """For this checkout's last build, whatever its command."""
+
+    @classmethod
+    def of(cls, build: Context) -> "Keys":
+        roots, argv = build.roots, build.action.argv
+        counts = {at + 1 for at, word in enumerate(argv) if _JOBS.fullmatch(word)}
+        words = [w for at, w in enumerate(argv) if not _JOBS.fullmatch(w) and not (at in counts and w.isdigit())]
+        command = relocate([build.cwd, *words], roots)
+        parts = [(roots.workspace, command), (None, command), (roots.workspace, None)]
+        return cls(*(digest_bytes(json.dumps([FORMAT, VERSION, *part]).encode()) for part in parts))
+
+
+def save(store: Store, keys: Keys, actions: Sequence[Speculative], depends: Mapping[str, Sequence[str]]) -> None:
+    """`depends` has each element after its dependencies. Raises StoreError."""
+    members: dict[str, list[tuple[int, Speculative]]] = {name: [] for name in depends}
+    for turn, action in enumerate(actions):
+        members.get(action.element, members[WORKSPACE]).append((turn, action))
+    blobs: dict[str, Blob] = {}
+    for name, needed in depends.items():
+        blobs[name] = put_bytes(store, _encode(name, {other: blobs[other] for other in needed}, members[name]))
+    record = Record(json.dumps(blobs[WORKSPACE]).encode(), tuple(blobs.values()))
+    store.local.put_records({keys.own: record, keys.latest: record})
+    store.put_records({keys.shared: record})
+
+
+def load(store: Store, keys: Iterable[Digest], roots: Roots, *, trust_remotes: bool) -> list[Speculative]:
+    """From the first key that has a usable record, in the order of their builds. Raises StoreError."""
+    for key in keys:
+        (record,) = (store if trust_remotes else store.local).get_records([key])
+        if record and (trust_remotes or not record.remote):
+            try:
+                turns = dict(_read(store, checked_blob(json.loads(record.data)), roots))
+                return [turns[turn] for turn in sorted(turns)]
+            except (ValueError, LookupError, TypeError, AttributeError, RecursionError, XtraceError):
+                continue
+    return []
+
+
+def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[tuple[int, Speculative]]) -> bytes:
+    """Actions share most of their entries, so each is spelled once."""
+    numbers: dict[pathset.Entry, int] = {}
+    rows = [
+        (turn, *action._replace(entries=[numbers.setdefault(entry, len(numbers)) for entry in action.entries]))  # type: ignore[misc]
+        for turn, action in actions
+    ]
+    document = {"format": FORMAT, "version": VERSION, "element": name, "dependencies": dependencies}
+    return json.dumps(document | {"entries": list(numbers), "actions": rows}, separators=(",", ":")).encode()
+
+
+def _read(store: Store, top: Blob | None, roots: Roots) -> Iterator[tuple[int, Speculative]]:
+    def path(text: object) -> str:
+        roots.absolute(checked := checked_path(text))
+        return checked
+
+    blobs = [top]
+    for blob in blobs:
+        if not blob or (data := read_bytes(store, blob)) is None:
+            raise LookupError("an element's record is gone")
+        document = json.loads(data)
+        blobs += [needed for needed in map(checked_blob, document["dependencies"].values()) if needed not in blobs]
+        table = [pathset.Entry(path(p), pathset.Kind(kind), bool(stamped)) for p, kind, stamped in document["entries"]]
+        for turn, id, element, command, duration_ns, entries, outputs, folders, fixtures, overlays in document[
+            "actions"
+        ]:
+            yield (
+                int(turn),
+                Speculative(
+                    *(str(id), str(element), _command(*command), int(duration_ns), [table[n] for n in entries]),
+                    list(map(path, outputs)),
+                    [path(folder or "/tmp") for folder in folders],
+                    {path(name): Fixture(int(mode), str(link)) for name, (mode, link) in fixtures.items()},
+                    {path(name): _overlay(*overlay) for name, overlay in overlays.items()},
+                ),
+            )
+
+
+def _command(argv: Any, program: Any, cwd: Any, umask: Any, environment: Any, streams: Any) -> Command:
+    return Command(list(map(str, argv)), str(program), str(cwd), int(umask), str(environment), list(map(str, streams)))
+
+
+def _overlay(kind: Any, element: Any, path: Any, action: Any, last: Any) -> Overlay:
+    checked = STDOUT if path == STDOUT else checked_path(path)
+    return Overlay(Kind(kind), str(element), checked, str(action), checked_blob(last))

@@ -1,0 +1,80 @@
+"""One attempt at a speculative action, as a runner gets it, and the checks that every runner's trace must pass."""
+
+import errno
+import os
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from xtrace.build.prime.board import Claim
+from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.plumbing import Plumbing
+from xtrace.build.prime.view import View
+from xtrace.model.pathset import Pathset
+from xtrace.record.context import Context
+from xtrace.record.run import Run
+from xtrace.trace.events import Op, Trace
+
+# A view or a worker may give these where the user's tree would not.
+_ERRORS_OF_CONFINEMENT = frozenset({errno.EACCES, errno.EBUSY, errno.EPERM, errno.EROFS, errno.EXDEV})
+
+
+class Twin(NamedTuple):
+    context: Context
+    """The real command's, but for `locate` and the descriptors."""
+    program: str
+    """The path that the real step gives to exec. Empty for a whole command, whose search for it is traced."""
+    expected: Pathset
+    duration_s: float
+    view: View
+    folder: str
+    """For scratch files."""
+    plumbing: Plumbing
+    claim: Claim | None
+    is_cancelled: Callable[[], bool]
+    also: Sequence[str]
+    """Absolute paths that earlier attempts lacked."""
+
+    @property
+    def command(self) -> Sequence[str]:
+        """A script's `argv` begins with its interpreter, and perhaps an argument for that."""
+        argv = self.context.action.argv
+        is_script = self.program in argv[1:3] and os.path.basename(self.program) != os.path.basename(argv[0])
+        return argv[argv.index(self.program, 1) :] if is_script else argv
+
+    def check_wanted(self) -> None:
+        if self.is_cancelled() or (self.claim and self.claim.is_overtaken):
+            raise Wasted("it was cancelled")
+
+
+class Attempt(NamedTuple):
+    run: Run
+    lacked: Sequence[str]
+    """Absolute paths that it looked for and was not given, though they are there."""
+
+
+class Runner(Protocol):
+    is_remote: bool
+
+    def run(self, twin: Twin) -> Attempt:
+        """Raises Wasted, OSError or XtraceError."""
+
+
+def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:
+    """Would the real command have done the same with the same files? Raises Wasted."""
+    context = twin.context
+    if any(event.error in _ERRORS_OF_CONFINEMENT for event in trace.events):
+        raise Wasted("it was refused something")
+    for path in map(context.roots.absolute, [*run.temporaries, *(output.path for output in run.pathset.outputs)]):
+        while not os.path.isdir(path := os.path.dirname(path)):
+            pass
+        if not os.access(path, os.W_OK):
+            raise Wasted(f"it wrote to {path}, which the real command could not")
+    if twin.program and not _ran_the_steps_program(twin, trace):
+        raise Wasted("its first argument led to another program than the step's")
+
+
+def _ran_the_steps_program(twin: Twin, trace: Trace) -> bool:
+    executed = next((event.path for event in trace.events if event.op == Op.EXEC and not event.error), "")
+    argv = next((process.argv for process in trace.processes if process.executed), ())
+    program = os.path.join(twin.context.cwd, twin.program)
+    return os.path.normpath(executed) == os.path.normpath(program) and argv == twin.context.action.argv

@@ -1,0 +1,79 @@
+"""`xtrace build --prime`: starting the primer. It is forked from a warm server, so that it is not late."""
+
+import os
+import select
+import sys
+from contextlib import suppress
+from functools import partial
+
+from xtrace.build.prime import records
+from xtrace.build.prime.board import Board
+from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_session_idle
+from xtrace.build.prime.local import LocalRunner
+from xtrace.build.prime.primer import Lane, Primer
+from xtrace.cli import caches
+from xtrace.cli.call import Call
+from xtrace.cli.detach import detach
+from xtrace.cli.failure import describe
+from xtrace.cli.learning import await_learning
+from xtrace.model.errors import XtraceError
+from xtrace.record.context import Context
+from xtrace.sandbox.bubblewrap import find_bubblewrap
+from xtrace.sandbox.scratch import make_scratch, remove_tree, sweep
+from xtrace.settings.table import Settings
+
+_REMOTE_JOBS = 64
+
+
+def start_primer(call: Call) -> Board | None:
+    """It starts once the launcher has its reply."""
+    settings = call.settings
+    try:
+        if settings.cache_mode != "read-write":
+            raise XtraceError(f"cache-mode is {settings.cache_mode}")
+        if not settings.executor:
+            find_bubblewrap(call.request.env)
+        call.after_reply.callback(os.close, launcher := os.pidfd_open(call.request.pid))
+        board = Board(os.path.realpath(make_scratch(f"{settings.dir}/priming", call.request.pid)))
+    except (OSError, XtraceError) as error:
+        call.warn(f"the build is not primed: {describe(error)}")
+        return None
+    work = partial(_attend, settings, call.context(), board, launcher)
+    call.later(lambda: detach(work, launcher, afresh="grpc" in sys.modules))  # gRPC does not survive a fork.
+    return board
+
+
+def _attend(settings: Settings, build: Context, board: Board, launcher: int) -> None:
+    try:
+        _prime(settings, build, board, launcher)
+    except Exception as error:
+        board.ledger.note_warning(f"priming stopped: {describe(error)}")
+    select.select([launcher], [], [])  # The server reads the board until then.
+    remove_tree(board.folder)
+    sweep(os.path.dirname(board.folder))
+
+
+def _prime(settings: Settings, build: Context, board: Board, launcher: int) -> None:
+    cache, keys = caches.new_cache(settings), records.Keys.of(build)
+    await_learning(settings, keys)
+    actions = records.load(cache.backing_store, keys, build.roots, trust_remotes=settings.prime_from_remote)
+    board.ledger.note_plan(len(actions))
+    if actions:
+        lanes = _local_lane(settings, build), _remote_lane(settings, board)
+        Primer(build, cache, board, actions, launcher).run(*lanes)
+
+
+def _local_lane(settings: Settings, build: Context) -> Lane | None:
+    cores = len(os.sched_getaffinity(0))
+    limit = min(settings.prime_jobs or cores, cores) if settings.executor else settings.prime_jobs or cores
+    with suppress(XtraceError):
+        if settings.prime_priority == "normal":
+            return Lane(LocalRunner(build.action.env, settings.backend, None), lambda running: running < limit)
+        make_session_idle()
+        spare = SpareCores()
+        return Lane(LocalRunner(build.action.env, settings.backend, spare.any), IdleRoom(limit, spare.count))
+    return None
+
+
+def _remote_lane(settings: Settings, board: Board) -> Lane | None:
+    return None
