@@ -23,7 +23,7 @@ def audit(workspace):
 
 
 @pytest.fixture
-def audit_command(tmp_path):
+def audit_command():
     """Runs `xtrace audit`, and returns its status and its JSON report, which must follow the schema."""
 
     def audit_command(workspace, *arguments, **options):

@@ -91,3 +91,14 @@ def test_a_tools_cache_counts_once_and_can_be_allowed_by_a_glob_inside_it(audit,
 def test_a_depfile_that_the_build_tool_writes_describes_no_single_step(audit, workspace):
     workspace.write("Makefile", "out: ; cat a.c a.h >out\n$(file >out.d,out: a.c)\n")
     assert audit("make").findings == []
+
+
+def test_short_names_in_static_libraries_and_in_noise(audit, workspace, monkeypatch):
+    need("g++")
+    real = os.uname()
+    monkeypatch.setattr(os, "uname", lambda: os.uname_result((real.sysname, "vm", *real[2:])))
+    (workspace.root.parent / "seed.py").write_text(
+        "import random; open('noise', 'wb').write(random.Random(1).randbytes(30 << 20))"
+    )
+    report = audit(f"uname -n; whoami; g++ -static a.c; {sys.executable} -IS ../seed.py")
+    assert {finding.rule for finding in report.findings} == {"uncacheable"}

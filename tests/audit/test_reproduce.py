@@ -1,18 +1,20 @@
 import json
 import os
 import socket
+import subprocess
 import sys
-import tempfile
+import time
 from pathlib import Path
 
 import pytest
-from support import need
+from support import BIN, need
 
 import xtrace
 from xtrace.audit.reproduce import factors
 
 pytestmark = pytest.mark.usefixtures("sources")
 ALL_FACTORS = ["time", "timezone", "path", "locale", "umask", "hostname", "user"]
+NO_LOCALE_TO_BUILD = {"LANG": "de_DE.UTF-8", "LOCPATH": "/absent"}
 # Each line makes one output, which is named for what it depends on.
 SCRIPT = """\
 gcc -g -c a.c -o path
@@ -50,10 +52,6 @@ def quick(monkeypatch):
 def causes(report):
     found = (finding for finding in report.findings if finding.rule == "non-reproducible")
     return {(finding.path.removeprefix("${ROOT}/"), finding.factor) for finding in found}
-
-
-def listing(folder):
-    return {path: (path.lstat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in folder.rglob("*")}
 
 
 def test_each_factor_is_named_for_an_ordinary_user(user_workspace, workspace, audit_command):
@@ -94,7 +92,7 @@ def test_reruns_start_from_the_tree_as_it_was_and_touch_nothing(audit, workspace
     assert (workspace.root / "words").read_text() == "b\nA\na\nB\nmore\nmore\n"
     assert (outside / "made/log").read_text() == "given\n"
     assert Path(workspace.env["HOME"], ".log").read_text() == "\n"
-    assert max(time for time, _ in listing(tmp_path).values()) <= report.run.ended_ns
+    assert max(path.lstat().st_mtime_ns for path in tmp_path.rglob("*")) <= report.run.ended_ns
 
 
 def test_a_write_that_only_a_rerun_makes_does_not_get_out(audit, workspace, quick, tmp_path):
@@ -128,9 +126,8 @@ def test_a_command_that_needs_the_network_is_not_reproduced(audit, quick):
     assert not any(trial.varied for trial in report.trials)
 
 
-def test_the_scratch_copies_are_removed(audit, workspace, quick, tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(workspace.root))
-    audit("mkdir -p locked/in; chmod 500 locked; cp a.c b", reproduce=True)
+def test_the_scratch_copies_are_removed(audit, workspace, quick):
+    audit("mkdir -p locked/in; chmod 500 locked; cp a.c b", {"TMPDIR": str(workspace.root)}, reproduce=True)
     assert list(workspace.root.glob("xtrace-*")) == []
 
 
@@ -163,6 +160,22 @@ def test_a_workspace_just_below_the_top_folder(workspace):
         "/xtrace-src",
     ]
     command = ("xtrace", "audit", "--no-server", "--reproduce", "--format", "json", "--", "gcc", "-g", "-c", "a.c")
-    done = workspace.run("bwrap", *view, *command, check=False, env={"LANG": "de_DE.UTF-8", "LOCPATH": "/absent"})
+    done = workspace.run("bwrap", *view, *command, check=False, env=NO_LOCALE_TO_BUILD)
     found = [(finding["rule"], finding.get("factor")) for finding in json.loads(done.stdout)["findings"]]
     assert found == [("non-reproducible", "path"), ("absolute-path", None)]
+
+
+@pytest.mark.parametrize("marked", ["scratch/*/*/tree/waiting", "work/waiting"])
+def test_killing_xtrace_ends_the_reruns_and_leaves_no_copy(workspace, tmp_path, marked):
+    (scratch := tmp_path / "scratch").mkdir()
+    env = workspace.env | {"TMPDIR": str(scratch), **NO_LOCALE_TO_BUILD}
+    script = ": >waiting; if [ $(uname -n) = xtrace-other ]; then sleep 40; else sleep 1; fi"
+    argv = [BIN / "xtrace", "audit", "--reproduce", "--", "sh", "-c", script]
+    with subprocess.Popen(argv, cwd=workspace.root, env=env, stderr=subprocess.PIPE) as launcher:
+        while not list(tmp_path.glob(marked)):
+            assert launcher.poll() is None
+            time.sleep(0.05)
+        assert os.listdir(scratch)
+        launcher.kill()
+        assert b"Traceback" not in launcher.communicate(timeout=20)[1]
+    assert os.listdir(scratch) == []

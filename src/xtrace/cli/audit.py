@@ -1,6 +1,9 @@
 """`xtrace audit`: run a command, and report why it is unsafe to cache or share."""
 
 import os
+import select
+import signal
+import threading
 from argparse import ArgumentParser
 from dataclasses import replace
 
@@ -47,6 +50,8 @@ def before(call: Call) -> Reply:
     if isinstance(launch, Launch):
         launch.reports = [*launch.reports, *(place.path for place in destinations if place.is_file)]
         if call.options.reproduce:
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                signal.signal(number, signal.default_int_handler)  # So that the copies are removed.
             _snapshots.append(Snapshot.take(call.context(), leave_out=[call.settings.dir]))
     return launch
 
@@ -58,6 +63,7 @@ def after(call: Call) -> Finish:
     elif _snapshots:
         if _is_on_terminal(call):
             to_stderr(message_line("running the command again in copies of the workspace"))
+        _end_with_launcher(call.request.pid)
         with _snapshots.pop() as snapshot:
             report = examine(recorded, _baseline(call), snapshot)
     else:
@@ -76,6 +82,17 @@ def after(call: Call) -> Finish:
 def uncached(call: Call) -> Call:
     """A hit would show nothing of what the command does."""
     return replace(call, settings=replace(call.settings, cache=False))
+
+
+def _end_with_launcher(pid: int) -> None:
+    """Reruns may take hours, and nobody would read the answer."""
+    launcher = os.pidfd_open(pid)
+
+    def watch() -> None:
+        select.select([launcher], [], [])
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _destinations(call: Call) -> list[Destination]:

@@ -8,6 +8,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
 from xtrace.record.lineage import Lineage
+from xtrace.record.rows import parse_rows
 from xtrace.record.run import Access, Obstacle
 from xtrace.trace.events import Process
 
@@ -26,20 +27,10 @@ class Allowance(NamedTuple):
 
 
 def parse_allowlist(rows: Iterable[Mapping[str, object]]) -> tuple[Allowance, ...]:
-    allowances: list[Allowance] = []
-    for number, row in enumerate(rows, 1):
-        try:
-            allowances.append(_parse_row(row))
-        except XtraceError as error:
-            raise XtraceError(f"row {number} of the allowlist: {error}") from None
-    return tuple(allowances)
+    return parse_rows("allow", rows, Allowance._fields, _parse_row)
 
 
 def _parse_row(row: Mapping[str, object]) -> Allowance:
-    if not isinstance(row, Mapping):
-        raise XtraceError("it must be a table, as [[allow]] makes")
-    if unknown := [key for key in row if key not in Allowance._fields]:
-        raise XtraceError(f"the key {unknown[0]!r} is none of {', '.join(Allowance._fields)}")
     programs, paths, addresses, rules = (_texts(row, key) for key in ("programs", "paths", "addresses", "rules"))
     effect, reason = row.get("effect", IGNORE), row.get("reason", "")
     if effect not in (IGNORE, NEVER_CACHE):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xtrace.model.digest import digest_bytes
 from xtrace.model.errors import XtraceError
+from xtrace.record.rows import parse_rows
 
 _TABLE = Path(__file__).with_name("rules.toml").read_bytes()
 # Raise the number when the recorder comes to pin more, so that results stored before then no longer hit.
@@ -28,6 +29,7 @@ class Trait(StrEnum):
     IGNORES_HOST = "ignores-host"
     IGNORES_RANDOM = "ignores-random"
     IGNORES_CLOCK = "ignores-clock"
+    IGNORES_FILES = "ignores-files"
     USES_TIMES = "uses-times"
     USES_FOLDER_TIMES = "uses-folder-times"
     USES_PROCESSOR = "uses-processor"
@@ -51,9 +53,17 @@ class Rule(NamedTuple):
     when: re.Pattern[str] | None
     unless: re.Pattern[str] | None
     when_reads: re.Pattern[str] | None
+    unless_finds: re.Pattern[str] | None
     when_writes: re.Pattern[str] | None
     when_mentions: re.Pattern[bytes] | None
     unless_mentions: re.Pattern[bytes] | None
+    files: re.Pattern[str] | None
+    except_files: re.Pattern[str] | None
+
+    def covers(self, path: str) -> bool:
+        return bool(
+            (not self.files or self.files.match(path)) and not (self.except_files and self.except_files.match(path))
+        )
 
 
 _KEYS = tuple(name.replace("_", "-") for name in Rule._fields)
@@ -65,23 +75,15 @@ def builtin_rules() -> tuple[Rule, ...]:
 
 
 def parse_rules(rows: Iterable[Mapping[str, object]]) -> tuple[Rule, ...]:
-    rules: list[Rule] = []
-    for number, row in enumerate(rows, 1):
-        try:
-            rules.append(_parse_rule(row))
-        except XtraceError as error:
-            raise XtraceError(f"rule {number}: {error}") from None
-    return tuple(rules)
+    return parse_rows("rule", rows, _KEYS, _parse_rule)
 
 
 def _parse_rule(row: Mapping[str, object]) -> Rule:
-    if not isinstance(row, Mapping):
-        raise XtraceError("it must be a table, as [[rule]] makes")
-    if unknown := [key for key in row if key not in _KEYS]:
-        raise XtraceError(f"the key {unknown[0]!r} is none of {', '.join(_KEYS)}")
     programs, traits = _any_glob(_programs(row)), _traits(row)
     if not programs or not traits:
         raise XtraceError("it needs both 'programs' and 'traits'")
+    if Trait.IGNORES_FILES in traits and "files" not in row:
+        raise XtraceError("the trait 'ignores-files' needs 'files'")
     return Rule(
         _text(row, "name"),
         programs,
@@ -90,9 +92,12 @@ def _parse_rule(row: Mapping[str, object]) -> Rule:
         _any_glob(_texts(row, "when")),
         _any_glob(_texts(row, "unless")),
         _any_glob(_texts(row, "when-reads")),
+        _any_glob(_texts(row, "unless-finds")),
         _any_glob(_texts(row, "when-writes")),
         _any_word(_texts(row, "when-mentions")),
         _any_word(_texts(row, "unless-mentions")),
+        _any_glob(_texts(row, "files")),
+        _any_glob(_texts(row, "except-files")),
     )
 
 

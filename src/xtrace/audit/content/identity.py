@@ -21,6 +21,7 @@ _DISTINCTIVE = re.compile(r"(?=.*[-_\d])(?=.*[A-Za-z]).{8,}")
 _SYMBOL_VERSION = re.compile(rb"\0GLIBC_(\d+(?:\.\d+)+)\0")
 # Each may cost a search of all the inputs.
 _EXAMINED_PER_PIECE = 500
+_LONG_WORD, _LONG_TEXT = 6, 16
 _VERSION_BYTES = WORD_BYTES | frozenset(b".")
 _OWNER_FIXES = {
     "ar": "run ar and ranlib with the modifier D",
@@ -125,10 +126,15 @@ class IdentityDetector:
         starts = whole_words(data, word, _VERSION_BYTES if word[:1].isdigit() else WORD_BYTES)
         for start in islice(starts, _EXAMINED_PER_PIECE):
             before, after = surroundings(data, start, start + len(word), 32)
-            if self._is_part_of_path(data, start, word) or _may_be_chance(data, start, word, before + after):
+            text_start, text_end = start - len(before), start + len(word) + len(after)
+            if self._is_part_of_path(data, start, word) or (
+                len(word) < _LONG_WORD and _may_be_chance(data, text_start, text_end)
+            ):
                 continue
             is_evident = _DISTINCTIVE.fullmatch(fact.word) or (fact.label and fact.label.search(before))
-            if (is_evident or self._was_asked_for(fact)) and not self._is_copied(before, word, after):
+            if not is_evident and not self._was_asked_for(fact):
+                continue
+            if not self._is_copied(before, word, after) and not self._is_linked_in(data, text_start, text_end):
                 return True
         return False
 
@@ -140,6 +146,11 @@ class IdentityDetector:
         if not phrases:
             return self._sources.hold(word)
         return any(self._sources.hold(phrase, system_too=True) for phrase in phrases)
+
+    def _is_linked_in(self, data: bytes, start: int, end: int) -> bool:
+        """A static library brings its own strings."""
+        string = data[max(start - 1, 0) : end + 1]
+        return string.endswith(b"\0") and self._sources.hold(string, system_too=True, joining=frozenset())
 
     def _is_part_of_path(self, data: bytes, start: int, word: bytes) -> bool:
         """Then it is a matter for `absolute-path`."""
@@ -157,10 +168,10 @@ class IdentityDetector:
         return self._asked[fact.rule]
 
 
-def _may_be_chance(data: bytes, start: int, word: bytes, around: bytes) -> bool:
-    """Machine code and compressed data are full of short words."""
-    is_a_string = data[max(start - 1, 0) : start + len(word) + 1].strip(b"\0\n") == word and len(word) > 1
-    return len(word) + len(around) < 8 and not is_a_string and not is_text(data)
+def _may_be_chance(data: bytes, start: int, end: int) -> bool:
+    """Machine code and compressed data are full of short words. The span is all the printable text around one."""
+    is_a_string = data.endswith((b"\0", b"\n"), 0, start) and data.startswith((b"\0", b"\n\0"), end)
+    return end - start < _LONG_TEXT and not is_a_string and not is_text(data)
 
 
 def _newest_symbol_version(data: bytes) -> str:

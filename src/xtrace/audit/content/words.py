@@ -3,7 +3,6 @@
 import re
 import string
 from collections.abc import Iterator
-from itertools import islice
 
 # Past this many, more occurrences of one text in one piece are not looked at.
 OCCURRENCE_LIMIT = 10_000
@@ -14,12 +13,10 @@ _TEXT_RUN = re.compile(rb"[\t -~]*")
 
 
 def occurrences(data: bytes, text: bytes) -> Iterator[int]:
-    def all_of_them() -> Iterator[int]:
-        at = -1
-        while (at := data.find(text, at + 1)) >= 0:
-            yield at
-
-    return islice(all_of_them(), OCCURRENCE_LIMIT)
+    at, count = data.find(text), 0
+    while at >= 0 and count < OCCURRENCE_LIMIT:
+        yield at
+        at, count = data.find(text, at + 1), count + 1
 
 
 def stands_alone(data: bytes, start: int, end: int, joining: frozenset[int] = WORD_BYTES) -> bool:

@@ -20,8 +20,8 @@ CHECKOUT_AGE = DAY + 3662
 
 
 class Snapshot:
-    def __init__(self, workspace: str) -> None:
-        self._scratch = tempfile.TemporaryDirectory(prefix="xtrace-reproduce-", ignore_cleanup_errors=True)
+    def __init__(self, workspace: str, place: str | None) -> None:
+        self._scratch = tempfile.TemporaryDirectory(prefix="xtrace-reproduce-", dir=place, ignore_cleanup_errors=True)
         self.folder = os.path.realpath(self._scratch.name)
         self.tree = f"{self.folder}/before"
         self._workspace = workspace
@@ -34,7 +34,8 @@ class Snapshot:
         _check_bubblewrap()
         if context.roots.workspace == "/":
             raise XtraceError("--reproduce copies the workspace, which here is /; run it in a project's folder")
-        snapshot = cls(context.roots.workspace)
+        place = context.action.env.get("TMPDIR", "")
+        snapshot = cls(context.roots.workspace, place if os.path.isabs(place) and os.access(place, os.W_OK) else None)
         try:
             snapshot._list({snapshot.folder, *map(os.path.realpath, leave_out)})
             snapshot._copy(snapshot._workspace, snapshot.tree, lambda mtime_ns: mtime_ns)
