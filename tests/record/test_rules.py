@@ -17,8 +17,15 @@ from xtrace.record.rules import builtin_rules, parse_rules
 SOURCES = """
 mkdir d; echo 'int main(void) { return 0; }' >a.c; echo 'int n = sizeof __FILE__;' >file.c; echo __TIMESTAMP__ >stamp.c
 echo 'a: ; @echo $(notdir $(CURDIR))' >uses-cwd.mk; echo 'a: ; @echo a' >plain.mk
+echo 'class A {}' >A.java; echo 'class B extends A {}' >B.java; touch A.class
+echo 'fn f() {}' >a.rs; mkdir -p debug/deps
+echo 'string(RANDOM x)' >random.cmake
+echo 'file(READ /dev/urandom x LIMIT 1)' >device.cmake
+echo 'file(READ f x)' >read.cmake; cat read.cmake >time.cmake; echo 'file(TIMESTAMP f x)' >>time.cmake
+echo 'project(p NONE)' >CMakeLists.txt; echo ': $RANDOM' >libtool
 echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
+RUSTC = "rustc --crate-type=lib --emit=metadata a.rs"
 MAP = "-fdebug-prefix-map={root}=."
 
 
@@ -32,6 +39,10 @@ def has_reason(reason):
 
 def is_entry(name):
     return lambda seen: name in seen.entries or name in seen.paths
+
+
+def depends(seen):
+    return any("depends" in obstacle.detail for obstacle in seen.run.obstacles)
 
 
 def located(seen):
@@ -68,6 +79,7 @@ ROWS = {
     "shell-host": (asks_host, ": $HOSTNAME", ":"),
     "shell-random": (has_reason("random"), ": $RANDOM", ": $NOT_RANDOM"),
     "shell-clock": (has_reason("clock"), ": $EPOCHSECONDS", ":"),
+    "libtool": (has_reason("random"), "bash libtool --mode=execute", "bash libtool --mode=link"),
     "file-tools": (located, "basename {root}", "cat {root}/f"),
     "file-tools-times": (is_stamped("g"), "cp -u f g", "cp f g"),
     "file-tools-output": (is_entry("o"), "mv -n f o", "mv g o"),
@@ -80,9 +92,22 @@ ROWS = {
     "long-listing": (is_stamped("d"), "ls -ld d", "ls -d d"),
     "find-times": (is_stamped("d"), "find d -newer f", "find d"),
     "find-age": (has_reason("clock"), "find d -mmin 5", "find d"),
-    "date": (lambda seen: any("depends" in o.detail for o in seen.run.obstacles), "date -d tomorrow", "date -d @0"),
+    "date": (depends, "date -d tomorrow", "date -d @0"),
     "chance": (has_reason("random"), "shuf f", "sort f"),
-    "perl-seed": (has_reason("random"), "perl -e rand", "perl -e 1"),
+    "perl-seed": (has_reason("random"), "perl -e rand", "perl -MPOSIX -e 1"),
+    "awk-clock": (has_reason("clock"), "awk BEGIN{{srand()}}", "awk BEGIN{{rand()}}"),
+    "node-clock": (depends, "node -p Date()", "node -p Date.UTC(0)"),
+    "node-random": (has_reason("random"), "node -p Math.random()", "node -p Math.PI"),
+    "cmake-seed": (has_reason("random"), "cmake -P device.cmake", "cmake -B out"),
+    "cmake-random": (depends, "cmake -P random.cmake", "cmake -P read.cmake"),
+    "cmake-times": (is_stamped("f"), "cmake -P time.cmake", "cmake -P read.cmake"),
+    "jvm-housekeeping": (has_reason("kernel-file"), "cat /proc/self/coredump_filter", "java -version"),
+    "javac-clock": (has_reason("clock"), "javac -version -processorpath d", "javac -version"),
+    "javac-times": (is_stamped("f"), "stat -c %s f", "javac A.java"),
+    "javac-named-sources": (is_stamped("A.class"), "javac -Xprefer:source B.java", "javac A.java"),
+    "rustc-times": (is_stamped("f"), "stat -c %s f", "rustc --crate-type=lib --emit=metadata a.rs -o f"),
+    "rustc-dependencies": (is_entry("debug/deps"), f"{RUSTC} -Ldebug/deps", f"{RUSTC} -Ldependency=debug/deps"),
+    "rustc-terminal": (has_reason("device"), "cat /dev/tty", "{rustc} -c :</dev/tty"),
     "stat-all": (has_reason("machine"), "stat f", "stat -c %s f"),
     "stat-inode": (has_reason("machine"), "stat -c %i f", "stat -c %s f"),
     "machine-facts": (has_reason("machine"), "nproc", "uname"),
@@ -103,8 +128,8 @@ def test_a_rule_decides_and_is_needed(box, monkeypatch, name):
         need(argv[0])
         return holds(box.trace(argv, status=None, env={"SHELL": "/bin/sh"}))
 
-    # The rule goes by the name and the arguments alone, so it needs no Rust toolchain.
-    shutil.copy("/bin/true", box.root.parent / "rustc")
+    # These rules go by the name and the arguments alone. Only some versions of rustc open the terminal.
+    shutil.copy("/bin/dash", box.root.parent / "rustc")
     if name == "precompiled":
         need("clang")
         box.sh(f"{SOURCES} clang p.h -o ../p.pch")
@@ -260,9 +285,25 @@ def test_a_users_rule_excuses_or_forbids(box):
     assert box.trace("env true", rules=[{"programs": ["env"], "traits": ["uncacheable"]}]).reasons == {"rule"}
 
 
+def test_a_users_rule_hides_files_from_one_program(box):
+    box.sh("touch log")
+    rule = {"programs": ["tee"], "traits": ["ignores-files"], "files": ["*/log", "*/new"]}
+    seen = box.trace("echo | tee -a log new kept", rules=[rule])
+    assert (seen.entries.keys(), seen.outputs.keys()) == ({"kept"}, {"kept"})
+    assert box.trace("cat log; echo | tee -a log", rules=[rule]).entries == {"log": "read"}
+
+
+def test_javac_with_a_processor_on_the_class_path_may_use_the_clock(box):
+    need("javac", "zip")
+    box.write("p/META-INF/services/javax.annotation.processing.Processor", "")
+    box.sh("echo 'class A {}' >A.java; cd p; zip -qr ../p.jar .")
+    assert [box.trace(["javac", "-cp", path, "A.java"]).reasons for path in ("p", "p.jar")] == [{"clock"}] * 2
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [
+        ({"programs": ["a"], "traits": ["ignores-files"]}, "needs 'files'"),
         ("gcc", "must be a table"),
         ({"programs": ["a"]}, "needs both"),
         ({"program": ["a"]}, "the key 'program'"),

@@ -2,6 +2,7 @@
 
 import os
 import re
+from stat import S_ISFIFO
 
 from xtrace.build.question import Question, Verdict
 from xtrace.record.programs import program_name
@@ -18,6 +19,8 @@ WAITING = frozenset({"flock", "kill", "sleep", "sync", "timeout", "usleep"})
 # What these start is given temporary files, whose names never recur.
 DRIVERS = frozenset({"c++", "cc", "clang", "clang++", "cpp", "g++", "gcc", "gfortran", "rustc"})
 DRIVEN = frozenset({"cc1", "cc1plus", "collect2", "f951", "lto-wrapper", "lto1"})
+# In the middle of a pipeline these read their stdin, and so could not be stored.
+FILTERS = frozenset({"awk", "dd", "gawk", "mawk", "sort"})
 
 _SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _BUILT_IN = frozenset({":", "cd", "exit", "export", "fi", "set", "{", "}"})
@@ -36,7 +39,16 @@ def choose(question: Question) -> Verdict:
         return Verdict.SKIP
     if name in _SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
         return Verdict.SKIP
+    if name in FILTERS and _has_only_a_pipe_to_read(question):
+        return Verdict.SKIP
     return Verdict.LEAF if name in DRIVERS else Verdict.RUN
+
+
+def _has_only_a_pipe_to_read(question: Question) -> bool:
+    """The pipe alone says nothing, since a parallel make gives one to most commands."""
+    is_piped = any(each.number == 0 and S_ISFIFO(each.mode) for each in question.descriptors)
+    words = [word.removeprefix("if=") for word in question.argv[1:]]
+    return is_piped and not any("BEGIN" in word or os.path.exists(os.path.join(question.cwd, word)) for word in words)
 
 
 def _adds_to_its_commands(script: str) -> bool:

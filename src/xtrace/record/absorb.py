@@ -59,13 +59,17 @@ class Absorber:
         self.located |= traces.located
         self.sees_streams |= traces.sees_streams
         moved = {left.path for left in traces.outputs if not left.mode}
+        timed = []
         for group, paths in json.loads(entries_line(event.text)).items():
             kind, stamped = parse_group(group)
+            timed += [node for node in map(self._node, paths) if node.own] if stamped else ()
             for path in [path for path in paths if path not in self._pinned[group] or path in moved]:
                 # A file that was read and is gone may have been renamed, and then its times live on.
                 keeps_times = stamped or (kind == Kind.READ and path in moved)
                 if self._pin(event.process, self._node(path), kind, keeps_times):
                     self._pinned[group].add(path)
+        if timed:
+            self._notes.timed_steps.append((event.process, [self._node(left.path) for left in traces.outputs], timed))
         for left in traces.outputs:
             self._leave(event.process, self._node(left.path), left)
         for node in map(self._node, traces.temporaries):

@@ -57,6 +57,9 @@ class Notes:
         self.learned: list[dict[Node, int]] = [{} for _ in range(process_count)]
         """For each process, its looks at the state before the run."""
         self.read_own: defaultdict[int, list[Node]] = defaultdict(list)
+        self.stat_own: defaultdict[int, list[Node]] = defaultdict(list)
+        self.timed_steps: list[tuple[int, list[Node], list[Node]]] = []
+        """For each step that used the times of the command's own files: its process, its outputs and those files."""
         self.written: defaultdict[int, list[Node]] = defaultdict(list)
         self.redirected: defaultdict[int, set[int]] = defaultdict(set)
         """The inodes of files that a process read as its stdin, and so may not have opened itself."""
@@ -96,5 +99,7 @@ class Notes:
         change.mode_seen |= change.in_place and not change.mode_set
         if look & Look.READ:
             self.read_own[process].append(node)
+        elif look & Look.STAT:
+            self.stat_own[process].append(node)
         if change.origin:
             self.pin(process, change.origin, look)

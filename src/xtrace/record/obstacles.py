@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from xtrace.model.roots import Roots
+from xtrace.record.kept_times import kept_times
 from xtrace.record.notes import Notes, Suspicion
 from xtrace.record.programs import Programs
 from xtrace.record.reasons import REASONS
@@ -29,9 +30,12 @@ def find_obstacles(
 
     def stands(suspicion: Suspicion) -> bool:
         _, process, _, path, excuse = suspicion
-        return not (path.startswith("/") and is_ignored(path)) and not (
-            excuse and process is not None and programs[process].has(excuse)
-        )
+        if path.startswith("/") and is_ignored(path):
+            return False
+        if process is None:
+            return True
+        program = programs[process]
+        return not ((excuse and program.has(excuse)) or (path and program.has_for(Trait.IGNORES_FILES, path)))
 
     def describe(suspicion: Suspicion) -> Obstacle:
         reason, process, deed, path, _ = suspicion
@@ -39,6 +43,7 @@ def find_obstacles(
         return Obstacle(reason, detail if process is None else f"{programs[process].name} {detail}", process)
 
     suspicions = [*_of_the_trace(trace), *notes.suspicions, *_by_trait(programs), *_unwatched_clocks(trace, notes)]
+    suspicions += kept_times(notes, programs)
     suspicions.sort(key=lambda suspicion: _RANKS[suspicion.reason])
     return [describe(suspicion) for suspicion in islice(filter(stands, suspicions), LIMIT)]
 

@@ -17,7 +17,10 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None
     for process, learned in enumerate(notes.learned):
         program = programs[process]
         uses_times = process in notes.set_times or program.has(Trait.USES_TIMES)
+        ignores_files = program.has(Trait.IGNORES_FILES)
         for node, looks in learned.items():
+            if ignores_files and program.has_for(Trait.IGNORES_FILES, node.path):
+                continue
             if node.change and _is_old_output(node, node.change, looks, program, programs):
                 continue
             if node in down_to_roots and _only_finds_its_way(looks, program):
@@ -28,6 +31,16 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None
         if uses_times and process in notes.redirected:
             _stamp_redirected(notes.redirected[process], program, notes)
     _pin_machine(tree, notes, programs)
+    _forget_ignored_changes(tree, programs)
+
+
+def _forget_ignored_changes(tree: Tree, programs: Programs) -> None:
+    if any(program.has(Trait.IGNORES_FILES) for program in programs.all):
+        tree.changed = [
+            node
+            for node in tree.changed
+            if not (node.change and programs[node.change.process].has_for(Trait.IGNORES_FILES, node.path))
+        ]
 
 
 def _is_old_output(node: Node, change: Change, looks: int, program: Program, programs: Programs) -> bool:
@@ -57,7 +70,7 @@ def _depends_on_stamp(node: Node, looks: int, process: int, program: Program, no
         return was_statted and (is_copied or (program.has(Trait.USES_FOLDER_TIMES) and not is_on_the_way))
     if process in notes.set_times or program.has(Trait.USES_TIMES):
         return was_statted or (bool(looks & Look.READ) and not is_runtime_file(node))
-    return not looks & Look.READ and not program.has(Trait.IGNORES_TIMES)
+    return not looks & Look.READ and not program.has_for(Trait.IGNORES_TIMES, node.path)
 
 
 def _stamp_redirected(inodes: set[int], program: Program | None, notes: Notes) -> None:

@@ -64,7 +64,7 @@ class Program:
         self.process, self.parent = process, parent
         self.indexes: list[int] = []
         self._evidence = evidence
-        self._traits: dict[Trait, bool] = {}
+        self._met: dict[Trait, list[Rule]] = {}
         self._has_unknown_arguments = False
 
     @cached_property
@@ -76,21 +76,30 @@ class Program:
         return name
 
     def has(self, trait: Trait) -> bool:
-        if trait not in self._traits:
-            rules = self._rules.get(trait, ())
-            self._traits[trait] = any(self._meets(rule, trait.relaxes) for rule in rules)
-        return self._traits[trait]
+        return bool(self._rules_giving(trait))
+
+    def has_for(self, trait: Trait, path: str) -> bool:
+        return any(rule.covers(path) for rule in self._rules_giving(trait))
+
+    def _rules_giving(self, trait: Trait) -> list[Rule]:
+        if trait not in self._met:
+            self._met[trait] = [rule for rule in self._rules.get(trait, ()) if self._meets(rule, trait.relaxes)]
+        return self._met[trait]
 
     @cached_property
     def arguments(self) -> list[str]:
         """With the content of response files, and with each root's name for its path."""
+        return self._evidence.name_roots(self._plain_arguments)
+
+    @cached_property
+    def _plain_arguments(self) -> list[str]:
         arguments = list(self.process.argv[1:])
         expanded: set[str] = set()
         for argument in arguments:
             if argument.startswith("@") and argument not in expanded:
                 expanded.add(argument)
                 arguments += self._response_file(argument[1:])
-        return self._evidence.name_roots(arguments)
+        return arguments
 
     @cached_property
     def _rules(self) -> dict[Trait, list[Rule]]:
@@ -121,12 +130,14 @@ class Program:
             return False
         if rule.when_reads and not any(rule.when_reads.match(node.path) for node in self._nodes_read):
             return False
+        if rule.unless_finds and any(map(rule.unless_finds.match, self._paths_found)):
+            return False
         if rule.when_writes and not any(map(rule.when_writes.match, self._paths_written())):
             return False
-        if rule.when_mentions and not any(text and rule.when_mentions.search(text) for text in self._texts):
+        if rule.when_mentions and not any(text and rule.when_mentions.search(text) for text in self._texts(rule)):
             return False
         mentions = rule.unless_mentions
-        return not (mentions and any(text is None or mentions.search(text) for text in self._texts))
+        return not (mentions and any(text is None or mentions.search(text) for text in self._texts(rule)))
 
     @cached_property
     def _nodes_read(self) -> list[Node]:
@@ -134,14 +145,25 @@ class Program:
         found = [node for i in self.indexes for node, looks in notes.learned[i].items() if looks & Look.READ]
         return list(dict.fromkeys(found + [node for i in self.indexes for node in notes.read_own.get(i, ())]))
 
+    @cached_property
+    def _paths_found(self) -> set[str]:
+        """Of the files that it read though no argument names them."""
+        named = {os.path.normpath(os.path.join(self.process.cwd, word)) for word in self._plain_arguments}
+        return {node.path for node in self._nodes_read} - named
+
     def _paths_written(self) -> Iterator[str]:
         return (node.path for index in self.indexes for node in self._evidence.notes.written.get(index, ()))
 
     @cached_property
-    def _texts(self) -> list[bytes | None]:
+    def _sources(self) -> list[str]:
+        return [
+            n.path for n in self._nodes_read if not (n.kernel or is_runtime_file(n) or _SYSTEM_HEADER.match(n.path))
+        ]
+
+    def _texts(self, rule: Rule) -> Iterator[bytes | None]:
         """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
-        nodes = [n for n in self._nodes_read if not (n.kernel or is_runtime_file(n) or _SYSTEM_HEADER.match(n.path))]
-        return [os.fsencode("\0".join(self.process.argv[1:])), *(self._evidence.text_of(n.path) for n in nodes)]
+        yield os.fsencode("\0".join(self.process.argv[1:]))
+        yield from map(self._evidence.text_of, filter(rule.covers, self._sources))
 
     def _response_file(self, path: str) -> list[str]:
         name = f"/{os.path.basename(path)}"

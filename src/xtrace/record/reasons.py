@@ -20,6 +20,7 @@ REASONS = {
     "attributes": "The command read extended attributes, or left some, or left a file with another owner.",
     "special-output": "The command left a FIFO, socket or device behind.",
     "hard-link": "An output shares its inode with a file that is no output.",
+    "kept-times": "An output holds the mtime of another, as ninja's log does. A replay would give that a new one.",
     "input-changed": "Something else changed an input while the command ran.",
     "rule": "One of your rules says that this program is never cached.",
     "allowlist": "The command made an access that your allowlist permits but never caches.",

@@ -1,0 +1,129 @@
+"""Everyday tools under the cache: each must act as it does plain, hit again, and notice an edit."""
+
+import json
+import shlex
+import shutil
+from typing import NamedTuple
+
+import pytest
+from building import tree_of
+from support import BIN, need
+
+FILES = {
+    "a.c": '#include "v.h"\nint main(void) { return V; }\n',
+    "v.h": "#define V 41\n",
+    "warns.c": '#include "v.h"\nchar c = V * 100;\n',
+    "v.txt": "41\n",
+    "a.js": 'const fs = require("fs"); fs.promises.readFile("v.txt").then(v => fs.writeFileSync("out", v))\n',
+    "a.pl": 'use POSIX; open my $v, "<", "v.txt"; print floor(<$v>)\n',
+    "a.rs": 'fn main() { let unused = 1; print!("{}", include_str!("v.txt")) }\n',
+    "A.java": "class A { int v = V.V; }\n",
+    "V.java": "class V { static final int V = 41; }\n",
+    "a.go": "package main\nfunc main() { println(41) }\n",
+    "a.proto": 'syntax = "proto3"; import "v.proto"; message A { V v = 1; }\n',
+    "v.proto": 'syntax = "proto3"; message V { int32 v = 41; }\n',
+    "a.y": "%token V 341\n%%\ns: V;\n",
+    "test_a.py": "import v41\n",
+    "v41.py": "print(41)\n",
+}
+MAP = "-ffile-prefix-map={root}=."
+
+
+class Tool(NamedTuple):
+    command: str
+    edited: str
+    """The file in which 41 becomes 42."""
+    moves: bool
+    """Whether it hits in another checkout."""
+    setup: str = ":"
+
+
+TOOLS = [
+    Tool("gcc -MD -MF a.dep -MT x -c a.c", "v.h", True),
+    Tool("gcc -MD -c {root}/a.c", "v.h", False),
+    Tool("gcc -g -c a.c", "v.h", False),
+    Tool(f"gcc -g {MAP} -c a.c", "v.h", True),
+    Tool(f"gcc -g -gsplit-dwarf {MAP} -c a.c", "v.h", True),
+    Tool("gcc -pipe -c warns.c", "v.h", True),
+    Tool("gcc -flto -frandom-seed=1 a.c", "v.h", False),
+    Tool("gcc --coverage -frandom-seed=1 -c a.c", "v.h", False),
+    Tool("gcc -c a.c -H", "v.h", False, "gcc v.h"),
+    Tool("gcc -shared -fPIC a.c -o liba.so", "v.h", True),
+    Tool("gcc -L. -la", "v.h", True, "gcc -c a.c; ar rc liba.a a.o"),
+    Tool("gcc -static -fuse-ld=gold a.o", "v.h", True, "gcc -c a.c"),
+    Tool("ar rcs liba.a a.o", "v.h", True, "gcc -c a.c"),
+    Tool("g++ -O2 a.c", "v.h", True),
+    Tool(f"clang -g {MAP} -MD -c a.c", "v.h", True),
+    Tool("clang -flto=thin -fuse-ld=lld a.c", "v.h", False),
+    Tool("clang v.h -o v.pch", "v.h", False),
+    Tool("clang -include-pch v.pch -c a.c", "v.h", False, "clang v.h -o v.pch"),
+    Tool("node a.js", "v.txt", False),
+    Tool("perl a.pl", "v.txt", True),
+    Tool("rustc a.rs", "v.txt", False),
+    Tool("javac -d classes A.java", "V.java", False),
+    Tool("go tool compile -p main a.go", "a.go", False),
+    Tool("protoc --include_imports -o a.pb a.proto", "v.proto", True),
+    Tool("bison -d a.y", "a.y", True),
+    Tool("ruff check --no-cache --exit-zero --select T", "v41.py", False),
+    Tool("python -BS test_a.py", "v41.py", False),
+    Tool("git hash-object v.txt", "v.txt", False, "git init -q"),
+    Tool("tar czf a.tgz v.txt", "v.txt", True),
+]
+
+
+class Checkout:
+    def __init__(self, workspace, name, tool, *, edited=False):
+        self._workspace, self.root = workspace, workspace.root.parent / name
+        self._argv = shlex.split(tool.command.format(root=self.root))
+        shutil.rmtree(self.root, ignore_errors=True)
+        (self.root / ".git").mkdir(parents=True)
+        for path, text in FILES.items():
+            (self.root / path).write_text(text.replace("41", "42") if edited and path == tool.edited else text)
+        workspace.sh(f"touch -d 2001-01-01 *; {tool.setup}", cwd=self.root)
+        self._clean = set(self.root.iterdir())
+
+    def run(self, *wrapper):
+        """Returns all that can be seen of the run, and removes what it made."""
+        done = self._workspace.run(*wrapper, *self._argv, cwd=self.root)
+        seen = done.stdout, done.stderr, tree_of(self.root)
+        for path in set(self.root.iterdir()) - self._clean:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        return seen
+
+    def cached(self, *mode):
+        result = self.root.parent / "result.json"
+        seen = self.run(BIN / "xtrace", *mode, "--result", result, "--")
+        report = json.loads(result.read_text())
+        return report["outcome"], seen, report["reason"]
+
+
+@pytest.mark.parametrize("tool", TOOLS, ids=lambda tool: tool.command)
+def test_a_tool(workspace, tool):
+    program = tool.command.split()[0]
+    need(shutil.which(program, path=workspace.env["PATH"]) or f"/usr/bin/{program}")
+
+    def expect(checkout, plain, outcome, *mode):
+        got, seen, reason = checkout.cached(*mode)
+        assert got == outcome, reason
+        assert seen == plain
+
+    first = Checkout(workspace, "one", tool)
+    plain = first.run()
+    expect(first, plain, "miss", "--cache")
+    expect(first, plain, "hit", "--cache")
+
+    other = Checkout(workspace, "deeper/two", tool)
+    expect(other, other.run(), "hit" if tool.moves else "miss", "--cache")
+
+    edited = Checkout(workspace, "one", tool, edited=True)
+    expect(edited, edited.run(), "miss", "build")
+
+
+@pytest.mark.parametrize("mode", ["--cache", "build"])
+def test_a_precompiled_header_is_not_replayed_with_the_header_whose_time_it_holds(workspace, mode):
+    need("clang")
+    workspace.write("v.in", FILES["v.h"])
+    for script, outcome in (("clang v.h -o v.pch", "uncacheable"), ("clang v.h -o v.pch; rm v.pch", "miss")):
+        workspace.sh("rm -f v.h v.pch")
+        done = workspace.xtrace(mode, "--result", "-", "--", "sh", "-c", f"cat v.in >v.h; {script}")
+        assert json.loads(done.stdout)["outcome"] == outcome
