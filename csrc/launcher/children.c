@@ -28,7 +28,7 @@ static void rename_self(char **argv) {
     memcpy(argv[0], name, room < sizeof name ? room : sizeof name - 1);
 }
 
-static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launcher, int launcher_fd, int command_fd) {
+static __attribute__((noreturn)) void be_supervisor(struct job *job, int launcher_fd, int command_fd) {
     bool own_log = job->traced && !job->session.nested;
     keep_only((int[]){own_log ? job->session.fd : launcher_fd, launcher_fd, launcher_fd, command_fd}, 4);
     for (int fd = 0; fd < 3; fd++) point_at_null(fd);
@@ -39,7 +39,7 @@ static __attribute__((noreturn)) void be_supervisor(struct job *job, pid_t launc
     rename_self(job->own_argv);
     sys(SYS_chdir, "/");
 
-    struct supervisor supervisor = {.log = &job->session.log, .launcher = launcher, .launcher_fd = LAUNCHER_FD};
+    struct supervisor supervisor = {.log = &job->session.log, .launcher_fd = LAUNCHER_FD};
     if (read(COMMAND_FD, &supervisor.root, sizeof supervisor.root) != sizeof supervisor.root) _exit(0);
     witness_signals(supervisor.root);
     if (job->step_request) enable_steps(&supervisor, job->step_request);
@@ -123,7 +123,7 @@ void start_children(struct job *job) {
 
     /* With no exit signal it is no ordinary child, and `wait` counts the command's processes alone. */
     job->supervisor = (pid_t)syscall(SYS_clone, 0, 0, 0, 0, 0);
-    if (job->supervisor == 0) be_supervisor(job, launcher, to_launcher[1], to_command[1]);
+    if (job->supervisor == 0) be_supervisor(job, to_launcher[1], to_command[1]);
     close(to_launcher[1]);
     close(to_command[1]);
     job->supervisor_fd = to_launcher[0];

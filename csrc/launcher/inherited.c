@@ -3,7 +3,6 @@
 #include <dirent.h>
 #include <stdio.h>
 #include <sys/ioctl.h>
-#include <sys/resource.h>
 #include <sys/sysmacros.h>
 
 #include "fail.h"
@@ -34,12 +33,18 @@ void fill_closed_descriptors(void) {
         if (fcntl(fd, F_GETFD) < 0 && open("/", O_PATH | O_CLOEXEC) < 0) fail("cannot open /: %s", strerror(errno));
 }
 
+/* It may name some that are closed. */
+static struct inherited list_own(void) {
+    struct inherited all = list_folder("/proc/self/fd");
+    if (!all.count)
+        for (int fd = 0; fd < SEARCHED_WITHOUT_PROC; fd++) add(&all, fd);
+    return all;
+}
+
 struct inherited list_inherited(void) {
-    struct inherited all = list_folder("/proc/self/fd"), inherited = {0};
-    for (size_t i = 0; i < (all.count ?: SEARCHED_WITHOUT_PROC); i++) {
-        int fd = all.count ? all.numbers[i] : (int)i;
-        if (fcntl(fd, F_GETFD) == 0) add(&inherited, fd);
-    }
+    struct inherited all = list_own(), inherited = {0};
+    for (size_t i = 0; i < all.count; i++)
+        if (fcntl(all.numbers[i], F_GETFD) == 0) add(&inherited, all.numbers[i]);
     free(all.numbers);
     return inherited;
 }
@@ -97,9 +102,11 @@ uint32_t watched_descriptors(const struct inherited *inherited) {
 
 void close_from(int first) {
     if (!sys(__NR_close_range, first, ~0U, 0)) return;
-    struct rlimit limit;
-    getrlimit(RLIMIT_NOFILE, &limit);
-    for (rlim_t fd = (rlim_t)first; fd < limit.rlim_cur && fd < 1 << 20; fd++) close((int)fd);
+    /* Containers often allow a million descriptors, too many to try each. */
+    struct inherited open = list_own();
+    for (size_t i = 0; i < open.count; i++)
+        if (open.numbers[i] >= first) close(open.numbers[i]);
+    free(open.numbers);
 }
 
 void keep_only(const int *fds, int count) {

@@ -26,6 +26,10 @@ static void open_session(struct job *job) {
         job->log = memfd_create("xtrace-log", MFD_CLOEXEC);
         return;
     }
+    if (!job->session.nested && !proc_is_ours()) {
+        say("warning: /proc is not mounted for this pid namespace, so the command runs untraced");
+        return;
+    }
     if (job->backend == BACKEND_AUTO && !job->session.nested && (needs_freedom(job->argv[0]) || !filters_work()))
         job->backend = BACKEND_PRELOAD;
     job->traced =

@@ -104,13 +104,17 @@ int main(int count, char **argv) {
     struct message request = describe_request(arguments, &inherited), launch = {0}, finish = {0};
     if (job.session.nested) add_field(&request, 'n', log_has(&job.session.log, LOG_STEPS) ? "build" : "");
     if (!ask(&adviser, &request, &launch)) fail("Python did not answer; `xtrace doctor` may tell why");
+    bool is_plain_run = arguments[0][0] == '-' || !strcmp(arguments[0], "run");
+    bool only_runs = (is_plain_run || !strcmp(arguments[0], "build")) && next_field(&launch, 'L', NULL) &&
+                     !next_field(&launch, 'l', NULL);
+    if (!only_runs) announce_unseen_work(&job.session);
     if (!next_field(&launch, 'L', NULL)) {
         int status = follow_finish(&launch, 0);
         dismiss(&adviser);
         end_like_command(status);
     }
 
-    follow_launch(&job, &launch, arguments[0][0] == '-' || !strcmp(arguments[0], "run"));
+    follow_launch(&job, &launch, is_plain_run);
     add_field(&request, 's', next_field(&launch, 's', NULL) ?: "");
     if (next_field(&launch, 'b', NULL)) job.step_request = &request;
     if (job.step_request) name_private_server();

@@ -5,11 +5,16 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "inherited.h"
+#include "shared/cleanup.h"
+#include "tracer/memory.h"
 #include "tracer/supervisor.h"
 
 #define RELAY_SIGNAL SIGRTMAX
+#define FIRST_WAKE_US 5000
+#define LONGEST_WAKE_US 500000
 
-static pid_t the_supervisor, the_command;
+static pid_t the_supervisor, the_command, the_waker;
 static volatile sig_atomic_t interrupted;
 static sigset_t ignored;
 
@@ -33,12 +38,21 @@ void restore_signals(const struct inherited_signals *saved) {
     sigprocmask(SIG_SETMASK, &saved->mask, NULL);
 }
 
+/* SIGCONT and the signals that stop discard each other, so the later one is all that a witness has left. */
+static bool was_overtaken(int signal) {
+    sigset_t pending;
+    sigpending(&pending);
+    if (signal == SIGTSTP || signal == SIGTTIN || signal == SIGTTOU) return sigismember(&pending, SIGCONT);
+    return signal == SIGCONT &&
+           (sigismember(&pending, SIGTSTP) || sigismember(&pending, SIGTTIN) || sigismember(&pending, SIGTTOU));
+}
+
 static void forward(int relay_signal, siginfo_t *info, void *context) {
     (void)relay_signal, (void)context;
     if (info->si_code != SI_QUEUE) return;
     int error = errno, signal = info->si_value.sival_int;
     sigset_t set = only(signal);
-    bool sent_to_group = sigtimedwait(&set, NULL, &(struct timespec){0}) == signal;
+    bool sent_to_group = sigtimedwait(&set, NULL, &(struct timespec){0}) == signal || was_overtaken(signal);
     /* Had the command been started in our place, it would lead this group, and making its own would change nothing. */
     bool left_our_group = getpgid(the_command) == the_command && getpgrp() == getppid();
     if (!sent_to_group) kill(the_command, signal);
@@ -48,6 +62,11 @@ static void forward(int relay_signal, siginfo_t *info, void *context) {
 
 void witness_signals(pid_t command) {
     the_command = command;
+    /* The command joined the group after us and may have missed these. It still blocks them, so none arrives twice. */
+    sigset_t pending;
+    sigpending(&pending);
+    for (int signal = 1; signal < SIGRTMIN; signal++)
+        if (sigismember(&pending, signal)) kill(command, signal);
     sigaction(RELAY_SIGNAL, &(struct sigaction){.sa_sigaction = forward, .sa_flags = SA_SIGINFO | SA_RESTART}, NULL);
     sigset_t set = only(RELAY_SIGNAL);
     sigprocmask(SIG_UNBLOCK, &set, NULL);
@@ -61,8 +80,8 @@ static bool is_fault(int signal, const siginfo_t *info) {
 static void relay(int signal, siginfo_t *info, void *context) {
     (void)context;
     if (is_fault(signal, info)) end_like_command(signal);
-    /* Our own writes cause SIGPIPE and SIGXFSZ, and the supervisor continues us after the command. */
-    bool is_ours = info->si_code == SI_USER && (info->si_pid == getpid() || info->si_pid == the_supervisor);
+    /* Our own writes cause SIGPIPE and SIGXFSZ. */
+    bool is_ours = info->si_code == SI_USER && (info->si_pid == getpid() || (the_waker && info->si_pid == the_waker));
     if (signal == SIGCHLD || is_ours) return;
     int error = errno;
     if (signal_interrupts(signal) && !sigismember(&ignored, signal)) interrupted = true;
@@ -102,7 +121,33 @@ static void take_default_action(int signal) {
     if (changed) sigaction(signal, &action, NULL);
 }
 
-void stop_like_command(int signal) { take_default_action(signal); }
+static bool command_is_stopped(void) {
+    size_t size;
+    FREE_AT_END char *status = read_process_file(the_command, "status", &size);
+    return !status || strcasestr(status, "\nState:\tT");
+}
+
+/* Whoever continues or kills the command may not know of us. One SIGCONT is not enough: it may come before we stop. */
+static __attribute__((noreturn)) void be_waker(pid_t launcher) {
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    close_from(0);
+    for (useconds_t pause = FIRST_WAKE_US; getppid() == launcher; pause += pause < LONGEST_WAKE_US ? pause / 4 : 0) {
+        usleep(pause);
+        if (!command_is_stopped()) kill(launcher, SIGCONT);
+    }
+    _exit(0);
+}
+
+void stop_like_command(int signal) {
+    sigset_t all, mask;
+    pid_t launcher = getpid();
+    sigfillset(&all);
+    sigprocmask(SIG_SETMASK, &all, &mask);
+    if ((the_waker = fork()) == 0) be_waker(launcher);
+    sigprocmask(SIG_SETMASK, &mask, NULL);
+    take_default_action(signal);
+    if (the_waker > 0 && !kill(the_waker, SIGKILL)) waitpid(the_waker, NULL, 0);
+}
 
 void end_like_command(int status) {
     if (WIFSIGNALED(status)) {

@@ -13,7 +13,10 @@
 
 static bool is_of_interest(struct subject *subject, int fd, struct event *event) {
     struct stat status;
-    if (!log_watches(subject->log, fd) || subject_stat(subject, (struct name){fd, ""}, false, &status)) return false;
+    long result = log_watches(subject->log, fd) ? subject_stat(subject, (struct name){fd, ""}, false, &status) : -EBADF;
+    if ((result == -EACCES || result == -EPERM) && !subject_repeats(subject, (uint64_t)result))
+        subject_incomplete(subject, "the descriptors of a process cannot be read", "");
+    if (result) return false;
     *event = (struct event){.pid = subject->pid};
     identify(event, &status);
     return fd <= 2 || !log_has(subject->log, LOG_STEPS) || tap_for(subject->log, event->device, event->inode)->holders;

@@ -23,3 +23,5 @@
 
 /* A launcher calls faccessat on this descriptor to learn whether it is traced. The supervisor answers with its pid. */
 #define NESTING_QUERY_FD (-0x787472)
+/* Its mode is 0, or this to take the question back. */
+#define NESTING_FAILED 1

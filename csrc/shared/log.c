@@ -64,6 +64,10 @@ void log_incomplete(struct log *log, int pid, const char *reason, const char *de
     log_append(log, (struct event){.op = OP_INCOMPLETE, .pid = pid}, pieces, COUNT(pieces));
 }
 
+void log_unseen_launcher(struct log *log, int pid, const char *reason) {
+    log_append(log, (struct event){.op = OP_INCOMPLETE, .flags = EVENT_FOR_LAUNCHER, .pid = pid}, &TEXT(reason), 1);
+}
+
 void log_resolve(struct event *pending, int error) {
     if (!pending) return;
     pending->error = error;

@@ -35,6 +35,8 @@ struct event *log_append(struct log *log, struct event event, const struct piece
 
 void log_text(struct log *log, enum op op, int pid, const char *text);
 void log_incomplete(struct log *log, int pid, const char *reason, const char *detail);
+/* As log_incomplete, for a nested launcher, whose other events do not count. */
+void log_unseen_launcher(struct log *log, int pid, const char *reason);
 void log_resolve(struct event *pending, int error);
 
 static inline bool log_has(const struct log *log, enum log_flag flag) {

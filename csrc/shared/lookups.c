@@ -19,9 +19,8 @@ static bool says_nothing_of_path(long result) {
 }
 
 /* Only the process itself can tell where these lead. */
-static bool passes_through_proc(struct piece start) {
-    return after_prefix(start.data, "/proc/") || after_prefix(start.data, "/dev/fd/") ||
-           after_prefix(start.data, "/dev/std");
+static bool passes_through_proc(const char *path) {
+    return after_prefix(path, "/proc/") || after_prefix(path, "/dev/fd/") || after_prefix(path, "/dev/std");
 }
 
 void log_lookup(struct subject *subject, struct event event, struct name name, const char *text) {
@@ -34,7 +33,7 @@ void log_lookup(struct subject *subject, struct event event, struct name name, c
         if (ends_with(pieces[0].data, " (deleted)") && !subject_stat(subject, name, false, &status) && !status.st_nlink)
             event.flags |= EVENT_UNLINKED;
     } else if (event.op != OP_GET_XATTR && event.op != OP_READLINK &&
-               passes_through_proc(pieces[pieces[0].size ? 0 : 2])) {
+               passes_through_proc(pieces[pieces[0].size ? 0 : 2].data)) {
         text = find_place(subject, name, event.flags & EVENT_NOFOLLOW).real;
     }
     pieces[SPELLING_PIECES] = SEPARATOR;
@@ -42,9 +41,16 @@ void log_lookup(struct subject *subject, struct event event, struct name name, c
     log_append(subject->log, event, pieces, *text ? COUNT(pieces) : SPELLING_PIECES);
 }
 
+static bool may_name_descriptor(const char *path) {
+    if (!passes_through_proc(path)) return false;
+    for (const char *rest = path; *rest; rest++)
+        if (after_prefix(rest, "/fd/")) return true;
+    return after_prefix(path, "/dev/std");
+}
+
 static bool repeats(struct subject *subject, const struct event *event, struct name name) {
-    /* A descriptor's number may stand for another folder each time. */
-    if (name.fd != AT_FDCWD && *name.path != '/') return false;
+    /* A descriptor's number may stand for another file each time. */
+    if ((name.fd != AT_FDCWD && *name.path != '/') || may_name_descriptor(name.path)) return false;
     uint64_t hash = __atomic_load_n(&subject->log->header->epoch, __ATOMIC_ACQUIRE);
     hash = hash_word(hash << 32 | (uint32_t)event->error, (uint64_t)event->op << 16 | event->flags);
     return subject_repeats(subject, hash_bytes(hash, name.path, strlen(name.path)));
@@ -60,7 +66,28 @@ static struct name name_after_call(struct subject *subject, const struct call *c
     return name;
 }
 
+/* Some programs follow a link in place, so that its content lands on its name. We then look first. */
+static bool enter_readlink(struct subject *subject, struct call *call) {
+    uint64_t path = argument(call, call->row->path), buffer = argument(call, call->row->path + 1);
+    if (path - buffer >= (uint32_t)argument(call, call->row->path + 2)) return true;
+    struct name name = {descriptor_argument(call, call->row->fd), subject_string(subject, path)};
+    if (!name.path || !*name.path) return true;
+    struct name located = subject_locate(subject, name);
+    long result = sys(SYS_readlinkat, located.fd, located.path, subject->scratch, 1);
+    if (!says_nothing_of_path(result))
+        log_lookup(subject, (struct event){.op = OP_READLINK, .error = error_of(result), .flags = EVENT_NOFOLLOW}, name,
+                   "");
+    return false;
+}
+
+/* The content may also have replaced just the name's end. Seeing that before the call would cost each one a copy. */
+static bool overwrote_name(const struct call *call, struct name name, long result) {
+    uint64_t distance = argument(call, call->row->path + 1) - argument(call, call->row->path);
+    return call->row->op == OP_READLINK && !failed(result) && distance <= strlen(name.path);
+}
+
 bool enter_lookup(struct subject *subject, struct call *call) {
+    if (call->row->op == OP_READLINK) return enter_readlink(subject, call);
     /* The C library's fstat is a stat of an empty path. Seeing that now spares the supervisor a second stop. */
     char first = 1;
     if (subject->tid && call->row->op == OP_STAT && argument(call, call->row->flags) & AT_EMPTY_PATH)
@@ -94,6 +121,8 @@ void exit_lookup(struct subject *subject, struct call *call, long result) {
     if (says_nothing_of_path(result) || (row->op == OP_LIST && result <= 0)) return;
     struct name name = name_after_call(subject, call, result);
     if (!name.path) return;
+    if (overwrote_name(call, name, result))
+        return subject_incomplete(subject, "a process read a link over part of its name: ", name.path);
     if (!*name.path && row->path && (failed(result) || row->op == OP_STAT || row->op == OP_PROBE)) return;
 
     struct event event = {
@@ -109,15 +138,17 @@ void exit_open_for_reading(struct subject *subject, struct call *call, long resu
     struct name name = name_after_call(subject, call, result);
     if (!name.path || !*name.path) return;
 
-    bool reads = !(call->open_flags & O_PATH) && (call->open_flags & O_TMPFILE) != O_TMPFILE;
+    /* An O_PATH descriptor gives the size and times to fstat, which is not traced. */
     struct event event = {
-        .op = reads ? OP_READ : OP_PROBE,
+        .op = call->open_flags & O_PATH                     ? OP_STAT
+              : (call->open_flags & O_TMPFILE) == O_TMPFILE ? OP_PROBE
+                                                            : OP_READ,
         .error = error_of(result),
         .flags = call->open_flags & O_NOFOLLOW ? EVENT_NOFOLLOW : 0,
     };
     if (repeats(subject, &event, name)) return;
     struct stat status;
-    if (reads && !event.error && !subject_stat(subject, (struct name){(int)result, ""}, false, &status))
+    if (event.op != OP_PROBE && !event.error && !subject_stat(subject, (struct name){(int)result, ""}, false, &status))
         identify(&event, &status);
     log_lookup(subject, event, name, "");
 }

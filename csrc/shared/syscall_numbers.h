@@ -6,6 +6,9 @@
 /* Anything above is unknown to the table, and makes a trace incomplete if it succeeds. */
 #define LAST_KNOWN_SYSCALL 470
 
+#ifndef __NR_pidfd_open
+#define __NR_pidfd_open 434
+#endif
 #ifndef __NR_close_range
 #define __NR_close_range 436
 #endif

@@ -8,7 +8,6 @@
 #include "steps.h"
 #include "tracer/memory.h"
 
-/* A new program's stack has twice this much below its arguments. */
 #define BUFFER_SIZE (64 * 1024)
 
 extern const uint64_t single_call[2];
@@ -19,6 +18,7 @@ struct playback {
     size_t left; /* of the frame */
     bool was_writing;
     uint64_t code, buffer;
+    size_t buffer_size;
 };
 
 static void make_call(struct task *task, long number, uint64_t first, uint64_t second, uint64_t third) {
@@ -39,22 +39,28 @@ static void write_next(struct task *task) {
         playback->fd = frame.fd;
         playback->left = frame.size;
     }
-    ssize_t size =
-        pread(playback->spool, data, playback->left < sizeof data ? playback->left : sizeof data, playback->offset);
+    size_t wanted = playback->left < playback->buffer_size ? playback->left : playback->buffer_size;
+    ssize_t size = pread(playback->spool, data, wanted, playback->offset);
     if (size <= 0 || !write_memory(task->tid, playback->buffer, data, (size_t)size))
         return make_call(task, SYS_exit_group, EXIT_XTRACE_FAILED, 0, 0);
     make_call(task, SYS_write, (uint64_t)playback->fd, playback->buffer, (uint64_t)size);
+}
+
+/* A new stack has room below its pointer, unless the arguments are very many or its limit is low. */
+static void place_buffer(struct task *task, uint64_t stack) {
+    struct playback *playback = task->playback;
+    char unused;
+    bool has_room = read_memory(task->tid, stack - BUFFER_SIZE, &unused, 1);
+    playback->buffer_size = has_room ? BUFFER_SIZE : (size_t)getpagesize();
+    playback->buffer = has_room ? stack - BUFFER_SIZE : stack & -(uint64_t)getpagesize();
 }
 
 void begin_playback(struct task *task, int spool) {
     registers values = {0};
     get_registers(task->tid, &values);
     task->playback = allocate(NULL, sizeof *task->playback);
-    *task->playback = (struct playback){
-        .spool = spool,
-        .code = *program_counter(&values) & -(uint64_t)getpagesize(),
-        .buffer = *stack_pointer(&values) - BUFFER_SIZE,
-    };
+    *task->playback = (struct playback){.spool = spool, .code = *program_counter(&values) & -(uint64_t)getpagesize()};
+    place_buffer(task, *stack_pointer(&values));
     write_code(task->tid, task->playback->code, single_call, COUNT(single_call));
     write_next(task);
 }

@@ -41,7 +41,6 @@ static void forget_candidate(struct task *task) {
     if (task->candidate) close_step(task->candidate);
     free(task->candidate);
     task->candidate = NULL;
-    task->envoy = 0;
 }
 
 static void note_exec(struct supervisor *supervisor, struct task *task) {
@@ -109,13 +108,16 @@ struct census {
 
 static void count_running(struct task *task, void *context) {
     struct census *census = context;
-    if (task->is_exiting || !is_within(task, census->step)) return;
+    /* While an envoy is at work on an inner step, that step's events are being replaced. */
+    if ((task->is_exiting && task->envoy <= 0) || !is_within(task, census->step)) return;
     *(task->pid == census->step->leader ? &census->has_threads : &census->has_others) = true;
 }
 
 /* The parent must not go on to change the step's outputs before they are stored. One process may end several steps. */
 static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
-    forget_candidate(task); /* It was killed while we asked. */
+    /* If it was killed while we asked, a hit's outputs must not arrive after its parent has gone on. */
+    forget_candidate(task);
+    if (task->envoy > 0) return true;
     for (struct step *step; (step = open_step_of(task->step)) && step->leader == task->pid; close_step(step)) {
         struct census census = {.step = step};
         each_task(count_running, &census);
@@ -151,8 +153,13 @@ static void on_envoy_end(struct supervisor *supervisor, pid_t envoy, int status)
     struct task *task = search.held;
     if (!task) return;
     task->envoy = 0;
-    if (task->candidate) follow_verdict(supervisor, task, WIFEXITED(status) ? WEXITSTATUS(status) : VERDICT_NO_STEP);
-    else if (!hold_at_exit(supervisor, task)) resume(task, 0);
+    if (!task->candidate) {
+        if (!hold_at_exit(supervisor, task)) resume(task, 0);
+        return;
+    }
+    bool has_verdict = WIFEXITED(status) && WEXITSTATUS(status) <= VERDICT_NO_ANSWER;
+    if (!has_verdict) log_incomplete(supervisor->log, task->pid, "the lookup of a step was cut short", "");
+    follow_verdict(supervisor, task, has_verdict ? WEXITSTATUS(status) : VERDICT_NO_STEP);
 }
 
 static void note_signal(struct task *task, const struct task *sender) {

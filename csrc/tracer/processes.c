@@ -103,7 +103,10 @@ bool on_exec(struct supervisor *supervisor, struct task *task) {
 
 void on_death(struct supervisor *supervisor, struct task *task, int status) {
     /* A leader is reported after all its threads. */
-    if (task->tid == task->pid) log_life(supervisor, OP_EXIT, task->pid, status);
+    if (task->tid == task->pid) {
+        log_life(supervisor, OP_EXIT, task->pid, status);
+        note_cause_of_death(supervisor, task, status);
+    }
     if (task->tid == supervisor->root) supervisor->root = 0;
     if (supervisor->steps) supervisor->steps->note_death(task);
     end_loans(task);

@@ -9,6 +9,7 @@
 #include "shared/cleanup.h"
 #include "shared/fast_path.h"
 #include "shared/text.h"
+#include "walk.h"
 
 /* Only what is written takes memory. */
 #define LOG_CAPACITY (1UL << 40)
@@ -30,18 +31,25 @@ static bool open_log_of(struct session *session, pid_t supervisor) {
 }
 
 /* We are a static program, so no loader has acted on the preload's variable and taken it out. */
-static bool join_through_environment(struct session *session) {
+static void join_through_environment(struct session *session) {
     const char *rest = environ[0] ? after_prefix(environ[0], AUDIT_VARIABLE "/proc/") : NULL;
-    if (!rest || !open_log_of(session, atoi(rest))) return false;
+    if (!rest || !open_log_of(session, atoi(rest))) return;
     environ++;
-    struct event event = {.op = OP_NESTED, .pid = getpid()};
-    log_append(&session->log, event, NULL, 0);
-    return true;
+    log_text(&session->log, OP_NESTED, getpid(), "");
 }
 
-bool join_enclosing_session(struct session *session) {
-    long supervisor = prctl(PR_GET_SECCOMP) > 0 ? sys(SYS_faccessat, NESTING_QUERY_FD, NULL, 0) : 0;
-    return supervisor > 0 ? open_log_of(session, (pid_t)supervisor) : join_through_environment(session);
+static long tell_supervisor(int mode) {
+    return prctl(PR_GET_SECCOMP) > 0 ? sys(SYS_faccessat, NESTING_QUERY_FD, NULL, mode) : 0;
+}
+
+void join_enclosing_session(struct session *session) {
+    long supervisor = tell_supervisor(0);
+    if (supervisor <= 0) join_through_environment(session);
+    else if (!open_log_of(session, (pid_t)supervisor)) tell_supervisor(NESTING_FAILED);
+}
+
+void announce_unseen_work(struct session *session) {
+    if (session->nested) log_unseen_launcher(&session->log, getpid(), "an inner xtrace did more than run a command");
 }
 
 void announce_report(struct session *session, const char *path) {
@@ -53,6 +61,12 @@ void announce_report(struct session *session, const char *path) {
     capture_enter(&subject, &call);
     if (call.pending) call.pending->flags |= EVENT_FOR_LAUNCHER;
     capture_exit(&subject, &call, 0);
+}
+
+/* After `unshare --pid` alone, its numbers stand for other processes. */
+bool proc_is_ours(void) {
+    char self[16] = "";
+    return readlink("/proc/self", self, sizeof self - 1) > 0 && atoi(self) == getpid();
 }
 
 bool create_session(struct session *session, enum backend backend, uint32_t watched) {
@@ -75,7 +89,9 @@ bool create_session(struct session *session, enum backend backend, uint32_t watc
            pwrite(session->fd, &header, sizeof header, 0) == sizeof header && log_map(&session->log, session->fd);
 }
 
-static bool write_log(int from, struct log_header header, int to) {
+bool copy_log(int from, int to) {
+    struct log_header header;
+    if (pread(from, &header, sizeof header, 0) != sizeof header) return false;
     uint64_t first = header.first, size = header.end - first;
     header.first = sizeof header;
     header.end = header.capacity = header.head = sizeof header + size;
@@ -90,9 +106,13 @@ static bool write_log(int from, struct log_header header, int to) {
     return true;
 }
 
-bool copy_log(int from, int to) {
-    struct log_header header;
-    return pread(from, &header, sizeof header, 0) == sizeof header && write_log(from, header, to);
+/* A plain copy could catch the first half of an event before it is written, and the second half after. */
+static int excerpt_of(struct session *session, struct log_header header) {
+    FILE *excerpt = begin_excerpt();
+    struct walk walk = begin_walk(&session->log, session->first);
+    if (!excerpt || !walk.start) return -1;
+    for (const struct event *event; (event = next_event(&walk));) fwrite(event, event->size, 1, excerpt);
+    return finish_excerpt(excerpt, header);
 }
 
 int finish_session(struct session *session, struct log_header summary) {
@@ -105,11 +125,8 @@ int finish_session(struct session *session, struct log_header summary) {
     header.ended_ns = summary.ended_ns;
     header.root = summary.root;
     header.status = summary.status;
-    header.flags |= summary.flags | (session->nested ? LOG_NESTED : 0);
-    if (!session->nested) {
-        memcpy(shared, &header, offsetof(struct log_header, head));
-        return session->fd;
-    }
-    CLOSE_AT_END int copy = memfd_create("xtrace-log", MFD_CLOEXEC);
-    return copy >= 0 && write_log(session->fd, header, copy) ? take_descriptor(&copy) : -1;
+    header.flags |= summary.flags;
+    if (session->nested) return excerpt_of(session, header);
+    memcpy(shared, &header, offsetof(struct log_header, head));
+    return session->fd;
 }

@@ -14,10 +14,16 @@ struct session {
 };
 
 /* Joins the trace that this process is part of, if any. From then on its own accesses do not count there. */
-bool join_enclosing_session(struct session *session);
+void join_enclosing_session(struct session *session);
+
+/* Tells the enclosing trace, if any, that our result depends on what Python reads, which that trace does not see. */
+void announce_unseen_work(struct session *session);
 
 /* Tells the enclosing trace of a file that Python will write for us. */
 void announce_report(struct session *session, const char *path);
+
+/* No trace is possible otherwise. */
+bool proc_is_ours(void);
 
 /* Sets errno. */
 bool create_session(struct session *session, enum backend backend, uint32_t watched);

@@ -16,6 +16,13 @@ static bool is_nesting_query(const struct call *call) {
     return call->row->number == SYS_faccessat && (int)call->arguments[0] == NESTING_QUERY_FD;
 }
 
+static void answer_nesting_query(struct supervisor *supervisor, struct task *task) {
+    if (task->call.arguments[2] == NESTING_FAILED)
+        log_unseen_launcher(supervisor->log, task->pid, "an inner xtrace could not join this trace");
+    else log_text(supervisor->log, OP_NESTED, task->pid, "");
+    answer_call(task->tid, sys(SYS_getpid));
+}
+
 static void confine(struct task *task, void *process) {
     if (task->pid == *(pid_t *)process) task->confined = true;
 }
@@ -42,18 +49,15 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     if (!call->row) return true;
     if (call->row->decoder == DECODE_DEBUG) return on_debug_call(supervisor, task);
     if (call->row->number == SYS_clone) keep_child_traced(task);
-    if (log_has(supervisor->log, LOG_CLOSED)) return true;
-
-    if (is_nesting_query(call)) {
-        log_text(supervisor->log, OP_NESTED, task->pid, "");
-        answer_call(task->tid, sys(SYS_getpid));
-        return true;
-    }
+    if (call->row->number == SYS_kill) note_kill(supervisor, task);
     if (call_confines(call)) {
         each_task(confine, &task->pid);
         silence_preload(task->tid);
     }
-    task->in_call = capture_enter(&subject, call);
+    if (log_has(supervisor->log, LOG_CLOSED)) return true;
+
+    if (is_nesting_query(call)) answer_nesting_query(supervisor, task);
+    else task->in_call = capture_enter(&subject, call);
     return true;
 }
 
@@ -70,27 +74,15 @@ static void on_return(struct supervisor *supervisor, struct task *task) {
 static int on_signal(struct supervisor *supervisor, struct task *task, int signal) {
     if (signal == SIGTRAP && undo_failed_injection(task->tid, &task->injection)) return 0;
     if (signal == SIGTRAP && supervisor->steps && supervisor->steps->on_trap(task)) return 0;
-    siginfo_t info;
-    if (!signal_interrupts(signal) || ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info)) return signal;
-    bool from_terminal = info.si_code == SI_KERNEL && (signal == SIGINT || signal == SIGQUIT || signal == SIGHUP);
-    if (from_terminal || info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL) {
-        const struct task *sender = find_task(info.si_pid);
-        if (!sender) log_set(supervisor->log, LOG_INTERRUPTED);
-        if (supervisor->steps) supervisor->steps->note_signal(task, sender);
-    }
+    note_delivery(supervisor, task, signal);
     return signal;
 }
 
 /* A job-control stop, its end, or a new thread's first stop. False if the task must stay stopped. */
-static bool on_group_stop(struct supervisor *supervisor, struct task *task, int signal) {
-    if (signal != SIGTRAP) {
-        if (task->tid == supervisor->root) supervisor->root_stopped = true;
-        ptrace(PTRACE_LISTEN, task->tid, 0, 0);
-        return false;
-    }
-    /* The launcher stops with the command, and whoever continued the command may not know of it. */
-    if (task->tid == supervisor->root && supervisor->root_stopped) kill(supervisor->launcher, SIGCONT);
-    return !hold_if_lent(task);
+static bool on_group_stop(struct task *task, int signal) {
+    if (signal == SIGTRAP) return !hold_if_lent(task);
+    ptrace(PTRACE_LISTEN, task->tid, 0, 0);
+    return false;
 }
 
 void on_stop(struct supervisor *supervisor, struct task *task, int status) {
@@ -100,7 +92,7 @@ void on_stop(struct supervisor *supervisor, struct task *task, int status) {
         if (!on_call(supervisor, task)) return;
         break;
     case PTRACE_EVENT_STOP:
-        if (!on_group_stop(supervisor, task, WSTOPSIG(status))) return;
+        if (!on_group_stop(task, WSTOPSIG(status))) return;
         break;
     case PTRACE_EVENT_FORK:
     case PTRACE_EVENT_VFORK:

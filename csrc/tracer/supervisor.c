@@ -5,10 +5,15 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "memory.h"
+
 bool seize(const struct supervisor *supervisor) {
     /* Without us the filter would fail their calls, and they might go on to write wrong results: hence EXITKILL. */
     long options = PTRACE_O_TRACESECCOMP | PTRACE_O_TRACESYSGOOD | PTRACE_O_TRACEEXEC | PTRACE_O_TRACEFORK |
                    PTRACE_O_TRACEVFORK | PTRACE_O_TRACECLONE | PTRACE_O_EXITKILL;
+    /* Older container profiles allow ptrace but not the call that reads memory. */
+    long copy;
+    if (!read_memory(getpid(), (uint64_t)&options, &copy, sizeof copy)) return false;
     return !ptrace(PTRACE_SEIZE, supervisor->root, 0, options | (supervisor->steps ? PTRACE_O_TRACEEXIT : 0));
 }
 
@@ -34,7 +39,6 @@ void supervise(struct supervisor *supervisor) {
     log_set(supervisor->log, task_count() ? LOG_CLOSED | LOG_SURVIVORS : LOG_CLOSED);
     /* What is done to the caller's job from now on must not reach those who left it. */
     if (task_count()) setsid();
-    if (supervisor->root_stopped) kill(supervisor->launcher, SIGCONT);
     send(supervisor->launcher_fd, "", 1, MSG_NOSIGNAL);
 
     while (handle_next(supervisor, 0)) {}

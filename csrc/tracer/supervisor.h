@@ -25,10 +25,8 @@ struct step_hooks {
 struct supervisor {
     const struct step_hooks *steps; /* NULL unless this is a build */
     struct log *log;
-    pid_t launcher;
     int launcher_fd; /* a socket, on which one byte says that the trace is closed */
     pid_t root;      /* 0 once it has ended */
-    bool root_stopped;
 };
 
 /* Whether a run that gets this signal from outside may have been cut short. */
@@ -55,6 +53,11 @@ bool on_exec(struct supervisor *supervisor, struct task *task);
 void prepare_program(struct supervisor *supervisor, struct task *task);
 void on_death(struct supervisor *supervisor, struct task *task, int status);
 struct subject subject_of(struct supervisor *supervisor, const struct task *task);
+
+/* interruptions.c */
+void note_delivery(struct supervisor *supervisor, struct task *task, int signal);
+void note_kill(struct supervisor *supervisor, const struct task *sender);
+void note_cause_of_death(struct supervisor *supervisor, struct task *task, int status);
 
 /* lending.c */
 void keep_child_traced(struct task *task);

@@ -10,6 +10,7 @@ struct task {
     uint32_t program; /* changes with each exec */
     bool confined;    /* It has a seccomp filter of its own. */
     bool in_call;     /* `call` waits for its result. */
+    bool is_doomed;   /* A traced process has sent it SIGKILL. */
     struct call call;
     struct injection injection;
 

@@ -19,7 +19,7 @@ MISSES = [
     (Op.READ, "open", 0),
     (Op.READ, "d/openat", 0),
     (Op.READ, "d/openat2", 0),
-    (Op.PROBE, "path-only", Flag.NOFOLLOW),
+    (Op.STAT, "path-only", Flag.NOFOLLOW),
     (Op.STAT, "stat", 0),
     (Op.STAT, "lstat", Flag.NOFOLLOW),
     (Op.STAT, "d/fstatat", 0),
@@ -139,6 +139,25 @@ def test_a_repeat_is_dropped_until_something_changes(workspace, backend):
     run = traced(workspace, backend, "sh", "-c", "[ -L f ]; [ -L f ]; ln -s x f; [ -L f ]; rm f; [ -L f ]; true")
     shell = [event.error for event in run.of(Op.STAT) if event.process == 0 and event.path.endswith("/f")]
     assert shell == [errno.ENOENT, 0, errno.ENOENT]
+
+
+@pytest.mark.parametrize("folder", ["/proc/self/fd", "/dev/fd"])
+def test_a_descriptors_name_is_no_repeat(workspace, backend, folder):
+    code = f"""if True:
+        import os
+        for name in "ab":
+            handle = os.open(name, os.O_PATH)
+            open(f"{folder}/{{handle}}").close()
+            os.close(handle)"""
+    files = [str(workspace.write(name, "")) for name in "ab"]
+    run = traced(workspace, backend, PYTHON, "-Sc", code)
+    assert [event.text for event in run.of(Op.READ) if event.path.startswith(folder)] == files
+    assert run.find(Op.STAT, files[0]).inode == os.stat(files[0]).st_ino
+
+
+def test_a_handle_on_a_process_counts_as_a_signal(workspace, backend):
+    run = traced(workspace, backend, PYTHON, "-Sc", f"import os; os.pidfd_open({os.getpid()})")
+    assert [event.inode for event in run.of(Op.SIGNAL)] == [os.getpid()]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import platform
 
 import pytest
 from support import need
-from tracing import traced
+from tracing import bare, traced
 
 from xtrace.trace.events import Op
 
@@ -29,11 +29,12 @@ def test_the_net_names_what_it_cannot_follow(workspace, net, program, trick, rea
     assert any(reason in gap for gap in run.trace.incomplete) == (plain == 0)
 
 
-def test_unreadable_memory(workspace, program):
+@pytest.mark.parametrize(("trick", "what"), [("undumpable", "memory"), ("undumpable-read", "descriptors")])
+def test_a_process_that_cannot_be_inspected(workspace, program, trick, what):
     need("setpriv")
     without_capabilities = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
-    run = traced(workspace, "ptrace", program("hiding"), "undumpable", prefix=without_capabilities)
-    assert run.trace.incomplete == ["the memory of a process cannot be read"]
+    run = traced(workspace, "ptrace", program("hiding"), trick, prefix=without_capabilities)
+    assert run.trace.incomplete == [f"the {what} of a process cannot be read"]
 
 
 def test_a_program_with_a_filter_of_its_own_is_left_to_the_net(workspace, program):
@@ -68,7 +69,7 @@ def test_preload_follows_a_compile_whole(workspace):
     assert runs[0].paths() == runs[1].paths()
 
 
-@pytest.mark.parametrize("refused", ["ptrace", "seccomp"])
+@pytest.mark.parametrize("refused", ["ptrace", "seccomp", "process_vm_readv"])
 def test_auto_falls_back_by_itself(workspace, program, refused):
     workspace.write("f", "text")
     run = traced(workspace, "auto", "cat", "f", prefix=[program("refuse"), refused])
@@ -105,3 +106,41 @@ def test_a_program_that_leaves_no_room_for_the_preload(workspace, program):
     assert not run.trace.processes[0].clock_watched
     assert run.done.stdout == "text"
     assert run.find(Op.READ, workspace.root / "f")
+
+
+def test_a_link_that_is_read_over_its_own_name(workspace, backend, program):
+    (workspace.root / "link").symlink_to("elsewhere")
+    in_place = traced(workspace, backend, program("hiding"), "readlink-in-place")
+    assert in_place.find(Op.READLINK, f"{workspace.root}/./link").error == 0
+    over_end = traced(workspace, backend, program("hiding"), "readlink-over-end")
+    assert any(
+        "over part of its name" in gap for gap in set(over_end.trace.incomplete) - set(in_place.trace.incomplete)
+    )
+
+
+@pytest.fixture
+def unshare(workspace):
+    need("unshare")
+    prefix = ["unshare", "--map-root-user", "--pid", "--fork"]
+    if workspace.run(*prefix, "--mount-proc", "true", check=False).returncode:
+        pytest.skip("namespaces are refused here")
+    return prefix
+
+
+def test_a_proc_of_another_pid_namespace(workspace, unshare):
+    workspace.write("f", "text")
+    done = workspace.run(*unshare, *bare("./log", "ptrace", "cat", "f"))
+    assert (done.stdout, (workspace.root / "log").read_bytes()) == ("text", b"")
+    assert "runs untraced" in done.stderr
+
+
+def test_an_inner_xtrace_that_cannot_join(workspace, net):
+    run = traced(workspace, net, "sh", "-c", "ulimit -n 3; xtrace -- true", check=False)
+    assert "an inner xtrace could not join this trace" in run.trace.incomplete
+
+
+def test_an_inner_xtrace_that_reads_files_for_itself(workspace, backend):
+    workspace.write("f", "text")
+    workspace.xtrace("--pathset", "p.json", "--", "cat", "f")
+    run = traced(workspace, backend, "xtrace", "fingerprint", "--pathset", "p.json", "--", "cat", "f")
+    assert "an inner xtrace did more than run a command" in run.trace.incomplete

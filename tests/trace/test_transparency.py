@@ -103,6 +103,15 @@ def test_a_signal_from_outside_marks_the_trace(workspace, net):
     assert not traced(workspace, net, "sh", "-c", 'trap "exit 0" USR1; kill -USR1 $$').trace.interrupted
 
 
+def test_a_child_killed_from_outside_marks_the_trace(workspace, net):
+    script = "sleep 60 & echo $! >pid; wait"
+    killer = ["sh", "-c", '"$@" & until [ -s pid ]; do sleep .01; done; kill -KILL $(cat pid); wait', ""]
+    run = traced(workspace, net, "sh", "-c", script, prefix=killer)
+    assert (run.trace.returncode, run.trace.interrupted) == (0, True)
+    for inside in ("sleep 60 & kill -KILL $!; wait", "setsid sh -c 'sleep 60 & kill -KILL 0'; true"):
+        assert not traced(workspace, net, "sh", "-c", inside).trace.interrupted
+
+
 class Terminal:
     def __init__(self, descriptor):
         self.descriptor, self.seen = descriptor, b""
@@ -132,12 +141,33 @@ def test_job_control_on_a_terminal(workspace, options):
     os.close(theirs)
 
 
-def test_stopping_and_continuing_by_pid(workspace, net):
-    with started(workspace, bare("./log", net, "sh", "-c", "echo $$; kill -STOP $$; echo on")) as launcher:
+def test_stopping_and_continuing_by_pid(workspace, backend):
+    with started(workspace, bare("./log", backend, "sh", "-c", "echo $$; kill -STOP $$; echo on")) as launcher:
         command = int(launcher.stdout.readline())
         assert os.WSTOPSIG(os.waitpid(launcher.pid, os.WUNTRACED)[1]) == signal.SIGSTOP
         os.kill(command, signal.SIGCONT)
-        assert (launcher.stdout.read(), launcher.wait()) == ("on\n", 0)
+        assert (launcher.communicate(timeout=20)[0], launcher.returncode) == ("on\n", 0)
+
+
+def test_a_continue_right_after_a_stop_wins(workspace, backend):
+    with started(workspace, bare("./log", backend, "cat"), stdin=subprocess.PIPE) as launcher:
+        for attempt in range(100):
+            print(attempt, file=launcher.stdin, flush=True)
+            assert select.select([launcher.stdout], [], [], 20)[0]
+            assert launcher.stdout.readline() == f"{attempt}\n"
+            os.killpg(launcher.pid, signal.SIGTSTP)
+            time.sleep(attempt * 2e-6)
+            os.killpg(launcher.pid, signal.SIGCONT)
+            time.sleep(0.002)
+        assert (launcher.communicate(timeout=20)[0], launcher.returncode) == ("", 0)
+
+
+def test_descriptors_are_let_go_without_close_range(workspace, program):
+    command = [program("refuse"), "close_range", *bare("./log", "auto", "sh", "-c", "exec >&-; read x")]
+    with started(workspace, command, stdin=subprocess.PIPE) as launcher:
+        assert select.select([launcher.stdout], [], [], 20)[0]
+        launcher.communicate("\n")
+        assert launcher.returncode == 0
 
 
 @pytest.mark.parametrize("options", [[], ["--backend", "ptrace"], ["--backend", "preload"], ["--cache"]])

@@ -141,6 +141,8 @@ class Decoder:
             index = index_of.get(pid)
             if op >= TreeOp.BEGIN:
                 strings = chunk[start : start + length].decode(ENCODING, "surrogateescape")
+                if op == TreeOp.INCOMPLETE and flags & FOR_LAUNCHER and self.tree.launcher(pid) is not None:
+                    self._gaps[strings] = None
                 found += self._follow(op, pid, error, mode, device, inode, strings)
                 continue
             if index is None:

@@ -15,8 +15,8 @@ class Op:
 
     # Lookups, logged after the call.
     READ: Final = 1  # Opened for reading. `mode` tells a file from a folder, FIFO or device.
-    STAT: Final = 2  # By path: fstat is not reported.
-    PROBE: Final = 3  # access, chdir, O_PATH, statfs, inotify watches
+    STAT: Final = 2  # By path, or an open with O_PATH: fstat is not reported.
+    PROBE: Final = 3  # access, chdir, statfs, inotify watches
     READLINK: Final = 4  # EINVAL means that it exists and is no link.
     LIST: Final = 5  # getdents; the path is real
     GET_XATTR: Final = 6  # `text` is the name, empty for a listing
@@ -44,7 +44,7 @@ class Op:
     CLOCK: Final = 36  # The present time was formatted.
     GETCWD: Final = 37  # `path` is the answer
     UNAME: Final = 38
-    SIGNAL: Final = 39  # `inode` is the pid argument of kill, as a signed number
+    SIGNAL: Final = 39  # `inode` is the pid argument of kill or its kin, as a signed number
     OUTSIDE: Final = 40  # `text` names a call that reaches state outside the file system, such as System V IPC.
     STEP: Final = 42  # In a build: `text` is a summary that stands for the events of a step, or for its replay.
 

@@ -30,6 +30,13 @@ int main(int count, char **argv) {
         wait(NULL);
     }
     if (!strcmp(argv[1], "undumpable")) result = prctl(PR_SET_DUMPABLE, 0);
+    if (!strcmp(argv[1], "undumpable-read")) {
+        prctl(PR_SET_DUMPABLE, 0);
+        _exit(read(0, zeros, 1) < 0);
+    }
+    char name[64] = "./link";
+    if (!strcmp(argv[1], "readlink-in-place")) result = readlink(name, name, 32);
+    if (!strcmp(argv[1], "readlink-over-end")) result = readlink(name, name + 2, 32);
     if (!strcmp(argv[1], "seccomp")) result = forbid_getpid();
 #ifdef __x86_64__
     if (!strcmp(argv[1], "32-bit")) __asm__ volatile("int $0x80" : "=a"(result) : "a"(20));

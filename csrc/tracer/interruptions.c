@@ -1,0 +1,44 @@
+/* Telling a run that was cut short from outside, whose result may be partial even if it ends with status 0. */
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "supervisor.h"
+
+/* `sender` is NULL if it is not traced. */
+static void note_interruption(struct supervisor *supervisor, struct task *task, const struct task *sender) {
+    if (!sender) log_set(supervisor->log, LOG_INTERRUPTED);
+    if (supervisor->steps) supervisor->steps->note_signal(task, sender);
+}
+
+void note_delivery(struct supervisor *supervisor, struct task *task, int signal) {
+    siginfo_t info;
+    if (!signal_interrupts(signal) || ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info)) return;
+    bool from_terminal = info.si_code == SI_KERNEL && (signal == SIGINT || signal == SIGQUIT || signal == SIGHUP);
+    if (from_terminal || info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL)
+        note_interruption(supervisor, task, find_task(info.si_pid));
+}
+
+struct kill {
+    struct supervisor *supervisor;
+    const struct task *sender;
+    pid_t target;
+};
+
+static void doom_if_targeted(struct task *task, void *context) {
+    const struct kill *call = context;
+    if (task->pid != call->target && (call->target >= 0 || getpgid(task->pid) != -call->target)) return;
+    task->is_doomed = true;
+    note_interruption(call->supervisor, task, call->sender);
+}
+
+/* SIGKILL makes no stop on its way, so its sender is known only from the call. */
+void note_kill(struct supervisor *supervisor, const struct task *sender) {
+    if ((int)sender->call.arguments[1] != SIGKILL) return;
+    pid_t target = (pid_t)sender->call.arguments[0] ?: -getpgid(sender->pid);
+    each_task(doom_if_targeted, &(struct kill){supervisor, sender, target});
+}
+
+void note_cause_of_death(struct supervisor *supervisor, struct task *task, int status) {
+    if (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL && !task->is_doomed)
+        note_interruption(supervisor, task, NULL);
+}

@@ -1,0 +1,46 @@
+#include "walk.h"
+
+#include <sys/mman.h>
+#include <unistd.h>
+
+struct walk begin_walk(struct log *log, uint64_t first) {
+    uint64_t end = __atomic_load_n(&log->header->head, __ATOMIC_ACQUIRE);
+    char *start = end <= log->header->capacity ? log_window(log, end) : NULL;
+    return (struct walk){start, first, start ? end : first};
+}
+
+static uint64_t first_nonzero(const struct walk *walk, uint64_t end) {
+    uint64_t offset = walk->offset;
+    while (offset < end && !__atomic_load_n((uint64_t *)(walk->start + offset), __ATOMIC_ACQUIRE))
+        offset += sizeof(uint64_t);
+    return offset;
+}
+
+/* Zeros are room that another process has reserved. If it begins to fill that meanwhile, we must not land inside. */
+static void skip_zeros(struct walk *walk) {
+    uint64_t found = walk->end;
+    for (uint64_t earlier; (earlier = first_nonzero(walk, found)) < found;) found = earlier;
+    walk->offset = found;
+}
+
+struct event *next_event(struct walk *walk) {
+    for (skip_zeros(walk); walk->offset < walk->end; skip_zeros(walk)) {
+        struct event *event = (struct event *)(walk->start + walk->offset);
+        walk->offset += event->size;
+        if (__atomic_load_n(&event->state, __ATOMIC_ACQUIRE) != EVENT_UNWRITTEN) return event;
+    }
+    return NULL;
+}
+
+FILE *begin_excerpt(void) {
+    FILE *excerpt = fdopen(memfd_create("xtrace-log", MFD_CLOEXEC), "w");
+    return excerpt && !fseek(excerpt, sizeof(struct log_header), SEEK_SET) ? excerpt : NULL;
+}
+
+int finish_excerpt(FILE *excerpt, struct log_header header) {
+    header.first = sizeof header;
+    header.end = (uint64_t)ftell(excerpt);
+    header.flags |= LOG_NESTED;
+    int fd = fileno(excerpt);
+    return fflush(excerpt) || ferror(excerpt) || pwrite(fd, &header, sizeof header, 0) != sizeof header ? -1 : fd;
+}
