@@ -103,7 +103,14 @@ PAIRS = [
     pair("uncacheable", None, "pass the value", "nproc", "true"),
     pair("unchecked", "b.gz", "--reproduce", "gzip -n <a.c | head -c 30 >b.gz", "gzip -n <a.c >b.gz"),
 ]
-TESTED_APART = {"network", "non-reproducible"}
+TESTED_APART = {
+    "network",
+    "non-reproducible",
+    "missing-dependency",
+    "double-write",
+    "read-write-race",
+    "write-after-miss",
+}
 
 
 def findings_of(command, rule, audit, workspace):

@@ -11,7 +11,7 @@ FORMAT = "xtrace-baseline"
 VERSION = 1
 SIZE_LIMIT = 256 << 20
 
-Baseline = frozenset[tuple[str, str, str]]
+Baseline = frozenset[tuple[str, str, str, str]]
 
 
 def read_baseline(path: str) -> Baseline:
@@ -31,15 +31,20 @@ def read_baseline(path: str) -> Baseline:
         raise XtraceError(f"cannot use the baseline {path!r}: {error}") from None
 
 
-def _identity(record: object) -> tuple[str, str, str]:
-    return field(record, "rule", str), field(record, "path", str), optional_field(record, "factor", str) or ""
+def _identity(record: object) -> tuple[str, str, str, str]:
+    factor, target = (optional_field(record, name, str) or "" for name in ("factor", "target"))
+    return field(record, "rule", str), field(record, "path", str), factor, target
 
 
 def baseline_text(findings: Iterable[Finding]) -> str:
     """Sorted and one to a line, since it is kept in version control."""
     lines = [
-        json.dumps({"rule": rule, "path": path} | ({"factor": factor} if factor else {}))
-        for rule, path, factor in sorted({finding.identity for finding in findings})
+        json.dumps(
+            {"rule": rule, "path": path}
+            | ({"factor": factor} if factor else {})
+            | ({"target": target} if target else {})
+        )
+        for rule, path, factor, target in sorted({finding.identity for finding in findings})
     ]
     listed = ",".join(f"\n  {line}" for line in lines)
     return f'{{"format": "{FORMAT}", "version": {VERSION}, "findings": [{listed}\n]}}\n'

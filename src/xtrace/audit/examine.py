@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from xtrace.audit.baseline import Baseline
+from xtrace.audit.buildgraph.check import check_build_graph
 from xtrace.audit.checks.captured import check_captured_facts
 from xtrace.audit.checks.depfile_inputs import check_depfiles
 from xtrace.audit.checks.inputs import check_inputs
@@ -27,6 +28,7 @@ CHECKS: tuple[Check, ...] = (
     check_depfiles,
     check_unused_inputs,
     check_outputs,
+    check_build_graph,
     check_network,
     check_home,
     check_random,
@@ -76,8 +78,8 @@ def _not_allowed(findings: Iterable[Finding], evidence: Evidence) -> Iterable[Fi
 
 def _distinct(findings: Iterable[Finding], evidence: Evidence) -> Sequence[Finding]:
     """A check reports each process that broke a rule, so that allowing one does not hide the next. One is enough."""
-    kept: dict[tuple[str, str, str | None], Finding] = {}
+    kept: dict[tuple[str, str, str | None, str], Finding] = {}
     gathered = (with_cache_folder(finding, evidence) for finding in findings)
     for finding in sorted(gathered, key=lambda finding: finding.rank):
-        kept.setdefault((finding.rule, finding.path or finding.message, finding.factor), finding)
+        kept.setdefault((finding.rule, finding.path or finding.message, finding.factor, finding.target), finding)
     return list(kept.values())

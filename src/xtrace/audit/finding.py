@@ -24,14 +24,16 @@ class Finding:
     """The place inside an archive or object file."""
     factor: str | None = None
     """For `non-reproducible`: what the output depends on. None if equal runs differ."""
+    target: str = ""
+    """For the rules on a build's graph: the step at fault."""
 
     @property
-    def identity(self) -> tuple[str, str, str]:
+    def identity(self) -> tuple[str, str, str, str]:
         """What makes it the same finding in another run or checkout."""
         host, colon, port = self.path.rpartition(":")
         # A test's server gets another port each time.
         is_loopback = self.rule == "network" and colon and port.isdigit() and host.startswith(("127.", "[::1]"))
-        return self.rule, host if is_loopback else self.path, self.factor or ""
+        return self.rule, host if is_loopback else self.path, self.factor or "", self.target
 
     @property
     def rank(self) -> tuple[int, int, str]:

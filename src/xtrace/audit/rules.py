@@ -26,6 +26,11 @@ _ROWS = (
     Rule("missing-output", Level.ERROR, "A declared output was not written."),
     Rule("unused-input", Level.WARNING, "A declared input was not used."),
     Rule("input-modified", Level.ERROR, "The command changed or removed a declared input."),
+    # Against a build tool's graph.
+    Rule("missing-dependency", Level.ERROR, "A step used a file that the build's graph does not lead to."),
+    Rule("double-write", Level.ERROR, "Two steps changed one file, and neither waits for the other."),
+    Rule("read-write-race", Level.ERROR, "One step read a file that another changed, and neither waits for the other."),
+    Rule("write-after-miss", Level.ERROR, "A step looked for a file that another made, and does not wait for it."),
     # What the command reached.
     Rule("network", Level.ERROR, "The command used the network, or a local server's socket."),
     Rule("home-access", Level.WARNING, "The command used a file in the home folder."),

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from xtrace.audit.buildgraph.invocations import Invocations
 from xtrace.audit.depfiles import Depfile, find_depfiles, rooted_spellings
 from xtrace.audit.evidence import READS, Evidence
 from xtrace.audit.finding import Finding
@@ -14,8 +15,10 @@ _NEVER_IN_DEPFILES = (".gch", ".pch", ".pcm", ".gcm", ".rlib", ".rmeta", ".so", 
 
 def check_depfiles(evidence: Evidence) -> Iterator[Finding]:
     by_step: dict[int, list[Depfile]] = defaultdict(list)
+    # The graph of make or ninja may name what a depfile does not, and has a check of its own.
+    jobs = Invocations(evidence.run.processes).job_of
     for depfile in () if evidence.action.inputs else find_depfiles(evidence):
-        if depfile.step is not None:
+        if depfile.step is not None and depfile.step not in jobs:
             by_step[depfile.step].append(depfile)
     known = {step: _known_to(step, files, evidence) for step, files in by_step.items()}
     for path in evidence.files_read if known else ():

@@ -33,6 +33,8 @@ def _fields(finding: Finding, report: Report) -> dict[str, object]:
     if finding.process is not None:
         process = report.run.processes[finding.process]
         fields["process"] = {"pid": process.pid, "argv": process.argv}
+    if finding.target:
+        fields["target"] = finding.target
     if finding.member:
         fields["member"] = finding.member
     if finding.rule == "non-reproducible":

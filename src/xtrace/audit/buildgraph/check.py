@@ -1,0 +1,28 @@
+"""The audit of each make and ninja that a command ran."""
+
+from collections.abc import Iterator
+
+from xtrace.audit.buildgraph.faults import Faults
+from xtrace.audit.buildgraph.invocations import Invocations
+from xtrace.audit.buildgraph.steps import Steps
+from xtrace.audit.buildgraph.uses import UseFinder
+from xtrace.audit.evidence import Evidence
+from xtrace.audit.finding import Finding
+from xtrace.audit.rules import Level
+
+
+def check_build_graph(evidence: Evidence) -> Iterator[Finding]:
+    invocations = Invocations(evidence.run.processes)
+    if not any(invocation.jobs for invocation in invocations.all):
+        return
+    # A saved trace has no variables, and a program that a file names is not ours to run.
+    if not evidence.action.env or evidence.context.locate:
+        message = "the build's dependencies were not checked, since its tool cannot be asked for its graph"
+        fix = "audit the command itself, not a saved trace, and outside a sandbox"
+        yield evidence.finding("unchecked", "", None, message, fix, level=Level.NOTE)
+        return
+    steps = Steps(invocations, evidence)
+    for process, reason in steps.gaps:
+        fix = "see the limits in docs/dependencies.md; the rest of the build was checked"
+        yield evidence.finding("unchecked", "", process, reason, fix)
+    yield from Faults(steps.all, UseFinder(invocations, steps, evidence).find(), evidence).findings()

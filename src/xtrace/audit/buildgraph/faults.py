@@ -1,0 +1,176 @@
+"""The four faults of a build's graph, each with the line that mends it."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+from xtrace.audit.buildgraph.creation import creator
+from xtrace.audit.buildgraph.graph import Target
+from xtrace.audit.buildgraph.guarantees import Order, Rebuilds, siblings
+from xtrace.audit.buildgraph.steps import Step
+from xtrace.audit.buildgraph.uses import Uses
+from xtrace.audit.evidence import Evidence
+from xtrace.audit.finding import Finding
+from xtrace.audit.tools import COMPILERS, LINKERS
+
+
+class Faults:
+    def __init__(self, steps: Sequence[Step], uses: Mapping[str, Uses], evidence: Evidence) -> None:
+        self._steps, self._uses, self._evidence = steps, uses, evidence
+        self._twins = _idle_twins(steps)
+        self._order = Order(steps, [twin for _, twin in self._twins.values()])
+        self._rebuilds = Rebuilds(steps, uses, evidence.roots)
+        self._temporaries = set(evidence.run.temporaries)
+        self._providers: dict[str, dict[Step, None]] = {}
+
+    def findings(self) -> Iterator[Finding]:
+        for uses in self._uses.values():
+            # Until a file has one writer at a time, there is no saying which its readers should wait for.
+            if clashes := list(self._double_writes(uses)):
+                yield from clashes
+            elif uses.writers:
+                yield from self._uses_of_generated(uses)
+            else:
+                yield from self._reads_of_source(uses)
+        for step in self._steps:
+            yield from self._folders_not_waited_for(step)
+
+    def _double_writes(self, uses: Uses) -> Iterator[Finding]:
+        for first, second in pairwise(uses.writers):
+            if self._order.may_overlap(first, second):
+                names = " and ".join(sorted((_name(first), _name(second))))
+                message = f"{names} both change {uses.path}, and neither waits for the other"
+                if first.graph is second.graph and _share_a_rule(first.target, second.target, uses.path):
+                    fix = first.graph.grouping(first.target, second.target)
+                else:
+                    fix = f"give each a file of its own, or {_wait(second, first)}"
+                yield self._finding("double-write", uses.path, second, uses.writers[second], message, fix)
+        step, twin = self._twins.get(uses.path, (None, None))
+        if step and twin and not step.graph.is_serial and not self._order.are_linked(step.target, twin):
+            message = f"{_name(step)} and {twin.name} both write {uses.path}: a parallel build runs their rule for each"
+            fix = step.graph.grouping(step.target, twin)
+            yield self._finding("double-write", uses.path, step, uses.writers.get(step), message, fix)
+
+    def _reads_of_source(self, uses: Uses) -> Iterator[Finding]:
+        """A recursive step must notice too, or the tool below it is never asked."""
+        for reader, process in uses.readers.items():
+            for step in reader.upwards():
+                if not self._rebuilds.notices(step, uses):
+                    message = f"{_name(step)} reads {uses.path}, but is not rebuilt when that changes"
+                    yield self._finding(
+                        "missing-dependency", uses.path, step, process, message, _depend(step, uses.path)
+                    )
+
+    def _uses_of_generated(self, uses: Uses) -> Iterator[Finding]:
+        for step, process in uses.readers.items():
+            yield from self._read_of_generated(uses, step, process)
+        for step, process in uses.followers.items():
+            if step not in uses.readers and (rival := self._rival(step, uses)):
+                message = f"{_name(step)} uses the link {uses.path}, but does not wait for {_name(rival)} to make it"
+                yield self._finding("missing-dependency", uses.path, step, process, message, _wait(step, rival))
+        for step, process in uses.lookers.items():
+            if step not in uses.readers and step not in uses.followers:
+                yield from self._look_at_generated(uses, step, process)
+
+    def _read_of_generated(self, uses: Uses, step: Step, process: int) -> Iterator[Finding]:
+        path, rival = uses.path, self._rival(step, uses)
+        makers = [writer for writer in uses.writers if writer is rival or self._order.waits_for(step, writer)]
+        is_output = any(path in writer.target.files for writer in uses.writers)
+        # To depend on what a later step makes would be a cycle.
+        is_stale = bool(makers or not is_output) and not self._rebuilds.notices(step, uses)
+        fix = _wait(step, rival) if rival else ""
+        if is_stale:
+            maker = rival or next(reversed(makers), None)
+            is_near = maker is not None and maker.graph is step.graph
+            fix = _depend(step, path, maker) + (f", and {fix}" if fix and not is_near else "")
+        if is_stale or (rival and is_output):
+            flaws = [f"does not wait for {_maker(rival, path)}"] if rival else []
+            flaws += ["is not rebuilt when that changes"] if is_stale else []
+            message = f"{_name(step)} reads {path}, but {' and '.join(flaws)}"
+            yield self._finding("missing-dependency", path, step, process, message, fix)
+        if rival and (not is_output or step in uses.early):
+            message = f"{_name(step)} reads {path} and {_name(rival)} changes it, and neither waits for the other"
+            yield self._finding("read-write-race", path, step, process, message, fix)
+        if rival and step in uses.missers:
+            yield self._miss(uses, step, process, rival)
+
+    def _look_at_generated(self, uses: Uses, step: Step, process: int) -> Iterator[Finding]:
+        """To find a file is as much a matter of luck as to miss it, unless it was there before the build."""
+        is_new = creator(uses.path, self._evidence) is not None and uses.path not in self._temporaries
+        is_luck = is_new or step in uses.missers
+        if is_luck and (rival := self._rival(step, uses)) and uses.path in rival.written:
+            yield self._miss(uses, step, process, rival)
+
+    def _miss(self, uses: Uses, step: Step, process: int, rival: Step) -> Finding:
+        outcome = "missed it" if step in uses.missers else "found it this time"
+        message = f"{_name(step)} looks for {uses.path} and {outcome}, but does not wait for {_maker(rival, uses.path)}"
+        return self._finding("write-after-miss", uses.path, step, process, message, _wait(step, rival))
+
+    def _rival(self, step: Step, uses: Uses) -> Step | None:
+        """A writer that may run before, during or after the step."""
+        return next((writer for writer in uses.writers if self._order.may_overlap(step, writer)), None)
+
+    def _folders_not_waited_for(self, step: Step) -> Iterator[Finding]:
+        for folder in sorted(set(map(os.path.dirname, step.written))):
+            uses = self._uses.get(folder)
+            if uses and (maker := uses.folder_maker) and not self._has_folder(step, maker, uses):
+                message = f"{_name(step)} writes in {folder}, but does not wait for {_maker(maker, folder)}"
+                yield self._finding("missing-dependency", folder, step, step.process, message, _wait(step, maker))
+
+    def _has_folder(self, step: Step, maker: Step, folder: Uses) -> bool:
+        """A step that found the folder is taken to have run `mkdir -p`. Ninja does so for each output."""
+        if step.graph.makes_folders and folder.path in map(os.path.dirname, step.target.files):
+            return True
+        if folder.path not in self._providers:
+            names = self._evidence.lineage.names
+            found = [each for each, process in folder.lookers.items() if names(process).isdisjoint(COMPILERS | LINKERS)]
+            self._providers[folder.path] = dict.fromkeys([maker, *found])
+        providers = self._providers[folder.path]
+        return step in providers or any(self._order.waits_for(step, each) for each in providers)
+
+    def _finding(self, rule: str, path: str, step: Step, process: int | None, message: str, fix: str) -> Finding:
+        return replace(self._evidence.finding(rule, path, process, message, fix), target=_name(step))
+
+
+def _idle_twins(steps: Sequence[Step]) -> dict[str, tuple[Step, Target]]:
+    """For a file: the step that wrote it, and its own target, which has the same rule and so was spared this time."""
+    ran = {step.target for step in steps}
+    idle = {
+        (graph, path): target
+        for graph in {step.graph for step in steps}
+        for target in graph.targets
+        if target.commands and target not in ran
+        for path in target.files
+    }
+    pairs = ((path, step, idle.get((step.graph, path))) for step in steps for path in step.written)
+    return {path: (step, twin) for path, step, twin in pairs if twin and _share_a_rule(step.target, twin, path)}
+
+
+def _share_a_rule(one: Target, other: Target, path: str) -> bool:
+    is_same = one.commands == other.commands or bool(one.place and one.place == other.place)
+    return is_same and (path in one.files) != (path in other.files)
+
+
+def _name(step: Step) -> str:
+    """From the folder of the outermost tool, since each makefile of a recursive build has its own `all`."""
+    *_, top = step.upwards()
+    if step.graph.folder == top.graph.folder:
+        return step.target.name
+    return os.path.relpath(os.path.join(step.graph.folder, step.target.name), top.graph.folder)
+
+
+def _maker(step: Step, path: str) -> str:
+    return "it to be made" if path in step.target.files else f"{_name(step)} to make it"
+
+
+def _depend(step: Step, path: str, maker: Step | None = None) -> str:
+    """The tool has no rule for a file that is written on the side, so that one goes by its maker's name."""
+    is_on_the_side = maker and maker.graph is step.graph and path not in maker.target.files
+    name = maker.target.name if maker and is_on_the_side else step.graph.spell(path)
+    return step.graph.addition(step.target, name, order_only=False)
+
+
+def _wait(step: Step, earlier: Step) -> str:
+    step, earlier = siblings(step, earlier) or (step, earlier)
+    return step.graph.addition(step.target, earlier.target.name, order_only=True)

@@ -1,0 +1,64 @@
+"""Asking a build tool a question, where nothing that it runs can change a file or reach the network."""
+
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from xtrace.audit.buildgraph.graph import UnknownGraph
+
+SECONDS_LIMIT = 600
+_CONFINED = ("--ro-bind", "/", "/", "--dev", "/dev", "--proc", "/proc", "--unshare-net", "--unshare-pid")
+
+
+class Answer(NamedTuple):
+    returncode: int
+    stdout: str
+    stderr: str
+
+
+def ask(argv: Sequence[str], cwd: str, env: Mapping[str, str], scratch: str) -> Answer:
+    """Its output goes to files, so that a process which it leaves behind does not keep us waiting."""
+    with open(f"{scratch}/stdout", "w+b") as stdout, open(f"{scratch}/stderr", "w+b") as stderr:
+        try:
+            status = subprocess.call(
+                argv, cwd=cwd, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, timeout=SECONDS_LIMIT
+            )
+        except OSError as error:
+            raise UnknownGraph(f"{argv[0]} cannot be started: {error.strerror}") from None
+        except subprocess.TimeoutExpired:
+            raise UnknownGraph(f"it gave no answer in {SECONDS_LIMIT} seconds") from None
+        stdout.seek(0)
+        stderr.seek(0)
+        return Answer(status, os.fsdecode(stdout.read()), os.fsdecode(stderr.read()))
+
+
+def find_bubblewrap() -> str | None:
+    """None where it is missing or may not make namespaces."""
+    program = shutil.which("bwrap")
+    works = program and not subprocess.run([program, *_CONFINED, "/bin/sh", "-c", ":"], capture_output=True).returncode
+    return program if works else None
+
+
+def confinement(bubblewrap: str, cwd: str, scratch: str, writable: set[str], hidden: set[str]) -> list[str]:
+    """The start of a command line. The command may write in `scratch`, and to copies of the `writable` files."""
+    os.mkdir(machine := f"{scratch}/machine")
+    arguments = [bubblewrap, *_CONFINED, "--die-with-parent"]
+    for number, folder in enumerate(sorted(filter(os.path.isdir, set(map(os.path.dirname, writable | hidden))))):
+        os.mkdir(stand_in := f"{scratch}/{number}")
+        members = [member for member in os.scandir(folder) if member.path not in hidden]
+        arguments += ["--bind", stand_in, folder, *_fill(stand_in, members, machine, writable)]
+    return [*arguments, "--bind", scratch, scratch, "--ro-bind", "/", machine, "--chdir", cwd, "--"]
+
+
+def _fill(stand_in: str, members: list[os.DirEntry[str]], machine: str, writable: set[str]) -> Iterator[str]:
+    for member in members:
+        if member.is_symlink():
+            os.symlink(os.readlink(member), f"{stand_in}/{member.name}")
+        elif member.is_dir():
+            yield from ("--ro-bind-try", member.path, member.path)
+        elif member.path in writable:
+            shutil.copy2(member, stand_in)
+        else:
+            os.symlink(machine + member.path, f"{stand_in}/{member.name}")

@@ -1,0 +1,84 @@
+"""A build's steps: the jobs that were run for each target, at any depth of recursion."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from xtrace.audit.buildgraph.attribution import attribute
+from xtrace.audit.buildgraph.graph import Graph, Target, UnknownGraph
+from xtrace.audit.buildgraph.invocations import Invocation, Invocations, Job
+from xtrace.audit.buildgraph.make_graph import MakeGraphs
+from xtrace.audit.buildgraph.ninja_graph import load_ninja_graph
+from xtrace.audit.evidence import WRITES, Evidence
+from xtrace.audit.places import KERNEL_FOLDERS
+
+
+@dataclass(eq=False, slots=True)
+class Step:
+    target: Target
+    graph: Graph
+    parent: "Step | None"
+    """The step that started its build tool."""
+    process: int
+    """That of its first job, so steps sort by when they began."""
+    written: set[str] = field(default_factory=set)
+
+    def upwards(self) -> Iterator["Step"]:
+        step: Step | None = self
+        while step:
+            yield step
+            step = step.parent
+
+
+class Gap(NamedTuple):
+    """A part of the build that cannot be checked."""
+
+    process: int
+    reason: str
+
+
+class Steps:
+    def __init__(self, invocations: Invocations, evidence: Evidence) -> None:
+        self.all: list[Step] = []
+        self.of_job: dict[Job, Step] = {}
+        self.gaps: list[Gap] = []
+        _note_files(invocations, evidence)
+        makes = MakeGraphs(evidence)
+        for invocation in filter(lambda invocation: invocation.jobs, invocations.all):
+            parent = self.of_job.get(invocation.parent) if invocation.parent else None
+            try:
+                if invocation.tool == "make":
+                    graph = makes.load(invocation, parent.target.name if parent else "")
+                else:
+                    graph = load_ninja_graph(invocation, evidence.roots)
+                if graph:
+                    self._add(invocation, graph, parent)
+            except (UnknownGraph, OSError) as error:
+                folder = evidence.roots.rooted(invocation.process.cwd)
+                reason = f"the graph of the {invocation.tool} that was started in {folder} is not known: {error}"
+                self.gaps.append(Gap(invocation.process.index, reason))
+
+    def _add(self, invocation: Invocation, graph: Graph, parent: Step | None) -> None:
+        steps: dict[Target, Step] = {}
+        for job, target in attribute(invocation.jobs, graph).items():
+            step = self.of_job[job] = steps.setdefault(target, Step(target, graph, parent, job.process.index))
+            step.written |= job.written
+        self.all += steps.values()
+        # What make runs while it reads its makefiles belongs to no target.
+        begun = min((step.process for step in steps.values()), default=0)
+        strays = [job for job in invocation.jobs if job not in self.of_job and job.process.index > begun]
+        if steps and (strays := [job for job in strays if job.written or job.runs_tool]):
+            command = " ".join(strays[0].process.argv)
+            reason = f"{len(strays)} of the jobs fit no target of {graph.file}, such as: {command:.200}"
+            self.gaps.append(Gap(strays[0].process.index, reason))
+
+
+def _note_files(invocations: Invocations, evidence: Evidence) -> None:
+    for op in WRITES - {"mkdir"}:
+        for process, _, path in evidence.by_op[op]:
+            writer = invocations.job_of.get(process) or invocations.tool_of.get(process)
+            if writer and not path.startswith(KERNEL_FOLDERS):
+                writer.written.add(path)
+    for process, _, path in evidence.by_op["read"]:
+        if process in invocations.tool_of:
+            invocations.tool_of[process].read.add(path)

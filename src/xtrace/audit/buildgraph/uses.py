@@ -1,0 +1,104 @@
+"""What the steps did with each file."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from xtrace.audit.buildgraph.invocations import Invocations
+from xtrace.audit.buildgraph.steps import Step, Steps
+from xtrace.audit.evidence import READS, WRITES, Evidence
+from xtrace.audit.places import KERNEL_FOLDERS
+from xtrace.record.globs import matcher
+from xtrace.record.run import Access
+
+# Tools keep these for themselves, and are made to share them.
+_TOOLS_OWN = re.compile(
+    r"/(?:__pycache__|hsperfdata_[^/]+|autom4te\.cache|CMakeFiles/Progress|meson-(?:private|logs))(?:/|$)"
+    r"|/CMakeFiles/.*(?:\.cmake|\.rsp|/link\.txt)$|/\.git(?:$|/(?!HEAD$))|/(?:config\.log|\.ninja_\w+|\.dirstamp)$"
+)
+# Automake runs these as it would run installed programs.
+_AUTOTOOLS_SCRIPT = re.compile(r"/(?:libtool|depcomp|compile|install-sh|missing|ylwrap|ar-lib|test-driver|py-compile)$")
+_BYTECODE = re.compile(r"(.*)/__pycache__/([^/.]+)\.[^/]*pyc")
+
+Users = dict[Step, int]
+"""Steps in the order in which they came to a file, each with the process that did."""
+
+
+@dataclass(slots=True)
+class Uses:
+    path: str
+    writers: Users = field(default_factory=dict)
+    """With those that removed it."""
+    readers: Users = field(default_factory=dict)
+    followers: Users = field(default_factory=dict)
+    """They went through it as a link."""
+    lookers: Users = field(default_factory=dict)
+    missers: set[Step] = field(default_factory=set)
+    early: set[Step] = field(default_factory=set)
+    """They read it before a step changed it."""
+    folder_maker: Step | None = None
+
+
+class UseFinder:
+    def __init__(self, invocations: Invocations, steps: Steps, evidence: Evidence) -> None:
+        self._invocations, self._steps, self._evidence = invocations, steps, evidence
+        self._is_ignored = matcher(evidence.action.ignore, evidence.context.cwd, evidence.roots)
+        self._is_automake = any(path.endswith(("/Makefile.am", "/config.status")) for path in evidence.by_path)
+        self._bytecode_reads: dict[str, list[Access]] = defaultdict(list)
+        for path, accesses in evidence.by_path.items():
+            # Python reads a module's bytecode in its place, as long as the source has not changed.
+            if path.endswith(".pyc") and (found := _BYTECODE.fullmatch(path)):
+                self._bytecode_reads[f"{found[1]}/{found[2]}.py"] += (each for each in accesses if each.op == "read")
+
+    def find(self) -> dict[str, Uses]:
+        found = (
+            self._gather(path, (*accesses, *self._bytecode_reads.get(path, ())))
+            for path, accesses in self._evidence.by_path.items()
+            if self._counts(path, accesses)
+        )
+        return {uses.path: uses for uses in found if uses.writers or uses.readers or uses.folder_maker}
+
+    def _counts(self, path: str, accesses: list[Access]) -> bool:
+        evidence = self._evidence
+        if path.startswith(KERNEL_FOLDERS) or _TOOLS_OWN.search(path) or self._is_ignored(evidence.absolute(path)):
+            return False
+        if path.startswith(f"{evidence.places.home}/.") or (self._is_automake and _AUTOTOOLS_SCRIPT.search(path)):
+            return False
+        writers = [access.process for access in accesses if access.op in WRITES and access.op != "mkdir"]
+        # The build tool writes a response file anew for each run of its step.
+        if any(process in self._invocations.tool_of for process in writers):
+            return False
+        return bool(writers) or not evidence.places.system_folder(path)
+
+    def _gather(self, path: str, accesses: Iterable[Access]) -> Uses:
+        uses = Uses(path)
+        is_folder = self._evidence.was_folder(path)
+        for process, op, _ in accesses:
+            is_folder |= op == "mkdir"
+            job = self._invocations.job_of.get(process)
+            if job and (step := self._steps.of_job.get(job)) and (op in WRITES or not job.is_housekeeping):
+                _note(uses, step, process, op)
+        if is_folder:
+            return Uses(path, lookers=uses.lookers, folder_maker=uses.folder_maker)
+        for users in (uses.readers, uses.followers, uses.lookers):
+            for step in users.keys() & uses.writers.keys():
+                del users[step]
+        return uses
+
+
+def _note(uses: Uses, step: Step, process: int, op: str) -> None:
+    if op == "mkdir":
+        uses.folder_maker = step
+    elif op in WRITES or op == "delete":
+        if step not in uses.writers:
+            uses.writers[step] = process
+            uses.early.update(uses.readers)
+    elif op in READS:
+        uses.readers.setdefault(step, process)
+    elif op == "symlink":
+        uses.followers.setdefault(step, process)
+    elif op in ("probe", "miss"):
+        uses.lookers.setdefault(step, process)
+        if op == "miss":
+            uses.missers.add(step)
