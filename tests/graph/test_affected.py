@@ -135,3 +135,8 @@ def test_odd_names_stay_text(workspace):
 def test_without_a_recorded_run(workspace):
     done = workspace.xtrace("affected", "a", check=False)
     assert (done.returncode, "no run is recorded" in done.stderr) == (125, True)
+
+
+def test_a_run_with_roots_of_its_own(workspace):
+    workspace.sh("mkdir d; touch d/a; xtrace --root DATA=d -- cp d/a b")
+    assert reached(workspace, "d/a") == {"b"}

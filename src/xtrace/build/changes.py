@@ -15,7 +15,6 @@ from xtrace.lookup.result import decode_result
 from xtrace.lookup.stamps import CTIME, ERROR, MODE, Stamp, stamp_all
 from xtrace.lookup.strong import strong_key
 from xtrace.model.pathset import Kind
-from xtrace.model.roots import Roots
 from xtrace.record.run import Run
 from xtrace.store.protocol import Store, StoreError
 
@@ -33,16 +32,18 @@ class Change(Protocol):
 class ToPaths:
     """Each path is edited, made or removed, and so is all below it."""
 
-    def __init__(self, paths: Iterable[str], roots: Roots) -> None:
+    def __init__(self, paths: Iterable[str], current: Current) -> None:
         """`paths` are absolute. A link stands both for itself and for its target."""
+        all_roots = {repr(unit.run.context.roots.folders): unit.run.context.roots for unit in current.units}.values()
         real = {name for path in paths for name in (os.path.realpath(path), _without_last_link(path))}
-        self._paths = set(map(roots.rooted, real))
+        self._paths = {roots.rooted(path) for roots in all_roots for path in real}
         self._below = tuple(f"{path.rstrip('/')}/" for path in self._paths)
         on_the_way = list({folder for path in real for folder in _with_folders(path)})
-        self._on_the_way = set(map(roots.rooted, on_the_way))
+        self._on_the_way = {roots.rooted(path) for roots in all_roots for path in on_the_way}
         self._members: dict[str, list[tuple[str, Stamp]]] = {}
         for path, stamp in zip(on_the_way, stamp_all(on_the_way), strict=True):
-            self._members.setdefault(roots.rooted(os.path.dirname(path)), []).append((roots.rooted(path), stamp))
+            for roots in all_roots:
+                self._members.setdefault(roots.rooted(os.path.dirname(path)), []).append((roots.rooted(path), stamp))
 
     def touches(self, unit: Unit, entries: Entries) -> bool:
         return any(
@@ -86,7 +87,8 @@ class SinceTheRun:
         run = unit.run
         stamped, outputs = self._paths_of(run)
         is_temporary = path not in stamped and path not in outputs
-        if is_temporary or path in unit.written or path.startswith(_NO_FILES):
+        is_elsewhere = path.startswith("/" if "image" in run.context.salt else _NO_FILES)
+        if is_temporary or is_elsewhere or path in unit.written:
             return False
         stamp = self._stamp(run.context.roots.absolute(path))
         if kind == Kind.MISS:

@@ -45,7 +45,7 @@ def _change(call: Call, current: Current, roots: Roots) -> Change:
     if "" in call.options.paths:
         raise XtraceError("a path is empty")
     if call.options.paths:
-        return ToPaths([call.path(roots.absolute(path)) for path in call.options.paths], roots)
+        return ToPaths([call.path(roots.absolute(path)) for path in call.options.paths], current)
     store = caches.open_cache(call.settings).backing_store.local
     return SinceTheRun(current, store, DigestMemo(SharedTable(f"{call.settings.dir}/memo")))
 
@@ -68,6 +68,8 @@ def _recorded(call: Call) -> Iterator[list[Unit]]:
 
 def _units(call: Call, entry: Entry) -> list[Unit]:
     run, build = call.history.load(entry), load_build(call, entry)
+    if run.incomplete:
+        call.warn(f"the answer may be incomplete, as the trace of run {entry.id} is")
     units = divide(run, build.steps if build else (), stored_as(entry.result.weak, entry.result.strong, run.pathset))
     if entry.result.outcome == "hit":
         # The trace may be that of the run which was replayed.

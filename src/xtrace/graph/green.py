@@ -19,7 +19,7 @@ class TaskMarker(Marker[Node]):
     def __init__(self, program: Program, surroundings: Surroundings, rerun: Callable[[Edge], None]) -> None:
         super().__init__()
         self.nodes: dict[str, Node] = {}
-        """Those that are green."""
+        """Those that are green, without their edges, which would only keep the garbage collector busy."""
         self.fingerprints |= program.fingerprints | {LOCATION: location_fingerprint(surroundings.roots)}
         self._tasks, self._around, self._rerun = program.tasks, surroundings, rerun
         self._borrowed: set[str] = set()
@@ -54,7 +54,8 @@ class TaskMarker(Marker[Node]):
         """A node of this checkout stays as it is saved, with its value, unless it has new stamps to remember."""
         if node.outputs and not self._around.outputs.restore(node):
             return False
-        self.nodes[key] = current = self._with_new_hints(node) if self._around.files.new_hints else node
+        self.nodes[key] = Node((), *node[1:])
+        current = self._with_new_hints(node) if self._around.files.new_hints else node
         if key in self._borrowed or (current is not node and "local" in self._levels(key)):
             self._around.saved.put(key, current)
         return True
