@@ -11,6 +11,8 @@ import pytest
 from support import need
 
 import xtrace
+from xtrace.audit.formats.html import render_recorded
+from xtrace.model.timeline import Handover, Span, Timeline
 from xtrace.record.run import Access
 
 FLAGS = (
@@ -90,7 +92,11 @@ def browser(tmp_path_factory):
 
 
 def show(browser, report, folder):
-    (folder / "report.html").write_text(report.render("html"), "utf-8")
+    show_page(browser, report.render("html"), folder)
+
+
+def show_page(browser, page, folder):
+    (folder / "report.html").write_text(page, "utf-8")
     browser.open(folder / "report.html")
     assert browser.seen("Runtime.exceptionThrown", "Log.entryAdded") == []
     assert len(browser.seen("Network.requestWillBeSent")) == 1
@@ -135,6 +141,46 @@ def test_a_hundred_thousand_accesses_can_be_searched(browser, workspace, tmp_pat
     assert browser.texts("#tree b") == ["sh", "cat", "sort"]
     browser.click('#tree [data-process="2"]')
     assert browser.texts("#range") == ["No match"]
+
+
+def test_a_build_has_a_timeline_with_each_steps_reasons(browser, workspace, tmp_path):
+    need("gcc")
+    name = HOSTILE[0]
+    workspace.write("b.c", "int b;")
+    for number in range(2):
+        workspace.write(f"{name}.c", f"int main(void) {{ return {number}; }}")
+        workspace.xtrace("build", "--", "sh", "-c", 'gcc -c b.c; gcc -c "$0.c"; gcc "$0.o" b.o', name)
+    show_page(browser, workspace.xtrace("export", "--format", "html").stdout, tmp_path)
+
+    assert browser.texts("#legend .badge")[:2] == ["1 hit", "2 miss"]
+    assert browser.texts("#spans a") == [f"gcc {name}.o", "gcc a.out", "gcc b.o"]
+    assert browser.texts("#spans .critical a") == [f"gcc {name}.o", "gcc a.out"]
+    browser.click('.bar[data-span="3"]')
+    assert f"${{ROOT}}/{name}.o changed (written by step 2)" in browser.texts("#detail dd")
+    browser.click('#detail [data-span="1"]')
+    assert browser.texts("#detail b, #detail .badge") == ["step 1: gcc b.o", "hit"]
+    assert browser.value("[window.broken, document.querySelector('img')]") == [None, None]
+
+
+def test_an_audit_has_a_timeline_of_the_jobs(browser, workspace, tmp_path):
+    need("make")
+    workspace.write("Makefile", "b: a\n\tcp a b\na:\n\tsort Makefile >a\n")
+    show(browser, xtrace.audit(xtrace.Action(["make"], cwd=workspace.root)), tmp_path)
+    assert browser.texts("#spans .critical a") == ["sort a", "cp b"]
+
+
+def test_ten_thousand_steps_can_be_searched(browser, workspace, tmp_path):
+    run = xtrace.trace(xtrace.Action(["true"], cwd=workspace.root))
+    spans = [Span(0, None, "make", ["make"], "/", 0, 10**10, "miss")]
+    spans += [Span(n, 0, f"cc {n}.o", ["cc"], "/", (n - 1) * 10**6, n * 10**6, "hit") for n in range(1, 10_001)]
+    chain = [Handover(n, n + 1, f"{n}.o") for n in range(1, 10_000)]
+    show_page(browser, render_recorded(run, Timeline(spans, chain, range(1, 10_001), of_steps=True)), tmp_path)
+
+    assert browser.texts("#legend .critical") == ["critical path: 10,000 steps, 10 s of 10 s"]
+    assert browser.texts("#span-range") == ["1 to 100 of 10,000"]
+    browser.value("document.getElementById('span-search').focus()")
+    browser.call("Input.insertText", text="9999.O")
+    assert browser.texts("#spans a") == ["cc 9999.o"]
 
 
 def test_it_follows_the_colour_scheme(browser, workspace, tmp_path):

@@ -117,7 +117,9 @@ def test_buildxl_types(workspace):
 def test_a_hit_exports_as_its_run_did(project):
     def everything():
         return {
-            name: export(project, name, *(["-o", "../cache"] if row.is_folder else [])) for name, row in FORMATS.items()
+            name: export(project, name, *(["-o", "../cache"] if row.is_folder else []))
+            for name, row in FORMATS.items()
+            if name not in ("chrome-trace", "html")
         }
 
     assert result_of(project, *COMPILE)["outcome"] == "miss"

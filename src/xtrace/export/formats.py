@@ -29,6 +29,7 @@ _ROWS = (
     Format("files", "files", "write_files", ("--null", "--absolute")),
     Format("compile-commands", "compile_commands", "write_compile_commands"),
     Format("chrome-trace", "chrome_trace", "write_chrome_trace"),
+    Format("html", "page", "write_page"),
     Format("buildxl", "buildxl", "write_buildxl"),
     Format("reapi", "reapi", "write_reapi", ("--env",), is_folder=True),
 )

@@ -13,10 +13,14 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from xtrace.audit.finding import Finding
+from xtrace.audit.formats.timeline import timeline_data
 from xtrace.audit.report import Report
 from xtrace.audit.rules import RULES
 from xtrace.model.printable import printable
+from xtrace.model.timeline import Span, Timeline
+from xtrace.record.jobs import timeline_of_jobs
 from xtrace.record.lineage import Lineage
+from xtrace.record.run import Run
 
 FOLDER = Path(__file__).with_name("page")
 SHOWN_PER_RULE = 500
@@ -24,7 +28,7 @@ SHOWN_PER_RULE = 500
 
 class Section(NamedTuple):
     name: str
-    """That of its template, and of its script if it has one."""
+    """That of its template, and of its script and style if it has them."""
     title: str
     size: int
     data: object = None
@@ -45,6 +49,15 @@ def _known(report: Report) -> Section | None:
 
 def _trials(report: Report) -> Section | None:
     return Section("trials", "Reproduction", len(report.trials), report.trials) if report.trials else None
+
+
+def _timeline(timeline: Timeline) -> Section:
+    return Section("timeline", "Timeline", len(timeline.spans) - 1, timeline_data(timeline))
+
+
+def _jobs(report: Report) -> Section | None:
+    timeline = timeline_of_jobs(report.run)
+    return _timeline(timeline) if timeline.spans[1:] else None
 
 
 def _processes(report: Report) -> Section:
@@ -79,22 +92,44 @@ def _system(report: Report) -> Section:
     return Section("system", "System files", sum(folder.files for folder in report.system), report.system)
 
 
-SECTIONS: tuple[Callable[[Report], Section | None], ...] = (_findings, _trials, _known, _processes, _accesses, _system)
+SECTIONS: tuple[Callable[[Report], Section | None], ...] = (
+    _findings,
+    _trials,
+    _known,
+    _jobs,
+    _processes,
+    _accesses,
+    _system,
+)
 
 
-def render(report: Report, more: Sequence[Section] = ()) -> str:
-    sections = [*(section for make in SECTIONS if (section := make(report))), *more]
+def render(report: Report) -> str:
+    return _page("audit.html", report, [section for make in SECTIONS if (section := make(report))])
+
+
+def render_recorded(run: Run, timeline: Timeline) -> str:
+    """The page of a run that was not audited."""
+    report = Report(run, ())
+    sections = [_timeline(timeline), _processes(report), _accesses(report)]
+    return _page("recorded.html", report, sections, timeline.spans[0])
+
+
+def _page(template: str, report: Report, sections: Sequence[Section], whole: Span | None = None) -> str:
+    """`whole` has the outcome, and for a hit its own times and not those of the run that it replays."""
     scripted = [section for section in sections if (FOLDER / f"{section.name}.js").exists()]
     script = "\n".join(_read(f"{name}.js") for name in ("page", *(section.name for section in scripted)))
-    style = _read("page.css")
-    run = report.run
+    styled = [section.name for section in sections if (FOLDER / f"{section.name}.css").exists()]
+    style = "\n".join(_read(f"{name}.css") for name in ("page", *styled))
+    run, times = report.run, whole or report.run
     return (
         _environment()
-        .get_template("page.html")
+        .get_template(template)
         .render(
             report=report,
             command=shlex.join(run.context.action.argv),
-            started=f"{datetime.fromtimestamp(run.started_ns // 10**9, UTC):%F %T} UTC",
+            started=f"{datetime.fromtimestamp(times.started_ns // 10**9, UTC):%F %T} UTC",
+            seconds=(times.ended_ns - times.started_ns) / 1e9,
+            whole=whole,
             sections=sections,
             scripted=scripted,
             script=Markup(script),
