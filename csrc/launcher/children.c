@@ -13,6 +13,7 @@
 #include "tracer/filter.h"
 #include "tracer/plan_cache.h"
 #include "tracer/supervisor.h"
+#include "wrapper.h"
 
 /* Long enough for a survivor's exec that has just been told to load the preload from us. */
 #define PRELOAD_LINGER_S 2
@@ -41,7 +42,7 @@ static __attribute__((noreturn)) void be_supervisor(struct job *job, int launche
 
     struct supervisor supervisor = {.log = &job->session.log, .launcher_fd = LAUNCHER_FD};
     if (read(COMMAND_FD, &supervisor.root, sizeof supervisor.root) != sizeof supervisor.root) _exit(0);
-    witness_signals(supervisor.root);
+    witness_signals(supervisor.root, job->log_descriptor >= 0);
     if (job->step_request) enable_steps(&supervisor, job->step_request);
     int error = job_has_net(job) && !seize(&supervisor) ? errno : 0;
     if (error) job->session.log.header->backend = BACKEND_PRELOAD;
@@ -111,6 +112,7 @@ static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher
     if (job_has_net(job) && !install_filter(job->session.log.header->watched, job->backend == BACKEND_AUTO))
         fail("cannot install a seccomp filter: %s; try --backend preload", strerror(errno));
     restore_signals(&job->signals);
+    if (job->log_descriptor >= 0) shield_wrapper();
     exec_command(job->traced ? &job->session : NULL, job->argv);
 }
 

@@ -118,6 +118,7 @@ void run_job(struct job *job) {
     job->log = -1;
     open_session(job);
     block_signals(&job->signals);
+    if (job->is_wrapped) sigemptyset(&job->signals.mask);
     /* Whether ptrace is refused shows only once the command has been forked. */
     prctl(PR_SET_CHILD_SUBREAPER, 1);
     start_children(job);

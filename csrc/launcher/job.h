@@ -14,6 +14,7 @@ struct job {
     int64_t started_ns;
     enum backend backend;
     int log_descriptor;     /* If not -1, the command traces itself and finds an empty log at this number. */
+    bool is_wrapped;        /* We are the launcher inside a wrapper, with its signal mask in place of the caller's. */
     bool exact_times;       /* The result may be stored, so changes to inputs must show in their ctime. */
     bool needs_descriptors; /* The launcher will still use those that it inherited. */
     const struct message *step_request; /* For a build: what each question about a step begins with. */

@@ -37,6 +37,7 @@ static __attribute__((noreturn)) void run_bare(struct job *job, char **arguments
     struct inherited inherited = list_inherited();
     job->inherited = &inherited;
     job->exact_times = true;
+    job->is_wrapped = getpid() == 1;
     if (spool >= 0 && !open_output(&job->output, &inherited, spool)) fail("cannot capture output: %s", strerror(errno));
     run_job(job);
     if (job->log < 0 || !copy_log(job->log, log)) say("warning: cannot write the trace: %s", strerror(errno));
@@ -51,14 +52,14 @@ static char **list_fields(const struct message *message, char tag) {
     return values;
 }
 
-static void follow_launch(struct job *job, const struct message *launch, bool is_plain_run) {
+static void follow_launch(struct job *job, const struct message *launch, bool is_plain) {
     const char *backend = next_field(launch, 'L', NULL), *log_descriptor = next_field(launch, 'l', NULL);
     if (next_field(launch, 'a', NULL)) job->argv = list_fields(launch, 'a');
     if (!job->argv[0]) fail("no command follows --");
     if (log_descriptor) job->log_descriptor = atoi(log_descriptor);
     else if (!parse_backend(backend, &job->backend)) fail("unknown backend %s", backend);
 
-    job->needs_descriptors = !is_plain_run || next_field(launch, 'o', NULL);
+    job->needs_descriptors = !is_plain || next_field(launch, 'o', NULL);
     for (const char *report = NULL; job->session.nested && (report = next_field(launch, 'o', report));)
         announce_report(&job->session, report);
     job->exact_times = next_field(launch, 'c', NULL);
@@ -86,6 +87,29 @@ static int follow_finish(const struct message *finish, int command_status) {
     return atoi(code) < 0 ? -atoi(code) : W_EXITCODE(atoi(code) & 0xff, 0);
 }
 
+static bool is_plain_run(char **arguments) { return arguments[0][0] == '-' || !strcmp(arguments[0], "run"); }
+
+/* Whether all that we do for the caller is to run the command where an enclosing trace sees it. */
+static bool merely_runs(char **arguments, const struct message *launch) {
+    return (is_plain_run(arguments) || !strcmp(arguments[0], "build")) && next_field(launch, 'L', NULL) &&
+           !next_field(launch, 'l', NULL);
+}
+
+static void run_and_report(struct job *job, struct adviser *adviser, struct message *request) {
+    if (job->step_request) name_private_server();
+    if (job->step_request && !adviser->use_server) turn_to_private_server();
+    job->plan_cache = plan_cache_path();
+    run_job(job);
+    remove_private_server();
+
+    struct message finish = {0};
+    describe_outcome(request, job);
+    if (ask(adviser, request, &finish)) job->status = follow_finish(&finish, job->status);
+    else if (job->needs_descriptors && job->status == 0)
+        fail("the command ran, but Python did not answer, so nothing was reported");
+    else say("warning: Python did not answer, so this run was not recorded");
+}
+
 int main(int count, char **argv) {
     static struct job job;
     job = (struct job){
@@ -99,34 +123,23 @@ int main(int count, char **argv) {
 
     struct inherited inherited = list_inherited();
     job.inherited = &inherited;
+    /* A server would become process 1's child, pass for a survivor of the command, and die with us. */
     struct adviser adviser = {.use_server = server_is_wanted(arguments, separator),
-                              .may_start_server = !job.session.nested};
-    struct message request = describe_request(arguments, &inherited), launch = {0}, finish = {0};
+                              .may_start_server = !job.session.nested && getpid() != 1};
+    struct message request = describe_request(arguments, &inherited), launch = {0};
     if (job.session.nested) add_field(&request, 'n', log_has(&job.session.log, LOG_STEPS) ? "build" : "");
     if (!ask(&adviser, &request, &launch)) fail("Python did not answer; `xtrace doctor` may tell why");
-    bool is_plain_run = arguments[0][0] == '-' || !strcmp(arguments[0], "run");
-    bool only_runs = (is_plain_run || !strcmp(arguments[0], "build")) && next_field(&launch, 'L', NULL) &&
-                     !next_field(&launch, 'l', NULL);
-    if (!only_runs) announce_unseen_work(&job.session);
+    if (!merely_runs(arguments, &launch)) announce_unseen_work(&job.session);
     if (!next_field(&launch, 'L', NULL)) {
         int status = follow_finish(&launch, 0);
         dismiss(&adviser);
         end_like_command(status);
     }
 
-    follow_launch(&job, &launch, is_plain_run);
+    follow_launch(&job, &launch, is_plain_run(arguments));
     add_field(&request, 's', next_field(&launch, 's', NULL) ?: "");
     if (next_field(&launch, 'b', NULL)) job.step_request = &request;
-    if (job.step_request) name_private_server();
-    if (job.step_request && !adviser.use_server) turn_to_private_server();
-    job.plan_cache = plan_cache_path();
-    run_job(&job);
-    remove_private_server();
-    describe_outcome(&request, &job);
-    if (ask(&adviser, &request, &finish)) job.status = follow_finish(&finish, job.status);
-    else if (job.needs_descriptors && job.status == 0)
-        fail("the command ran, but Python did not answer, so nothing was reported");
-    else say("warning: Python did not answer, so this run was not recorded");
+    run_and_report(&job, &adviser, &request);
     dismiss(&adviser);
     end_job(&job);
 }

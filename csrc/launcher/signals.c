@@ -9,6 +9,7 @@
 #include "shared/cleanup.h"
 #include "tracer/memory.h"
 #include "tracer/supervisor.h"
+#include "wrapper.h"
 
 #define RELAY_SIGNAL SIGRTMAX
 #define FIRST_WAKE_US 5000
@@ -16,6 +17,7 @@
 
 static pid_t the_supervisor, the_command, the_waker;
 static volatile sig_atomic_t interrupted;
+static bool command_is_wrapper;
 static sigset_t ignored;
 
 static sigset_t only(int signal) {
@@ -55,12 +57,14 @@ static void forward(int relay_signal, siginfo_t *info, void *context) {
     bool sent_to_group = sigtimedwait(&set, NULL, &(struct timespec){0}) == signal || was_overtaken(signal);
     /* Had the command been started in our place, it would lead this group, and making its own would change nothing. */
     bool left_our_group = getpgid(the_command) == the_command && getpgrp() == getppid();
-    if (!sent_to_group) kill(the_command, signal);
+    if (!sent_to_group && command_is_wrapper) signal_wrapped(the_command, signal);
+    else if (!sent_to_group) kill(the_command, signal);
     else if (left_our_group) kill(-the_command, signal);
     errno = error;
 }
 
-void witness_signals(pid_t command) {
+void witness_signals(pid_t command, bool is_wrapper) {
+    command_is_wrapper = is_wrapper;
     the_command = command;
     /* The command joined the group after us and may have missed these. It still blocks them, so none arrives twice. */
     sigset_t pending;

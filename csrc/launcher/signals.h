@@ -20,7 +20,7 @@ void block_signals(struct inherited_signals *saved);
 void restore_signals(const struct inherited_signals *saved);
 
 /* In the supervisor. */
-void witness_signals(pid_t command);
+void witness_signals(pid_t command, bool is_wrapper);
 
 /* In the launcher, while the command runs. SIGCHLD and SIGWINCH stay blocked but for `waiting_mask`. */
 void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask);

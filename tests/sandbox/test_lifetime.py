@@ -136,3 +136,18 @@ def test_an_enclosing_trace_is_never_stale(workspace):
         workspace.write("in", text)
         workspace.xtrace("--cache", "--", *inner)
         assert (workspace.root / "out").read_text() == text
+
+
+@pytest.mark.parametrize("send", [os.kill, os.killpg])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+def test_the_command_gets_a_signal_once_and_can_handle_it(workspace, send, number):
+    waiting = "i=0; while test ! -e out -a $((i += 1)) -lt 500; do sleep 0.02; done"
+    script = f"trap 'echo caught >>out' {int(number)}; echo ready; {waiting}; sleep 0.2; exit 7"
+    with start(workspace, script, start_new_session=True) as process:
+        send(process.pid, number)
+        assert process.wait() == 7
+    assert (workspace.root / "out").read_text() == "caught\n"
+
+
+def test_no_signal_is_blocked_in_the_command(workspace):
+    assert workspace.xtrace("--sandbox", "--", "grep", "SigBlk", "/proc/self/status").stdout.split()[1] == "0" * 16

@@ -1,5 +1,6 @@
 """What cannot be followed is said, and never harms the command."""
 
+import json
 import os
 import platform
 
@@ -144,3 +145,10 @@ def test_an_inner_xtrace_that_reads_files_for_itself(workspace, backend):
     workspace.xtrace("--pathset", "p.json", "--", "cat", "f")
     run = traced(workspace, backend, "xtrace", "fingerprint", "--pathset", "p.json", "--", "cat", "f")
     assert "an inner xtrace did more than run a command" in run.trace.incomplete
+
+
+def test_being_process_1(workspace, unshare, backend):
+    command = ["xtrace", "--cache", "--backend", backend, "--result", "../result", "--", "echo", "text"]
+    for outcome in ("miss", "hit"):
+        assert workspace.run(*unshare, "--mount-proc", *command).stdout == "text\n"
+        assert json.loads((workspace.root / "../result").read_text())["outcome"] == outcome

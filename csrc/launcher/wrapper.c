@@ -1,0 +1,42 @@
+#include "wrapper.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "shared/cleanup.h"
+#include "tracer/supervisor.h"
+
+#define START_POLL_US 1000
+#define START_POLLS 1000
+
+void shield_wrapper(void) {
+    sigset_t set;
+    sigfillset(&set);
+    /* We learn that the job has stopped by the wrapper's stopping with it. */
+    sigdelset(&set, SIGTSTP);
+    sigdelset(&set, SIGTTIN);
+    sigdelset(&set, SIGTTOU);
+    sigprocmask(SIG_SETMASK, &set, NULL);
+}
+
+/* 0 while there is none, and -1 if the kernel does not tell. */
+static pid_t child_of(pid_t parent) {
+    char text[64];
+    snprintf(text, sizeof text, "/proc/%d/task/%d/children", parent, parent);
+    CLOSE_AT_END int fd = open(text, O_RDONLY | O_CLOEXEC);
+    ssize_t size = read(fd, text, sizeof text - 1);
+    if (size < 0) return -1;
+    text[size] = 0;
+    return atoi(text);
+}
+
+void signal_wrapped(pid_t wrapper, int signal) {
+    pid_t child;
+    for (int polls = 0; !(child = child_of(wrapper)) && polls < START_POLLS; polls++) usleep(START_POLL_US);
+    if (child > 0) kill(child, signal);
+    if (child <= 0 && signal_interrupts(signal)) kill(wrapper, SIGKILL);
+    else kill(wrapper, signal);
+}
