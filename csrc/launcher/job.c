@@ -42,12 +42,18 @@ static void open_session(struct job *job) {
     if (!job->session.nested) job->session.log.header->started_ns = job->started_ns;
 }
 
+/* A caller that took a POSIX lock and then executed us would lose it at our close. */
+static bool holds_lock(int fd) {
+    struct flock lock = {.l_type = F_WRLCK};
+    return !fcntl(fd, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK && lock.l_pid == getpid();
+}
+
 /* When the command closes a pipe, its other end must notice. */
 static void let_go_of_descriptors(const struct job *job) {
     for (size_t i = 0; i < job->inherited->count; i++) {
         int fd = job->inherited->numbers[i];
         bool is_pumped = fd == 1 && job->output.spool >= 0;
-        if (fd == 2 || is_pumped || (fd != 0 && job->needs_descriptors)) continue;
+        if (fd == 2 || is_pumped || (fd != 0 && job->needs_descriptors) || holds_lock(fd)) continue;
         if (fd < 2) point_at_null(fd);
         else close(fd);
     }

@@ -5,15 +5,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "inherited.h"
-#include "shared/cleanup.h"
-#include "tracer/memory.h"
 #include "tracer/supervisor.h"
+#include "waker.h"
 #include "wrapper.h"
 
 #define RELAY_SIGNAL SIGRTMAX
-#define FIRST_WAKE_US 5000
-#define LONGEST_WAKE_US 500000
 
 static pid_t the_supervisor, the_command, the_waker;
 static volatile sig_atomic_t interrupted;
@@ -125,32 +121,14 @@ static void take_default_action(int signal) {
     if (changed) sigaction(signal, &action, NULL);
 }
 
-static bool command_is_stopped(void) {
-    size_t size;
-    FREE_AT_END char *status = read_process_file(the_command, "status", &size);
-    return !status || strcasestr(status, "\nState:\tT");
-}
-
-/* Whoever continues or kills the command may not know of us. One SIGCONT is not enough: it may come before we stop. */
-static __attribute__((noreturn)) void be_waker(pid_t launcher) {
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
-    close_from(0);
-    for (useconds_t pause = FIRST_WAKE_US; getppid() == launcher; pause += pause < LONGEST_WAKE_US ? pause / 4 : 0) {
-        usleep(pause);
-        if (!command_is_stopped()) kill(launcher, SIGCONT);
-    }
-    _exit(0);
-}
-
 void stop_like_command(int signal) {
     sigset_t all, mask;
-    pid_t launcher = getpid();
     sigfillset(&all);
     sigprocmask(SIG_SETMASK, &all, &mask);
-    if ((the_waker = fork()) == 0) be_waker(launcher);
+    the_waker = start_waker(the_command);
     sigprocmask(SIG_SETMASK, &mask, NULL);
     take_default_action(signal);
-    if (the_waker > 0 && !kill(the_waker, SIGKILL)) waitpid(the_waker, NULL, 0);
+    end_waker(the_waker);
 }
 
 void end_like_command(int status) {

@@ -48,19 +48,23 @@ struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid) {
 }
 
 /* The filter cannot see the flags of clone3, which lie in memory. */
-static void check_clone3(struct supervisor *supervisor, const struct task *parent) {
+static void check_clone_flags(struct supervisor *supervisor, const struct task *parent) {
     registers values;
-    uint64_t flags;
-    if (!get_registers(parent->tid, &values) || call_number(&values) != SYS_clone3) return;
+    if (!get_registers(parent->tid, &values)) return;
     struct subject subject = subject_of(supervisor, parent);
-    if (subject_read(&subject, *first_argument(&values), &flags, sizeof flags) && flags & NEW_VIEW_FLAGS)
+    uint64_t flags = call_number(&values) == SYS_clone ? *first_argument(&values) : 0;
+    if (call_number(&values) == SYS_clone3 && subject_read(&subject, *first_argument(&values), &flags, sizeof flags) &&
+        flags & NEW_VIEW_FLAGS)
         capture_new_view(&subject, "clone3");
+    /* If its first stop came before this one, it was counted for its parent's step and not for its creator's. */
+    if (parent->step && (flags & (CLONE_PARENT | CLONE_THREAD)) == CLONE_PARENT)
+        subject_incomplete(&subject, "a step started a process with CLONE_PARENT", "");
 }
 
 void on_fork(struct supervisor *supervisor, struct task *parent) {
     unsigned long child;
     if (ptrace(PTRACE_GETEVENTMSG, parent->tid, 0, &child)) return;
-    check_clone3(supervisor, parent);
+    check_clone_flags(supervisor, parent);
     siginfo_t unused;
     struct task *task = find_task((pid_t)child);
     /* It may have come and gone already. */

@@ -7,6 +7,7 @@ import pty
 import select
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager
 
@@ -160,6 +161,13 @@ def test_a_continue_right_after_a_stop_wins(workspace, backend):
             os.killpg(launcher.pid, signal.SIGCONT)
             time.sleep(0.002)
         assert (launcher.communicate(timeout=20)[0], launcher.returncode) == ("", 0)
+
+
+def test_a_lock_taken_before_the_launcher_is_kept(workspace):
+    lock = "import os, sys; fd = os.open('lock', os.O_RDWR | os.O_CREAT); os.lockf(fd, os.F_TLOCK, 0)"
+    holder = [sys.executable, "-Sc", f"{lock}; os.set_inheritable(fd, True); os.execv(sys.argv[1], sys.argv[1:])"]
+    rival = traced(workspace, "auto", sys.executable, "-Sc", lock, prefix=holder, check=False)
+    assert "BlockingIOError" in rival.done.stderr
 
 
 def test_descriptors_are_let_go_without_close_range(workspace, program):

@@ -29,6 +29,7 @@ int main(int count, char **argv) {
         if ((result = syscall(SYS_clone3, arguments, sizeof arguments)) == 0) _exit(0);
         wait(NULL);
     }
+    if (!strcmp(argv[1], "sibling") && (result = syscall(SYS_clone, CLONE_PARENT | SIGCHLD, 0, 0, 0, 0)) == 0) _exit(0);
     if (!strcmp(argv[1], "undumpable")) result = prctl(PR_SET_DUMPABLE, 0);
     if (!strcmp(argv[1], "undumpable-read")) {
         prctl(PR_SET_DUMPABLE, 0);
