@@ -240,6 +240,36 @@ def test_a_module_counts_though_python_read_its_bytecode(findings, workspace):
     assert brief(findings("out:\n\tpython3 -c 'import helper' > $@\n")) == [(MISSING, "out", "helper.py")]
 
 
+def test_a_server_does_not_count_as_the_step_that_started_it(findings, workspace):
+    workspace.write("server", "read request < requests; cat other > /dev/null; echo > replies; read end < requests\n")
+    workspace.sh("mkfifo requests replies")
+    makefile = (
+        "two: one other\n\techo > requests; read reply < replies; touch two\n"
+        "one: server\n\tsh server > /dev/null 2>&1 & touch one\n"
+    )
+    try:
+        assert findings(makefile) == []
+    finally:
+        workspace.sh("timeout 5 sh -c 'echo > requests'")
+
+
+def test_a_variable_that_a_script_sets_raises_no_false_alarm(findings, workspace):
+    workspace.write("build.sh", "export FILE=other\nmake\n")
+    found = findings("out: in $(FILE)\n\tcat $^ a.c > $@\n", "sh build.sh")
+    assert brief(found) == [(MISSING, "out", "a.c")]
+
+
+def test_a_job_that_fits_no_target_is_said_to_be_unchecked(findings, workspace):
+    workspace.write("build.sh", "SECRET=1 make\n")
+    [finding] = findings("ifdef SECRET\nout:\n\tcp in out\nendif\nall:\n", "sh build.sh")
+    assert (finding.rule, finding.level) == ("unchecked", "warning")
+    assert "cp in out" in finding.message
+
+
+def test_a_makefile_with_a_byte_order_mark_and_crlf(findings):
+    assert brief(findings("\ufeffout: in\r\n\tcat in other > out\r\n")) == [(MISSING, "out", "other")]
+
+
 def test_a_failed_build_is_checked_as_far_as_it_got(findings):
     found = findings("all: out broken\nout:\n\tcp in out\nbroken: absent\n", "! make")
     assert brief(found) == [(MISSING, "out", "in")]
@@ -295,3 +325,11 @@ def test_a_saved_trace_starts_no_program(findings, workspace):
     workspace.xtrace("--trace", "../trace.jsonl", "--", "make")
     found = [each for each in xtrace.audit(workspace.root.parent / "trace.jsonl").findings if each.rule in RULES]
     assert [(finding.rule, finding.level) for finding in found] == [("unchecked", "note")]
+
+
+def test_as_an_ordinary_user(user_workspace, audit_command):
+    need("make", "bwrap")
+    user_workspace.write("in", "")
+    user_workspace.write("Makefile", "NAME := $(shell echo out)\n$(NAME):\n\t@cp in $@\n")
+    status, report = audit_command(user_workspace, "--", "make")
+    assert (status, [(each["rule"], each["target"]) for each in report["findings"]]) == (1, [(MISSING, "out")])

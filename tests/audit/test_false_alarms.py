@@ -24,7 +24,8 @@ def test_an_ordinary_compile(audit, compiler, declared):
 
 def test_a_build_with_depfiles_and_a_library(audit, workspace):
     workspace.write(
-        "Makefile", "CFLAGS = -O2 -MMD -MP\nprogram: liba.a\n\tgcc -o $@ -L. -la\nliba.a: a.o\n\tar rc $@ $^\n"
+        "Makefile",
+        "CFLAGS = -O2 -MMD -MP\nprogram: liba.a\n\tgcc -o $@ -L. -la\nliba.a: a.o\n\tar rc $@ $^\n-include a.d\n",
     )
     assert [(finding.rule, finding.level) for finding in audit("make").findings] == [("libc-version", "note")]
 
@@ -89,7 +90,7 @@ def test_a_tools_cache_counts_once_and_can_be_allowed_by_a_glob_inside_it(audit,
 
 
 def test_a_depfile_that_the_build_tool_writes_describes_no_single_step(audit, workspace):
-    workspace.write("Makefile", "out: ; cat a.c a.h >out\n$(file >out.d,out: a.c)\n")
+    workspace.write("Makefile", "out: a.c a.h ; cat a.c a.h >out\n$(file >out.d,out: a.c)\n")
     assert audit("make").findings == []
 
 

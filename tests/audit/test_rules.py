@@ -160,7 +160,7 @@ def test_a_local_server_is_a_warning(audit, workspace, monkeypatch):
 
 
 def test_a_finding_has_the_chain_of_programs(audit, workspace):
-    workspace.write("Makefile", "a.o: a.c\n\tgcc -c a.c\n")
+    workspace.write("Makefile", "a.o: a.c a.h\n\tgcc -c a.c\n")
     [finding] = audit("make", inputs=["a.c", "Makefile"]).findings
     assert finding.chain == ("sh", "make", "gcc", "cc1")
     assert finding.message == "cc1 read ${ROOT}/a.h, which is not a declared input"

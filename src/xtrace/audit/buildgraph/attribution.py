@@ -32,6 +32,11 @@ def spellings(argv: Sequence[str]) -> Iterator[str]:
         yield " ".join((os.path.basename(argv[start]), *argv[start + 1 :]))
 
 
+def runs_command_of(job: Job, target: Target) -> bool:
+    commands = map(command_key, (*target.commands, "\n".join(target.commands)))
+    return not set(commands).isdisjoint(map(command_key, spellings(job.process.argv)))
+
+
 def attribute(jobs: Sequence[Job], graph: Graph) -> dict[Job, Target]:
     """Jobs that are left out belong to no target, as those of `$(shell)` do."""
     return _Attribution(graph).of(jobs)

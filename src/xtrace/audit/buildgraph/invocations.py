@@ -24,8 +24,9 @@ class Invocation:
     indexes: set[int] = field(default_factory=set)
     """Its processes: make starts over when it has remade a makefile."""
     read: set[str] = field(default_factory=set)
+    probed: set[str] = field(default_factory=set)
     written: set[str] = field(default_factory=set)
-    """Both by the tool itself, as rooted paths."""
+    """All by the tool itself, as rooted paths."""
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +57,8 @@ class Invocations:
         if starter and tool and process.pid == starter.process.pid:
             self._join(process, starter)
             return
+        if job and process.ended_ns is None:
+            return  # A server, such as sccache's, works for other jobs than the one that started it.
         if starter:
             job = Job(process, starter, bool(_HOUSEKEEPING.search(" ".join(process.argv))))
             starter.jobs.append(job)

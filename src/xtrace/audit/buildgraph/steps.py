@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from xtrace.audit.buildgraph.attribution import attribute
+from xtrace.audit.buildgraph.attribution import attribute, runs_command_of
 from xtrace.audit.buildgraph.graph import Graph, Target, UnknownGraph
 from xtrace.audit.buildgraph.invocations import Invocation, Invocations, Job
 from xtrace.audit.buildgraph.make_graph import MakeGraphs
@@ -60,17 +60,28 @@ class Steps:
 
     def _add(self, invocation: Invocation, graph: Graph, parent: Step | None) -> None:
         steps: dict[Target, Step] = {}
-        for job, target in attribute(invocation.jobs, graph).items():
+        owners = attribute(invocation.jobs, graph)
+        for job, target in owners.items():
             step = self.of_job[job] = steps.setdefault(target, Step(target, graph, parent, job.process.index))
             step.written |= job.written
         self.all += steps.values()
+        _credit_unseen_prerequisites(invocation, graph, owners)
         # What make runs while it reads its makefiles belongs to no target.
         begun = min((step.process for step in steps.values()), default=0)
-        strays = [job for job in invocation.jobs if job not in self.of_job and job.process.index > begun]
-        if steps and (strays := [job for job in strays if job.written or job.runs_tool]):
+        later = (job for job in invocation.jobs if job not in owners and job.process.index > begun)
+        if strays := [job for job in later if job.written or job.runs_tool]:
             command = " ".join(strays[0].process.argv)
             reason = f"{len(strays)} of the jobs fit no target of {graph.file}, such as: {command:.200}"
             self.gaps.append(Gap(strays[0].process.index, reason))
+
+
+def _credit_unseen_prerequisites(invocation: Invocation, graph: Graph, owners: dict[Job, Target]) -> None:
+    """A command may differ for want of a variable. Then a file that only the real run asked about is its input."""
+    if changed := {target for job, target in owners.items() if not runs_command_of(job, target)}:
+        unseen = invocation.probed.difference(*(target.files for target in graph.targets))
+        holder = Target("", files=dict.fromkeys(unseen, ""))
+        for target in changed:
+            target.discovered.append(holder)
 
 
 def _note_files(invocations: Invocations, evidence: Evidence) -> None:
@@ -82,3 +93,6 @@ def _note_files(invocations: Invocations, evidence: Evidence) -> None:
     for process, _, path in evidence.by_op["read"]:
         if process in invocations.tool_of:
             invocations.tool_of[process].read.add(path)
+    for process, _, path in evidence.by_op["probe"]:
+        if process in invocations.tool_of:
+            invocations.tool_of[process].probed.add(path)
