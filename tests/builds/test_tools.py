@@ -23,7 +23,7 @@ FILES = {
     "a.proto": 'syntax = "proto3"; import "v.proto"; message A { V v = 1; }\n',
     "v.proto": 'syntax = "proto3"; message V { int32 v = 41; }\n',
     "a.y": "%token V 341\n%%\ns: V;\n",
-    "test_a.py": "import v41\n",
+    "test_a.py": "def test_a():\n    import v41\n",
     "v41.py": "print(41)\n",
 }
 MAP = "-ffile-prefix-map={root}=."
@@ -61,11 +61,11 @@ TOOLS = [
     Tool("perl a.pl", "v.txt", True),
     Tool("rustc a.rs", "v.txt", False),
     Tool("javac -d classes A.java", "V.java", False),
-    Tool("go tool compile -p main a.go", "a.go", False),
+    Tool("go build -o out a.go", "a.go", False),
     Tool("protoc --include_imports -o a.pb a.proto", "v.proto", True),
     Tool("bison -d a.y", "a.y", True),
     Tool("ruff check --no-cache --exit-zero --select T", "v41.py", False),
-    Tool("python -BS test_a.py", "v41.py", False),
+    Tool("pytest -qq -s -p no:cacheprovider --assert=plain test_a.py", "v41.py", False),
     Tool("git hash-object v.txt", "v.txt", False, "git init -q"),
     Tool("tar czf a.tgz v.txt", "v.txt", True),
 ]
@@ -107,6 +107,7 @@ def test_a_tool(workspace, tool):
         assert got == outcome, reason
         assert seen == plain
 
+    workspace.env |= {"PYTHONDONTWRITEBYTECODE": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     first = Checkout(workspace, "one", tool)
     plain = first.run()
     expect(first, plain, "miss", "--cache")
@@ -117,6 +118,34 @@ def test_a_tool(workspace, tool):
 
     edited = Checkout(workspace, "one", tool, edited=True)
     expect(edited, edited.run(), "miss", "build")
+
+
+def on_terminal(workspace, line):
+    return workspace.run("script", "-qec", line, "/dev/null", env={"TERM": "xterm", "SHELL": "/bin/sh"}).stdout
+
+
+def test_node_opens_its_terminal_again(workspace):
+    need("script", "node")
+    plain = on_terminal(workspace, "node -p 41")
+    for outcome in ("miss", "hit"):
+        assert on_terminal(workspace, "xtrace --cache --result ../result -- node -p 41") == plain
+        assert json.loads((workspace.root.parent / "result").read_text())["outcome"] == outcome
+    for number in range(2):
+        assert on_terminal(workspace, f"xtrace build -q -- sh -c 'N={number}; node -p 41'") == plain
+
+
+@pytest.mark.parametrize("command", ["gcc -c warns.c", "rustc --emit=metadata a.rs", "ruff check -en"])
+def test_colours_on_a_controlling_terminal(workspace, command):
+    need("script", shutil.which(command.split()[0], path=workspace.env["PATH"]) or command.split()[0])
+    for path, text in FILES.items():
+        workspace.write(path, text)
+    plain = on_terminal(workspace, command)
+    assert "\x1b[" in plain
+    # With each new N the shell misses, and the tool is a step.
+    for number in range(2):
+        assert on_terminal(workspace, f"xtrace build -q --result ../result -- sh -c 'N={number}; {command}'") == plain
+    assert json.loads((workspace.root.parent / "result").read_text())["steps"]["hit"] == 1
+    assert "\x1b[" not in workspace.sh(f"xtrace build -- sh -c 'N=2; {command}' 2>&1").stdout
 
 
 @pytest.mark.parametrize("mode", ["--cache", "build"])

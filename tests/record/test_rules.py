@@ -23,7 +23,7 @@ echo 'string(RANDOM x)' >random.cmake
 echo 'file(READ /dev/urandom x LIMIT 1)' >device.cmake
 echo 'file(READ f x)' >read.cmake; cat read.cmake >time.cmake; echo 'file(TIMESTAMP f x)' >>time.cmake
 echo 'project(p NONE)' >CMakeLists.txt; echo ': $RANDOM' >libtool
-echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
+echo 'package a' >a.go; echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
 RUSTC = "rustc --crate-type=lib --emit=metadata a.rs"
 MAP = "-fdebug-prefix-map={root}=."
@@ -58,7 +58,8 @@ def asks_host(seen):
 ROWS = {
     "toolchain": (lambda seen: seen.run.sees_streams, "cat f", "gcc a.c"),
     "toolchain-output": (is_entry("o"), "cp f o", "gcc a.c -o o"),
-    "toolchain-seed": (has_reason("random"), "od -N1 /dev/urandom", "gcc -flto -c a.c"),
+    "compiler-seed": (has_reason("random"), "od -N1 /dev/urandom", "gcc -flto=2 a.c"),
+    "linker-seed": (has_reason("random"), "gcc a.c -Wl,--build-id=uuid", "{lld} -c :</dev/urandom"),
     "compiler-cwd": (located, "clang -g -c a.c", "clang -c a.c"),
     "compiler-root-arguments": (located, "gcc -c {root}/file.c", "gcc -c {root}/a.c"),
     "debug-prefix-map": (located, f"gcc -g -gz {MAP} -S a.c", f"gcc -g {MAP} -S a.c"),
@@ -108,6 +109,7 @@ ROWS = {
     "rustc-times": (is_stamped("f"), "stat -c %s f", "rustc --crate-type=lib --emit=metadata a.rs -o f"),
     "rustc-dependencies": (is_entry("debug/deps"), f"{RUSTC} -Ldebug/deps", f"{RUSTC} -Ldependency=debug/deps"),
     "rustc-terminal": (has_reason("device"), "cat /dev/tty", "{rustc} -c :</dev/tty"),
+    "go-cache": (lambda seen: "go-build" in str(seen.paths), "go list a.go", "go build a.go"),
     "stat-all": (has_reason("machine"), "stat f", "stat -c %s f"),
     "stat-inode": (has_reason("machine"), "stat -c %i f", "stat -c %s f"),
     "machine-facts": (has_reason("machine"), "nproc", "uname"),
@@ -123,13 +125,14 @@ def test_every_rule_has_a_test_and_a_reason():
 def test_a_rule_decides_and_is_needed(box, monkeypatch, name):
     def decides(command):
         box.sh(f"rm -rf ./*; {SOURCES} echo 'basename $PWD' >uses-cwd")
-        command = command.format(root=box.root, rustc=box.root.parent / "rustc")
+        command = command.format(root=box.root, rustc=box.root.parent / "rustc", lld=box.root.parent / "rust-lld")
         argv = ["bash", "-c", command] if command.startswith(":") else command.split()
         need(argv[0])
         return holds(box.trace(argv, status=None, env={"SHELL": "/bin/sh"}))
 
-    # These rules go by the name and the arguments alone. Only some versions of rustc open the terminal.
-    shutil.copy("/bin/dash", box.root.parent / "rustc")
+    # These rules go by the name and the arguments alone. Only some versions of the real programs need them.
+    for stand_in in ("rustc", "rust-lld"):
+        shutil.copy("/bin/dash", box.root.parent / stand_in)
     if name == "precompiled":
         need("clang")
         box.sh(f"{SOURCES} clang p.h -o ../p.pch")

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable
-from stat import S_ISREG
+from stat import S_ISFIFO
 
 from xtrace.build.streams import shape_of
 from xtrace.model.action import Descriptor
@@ -32,7 +32,7 @@ class Overheard:
             if event.op in (Op.FD_READ, Op.FD_WRITE) and (number := self._numbers.get((event.device, event.inode))):
                 write_frames(self.spool, number, event.text.encode("latin-1"))
                 self._is_whole &= bool(event.text)
-            elif (opened := event.target and event.target.before) and S_ISREG(opened.mode):
+            elif (opened := event.target and event.target.before) and not S_ISFIFO(opened.mode):
                 self._is_whole &= (opened.device, opened.inode) not in self._numbers  # As through /dev/stdout.
 
     def obstacles(self, run: Run) -> list[Obstacle]:

@@ -59,7 +59,7 @@ class Absorber:
         self.located |= traces.located
         self.sees_streams |= traces.sees_streams
         moved = {left.path for left in traces.outputs if not left.mode}
-        timed = []
+        timed: list[Node] = []
         for group, paths in json.loads(entries_line(event.text)).items():
             kind, stamped = parse_group(group)
             timed += [node for node in map(self._node, paths) if node.own] if stamped else ()

@@ -91,6 +91,12 @@ class Channels:
         else:
             suspect({S_IFIFO: "fifo", S_IFSOCK: "socket"}.get(kind, "device"), process, "opened {}", path)
 
+    def is_output_terminal(self, node: Node) -> bool:
+        """node opens the terminal of its stdout again, by a name that differs from run to run."""
+        state = node.before
+        numbers = self._inherited.get((state.device, state.inode)) if state and S_ISCHR(state.mode) else None
+        return bool(numbers and numbers <= {1, 2})
+
     @cached_property
     def _pids(self) -> frozenset[int]:
         return frozenset(process.pid for process in self._trace.processes)

@@ -68,6 +68,8 @@ class KernelFiles:
 
     def look(self, event: Event, node: Node) -> None:
         """At anything but a process's folder in /proc."""
+        if self._channels.is_output_terminal(node):
+            return
         process, path = event.process, node.path
         opens = event.op not in (Op.STAT, Op.PROBE, Op.READLINK, Op.GET_XATTR) and not S_ISDIR(node.mode)
         uses = bool(node.mode) and (opens or event.op == Op.LIST)
