@@ -52,7 +52,7 @@ $(OUT)/xtrace: $(LAUNCHER:%=$(BUILD)/launcher/%.o)
 
 $(OUT)/libxtrace.so: binding/binding.c binding/binding.h shared/sys.h
 	@mkdir -p $(@D) $(BUILD)
-	$(CC) $(COMMON) -MF $(BUILD)/binding.d $(CPPFLAGS) $(CFLAGS) $(LDFLAGS) -shared -fPIC -fvisibility=hidden $< -o $@.new && mv $@.new $@
+	$(CC) $(COMMON) -MF $(BUILD)/binding.d -MT $@ $(CPPFLAGS) $(CFLAGS) $(LDFLAGS) -shared -fPIC -fvisibility=hidden $< -o $@.new && mv $@.new $@
 
 $(OUT)/declarations.py: binding/binding.h binding/declare.py
 	@mkdir -p $(@D)

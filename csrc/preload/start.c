@@ -64,6 +64,7 @@ static void start_alone(int count, char **arguments, char **environment) {
     char *scratch = begin_logging(&subject);
     struct piece all = {arguments[0],
                         count ? (size_t)(arguments[count - 1] - arguments[0]) + strlen(arguments[count - 1]) + 1 : 0};
+    log_text(subject.log, OP_ARRIVAL, subject.pid, (const char *)auxiliary_value(environment, AT_EXECFN));
     capture_start(&subject, OP_START, (int)sys(SYS_getppid), all);
     end_logging(scratch);
     redirect_loader(loader);

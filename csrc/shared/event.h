@@ -76,6 +76,7 @@ enum op {
     OP_INHERITED, /* One descriptor of the command, described as in a request. */
     OP_NESTED,    /* The process is a launcher: until an OP_BEGIN, what it and its children do is not the command's. */
     OP_INCOMPLETE,
+    OP_ARRIVAL, /* Without the net: the name by which a program that we have entered was executed. */
 };
 
 enum event_flag {

@@ -1,6 +1,7 @@
 #include "session.h"
 
 #include <stdio.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -35,6 +36,7 @@ static void join_through_environment(struct session *session) {
     const char *rest = environ[0] ? after_prefix(environ[0], AUDIT_VARIABLE "/proc/") : NULL;
     if (!rest || !open_log_of(session, atoi(rest))) return;
     environ++;
+    log_text(&session->log, OP_ARRIVAL, getpid(), (const char *)getauxval(AT_EXECFN));
     log_text(&session->log, OP_NESTED, getpid(), "");
 }
 

@@ -3,12 +3,16 @@
 import json
 import os
 import platform
+import sys
 
 import pytest
 from support import need
 from tracing import bare, traced
 
 from xtrace.trace.events import Op
+
+STATIC_XTRACE = os.path.join(os.path.dirname(sys.executable), "xtrace")
+"""The one on PATH may be built with sanitizers, and then needs a loader."""
 
 x86_only = pytest.mark.skipif(platform.machine() != "x86_64", reason="the program holds x86-64 assembly")
 
@@ -61,6 +65,16 @@ def test_preload_names_a_program_that_it_cannot_enter(workspace, program, build)
     run = traced(workspace, "preload", "sh", "-c", f"{cat} f; true")
     assert (run.done.stdout, run.done.stderr) == ("text", "")
     assert f"the preload backend cannot enter {cat}" in run.trace.incomplete
+
+
+@pytest.mark.parametrize("then", [["true"], [STATIC_XTRACE, "--", "true"]])
+def test_preload_names_a_static_program_that_executes_another(workspace, program, then):
+    wrapper = program("hiding", "-static")
+    assert (
+        f"the preload backend cannot enter {wrapper}"
+        in traced(workspace, "preload", wrapper, "", *then).trace.incomplete
+    )
+    assert traced(workspace, "preload", "env", *then).trace.incomplete == []
 
 
 def test_preload_follows_a_compile_whole(workspace):
@@ -136,14 +150,14 @@ def test_a_proc_of_another_pid_namespace(workspace, unshare):
 
 
 def test_an_inner_xtrace_that_cannot_join(workspace, net):
-    run = traced(workspace, net, "sh", "-c", "ulimit -n 3; xtrace -- true", check=False)
+    run = traced(workspace, net, "sh", "-c", f"ulimit -n 3; {STATIC_XTRACE} -- true", check=False)
     assert "an inner xtrace could not join this trace" in run.trace.incomplete
 
 
 def test_an_inner_xtrace_that_reads_files_for_itself(workspace, backend):
     workspace.write("f", "text")
     workspace.xtrace("--pathset", "p.json", "--", "cat", "f")
-    run = traced(workspace, backend, "xtrace", "fingerprint", "--pathset", "p.json", "--", "cat", "f")
+    run = traced(workspace, backend, STATIC_XTRACE, "fingerprint", "--pathset", "p.json", "--", "cat", "f")
     assert "an inner xtrace did more than run a command" in run.trace.incomplete
 
 

@@ -100,7 +100,7 @@ class Decoder:
     def gaps(self) -> list[str]:
         """What could not be followed."""
         lost = ["events were lost: the log ran out of room, or the supervisor was killed"]
-        unentered = [f"the preload backend cannot enter {program}" for program in self._launches.values()]
+        unentered = map(_unentered, self._launches.values())
         return list(dict.fromkeys([*self._gaps, *unentered, *(lost if self._header.flags & LogFlag.LOST else ())]))
 
     def events(self, log: BinaryIO, *, lookups: bool = True) -> Iterator[Event]:
@@ -201,11 +201,23 @@ class Decoder:
         elif op == TreeOp.LAUNCH and not error:
             # The program before this one was never entered either, or it would have been taken off.
             self._launches.setdefault(pid, text)
+        elif op == TreeOp.ARRIVAL and not _is_executed_as(launched := self._launches.get(pid, text), text):
+            # A program that was not entered has executed this one, and passed our variable on.
+            self._gaps[_unentered(launched)] = None
         elif op == TreeOp.NESTED:
             self.tree.mute(pid)
             self._launches.pop(pid, None)
         elif op == TreeOp.INCOMPLETE:
             self._gaps[text] = None
+
+
+def _unentered(program: str) -> str:
+    return f"the preload backend cannot enter {program}"
+
+
+def _is_executed_as(given: str, name: str) -> bool:
+    """The kernel puts /dev/fd/N before a path that is relative to a descriptor."""
+    return name == given or (name.startswith("/dev/fd/") and name.endswith(given))
 
 
 def _decode_change(op: int, index: int, error: int, flags: int, mode: int, payload: bytes) -> Event:

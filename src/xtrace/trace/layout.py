@@ -35,6 +35,7 @@ class TreeOp:
     INHERITED: Final = 70
     NESTED: Final = 71
     INCOMPLETE: Final = 72
+    ARRIVAL: Final = 73
 
 
 UNWRITTEN: Final = 0
