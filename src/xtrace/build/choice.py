@@ -22,6 +22,7 @@ DRIVEN = frozenset({"cc1", "cc1plus", "collect2", "f951", "lto-wrapper", "lto1"}
 # In the middle of a pipeline these read their stdin, and so could not be stored.
 FILTERS = frozenset({"awk", "dd", "gawk", "mawk", "sort"})
 
+_CMAKE_CHORE = re.compile(r"cmake_echo|cmake_progress|copy|echo|env|make_directory|remove|rm|sleep|time|touch")
 _SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _BUILT_IN = frozenset({":", "cd", "exit", "export", "fi", "set", "{", "}"})
 _LOOPS = frozenset({"for", "until", "while"})
@@ -35,6 +36,8 @@ def choose(question: Question) -> Verdict:
         return Verdict.NEVER
     if name in ("busybox", "coreutils", "toybox"):
         name = next((applet for applet in map(os.path.basename, argv[:2]) if applet != name), name)
+    if name == "cmake" and argv[1:2] == ["-E"] and _CMAKE_CHORE.match(" ".join(argv[2:3])):
+        return Verdict.SKIP
     if not argv or name in CHEAP or name in WAITING or os.path.basename(question.program) in (*CHEAP, "xtrace-python"):
         return Verdict.SKIP
     if name in _SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
