@@ -16,7 +16,7 @@ from xtrace.build.question import Answer, Question, Verdict
 from xtrace.build.record import BuildRecord, Step, is_system_path
 from xtrace.build.streams import shapes_of
 from xtrace.lookup.cache import Cache
-from xtrace.lookup.facts import Facts
+from xtrace.lookup.facts import Facts, other_descriptors
 from xtrace.lookup.outcomes import Hit, Miss, Report
 from xtrace.lookup.result import StoredOutput
 from xtrace.model.action import Action
@@ -131,7 +131,10 @@ class StepCache:
             explanation=report.explanation,
             warnings=self._take_warnings(),
             umask=asked.umask,
-            streams=shapes_of(asked.descriptors),
+            streams=[
+                *shapes_of(asked.descriptors),
+                *other_descriptors(asked.descriptors, asked.env.get("MAKEFLAGS", "")),
+            ],
             environment=EnvironmentSeal(self._build).seal(asked.env),
             seen=_seen(pathset, pins),
         )

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from xtrace.cli.remotes import remotes_of
+from xtrace.cli.remotes import executor_of, remotes_of
 from xtrace.history.folder import History
 from xtrace.model.action import Action
 from xtrace.model.errors import XtraceError
@@ -113,6 +113,8 @@ class Call:
         if globs := settings.inputs + settings.outputs + settings.ignore:
             matcher(globs, self.request.cwd, Roots(self.surroundings.roots))
         remotes_of(settings)
+        if settings.executor:
+            executor_of(settings)
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)

@@ -10,17 +10,20 @@ from xtrace.build.prime import records
 from xtrace.build.prime.board import Board
 from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_session_idle
 from xtrace.build.prime.local import LocalRunner
+from xtrace.build.prime.plumbing import reserve_numbers
 from xtrace.build.prime.primer import Lane, Primer
 from xtrace.cli import caches
 from xtrace.cli.call import Call
 from xtrace.cli.detach import detach
 from xtrace.cli.failure import describe
 from xtrace.cli.learning import await_learning
+from xtrace.cli.remotes import executor_of
 from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 from xtrace.sandbox.bubblewrap import find_bubblewrap
 from xtrace.sandbox.scratch import make_scratch, remove_tree, sweep
 from xtrace.settings.table import Settings
+from xtrace.store.remote.transport import RemoteError
 
 _REMOTE_JOBS = 64
 
@@ -45,6 +48,7 @@ def start_primer(call: Call) -> Board | None:
 
 def _attend(settings: Settings, build: Context, board: Board, launcher: int) -> None:
     try:
+        launcher = reserve_numbers(build.descriptors, launcher)
         _prime(settings, build, board, launcher)
     except Exception as error:
         board.ledger.note_warning(f"priming stopped: {describe(error)}")
@@ -76,4 +80,13 @@ def _local_lane(settings: Settings, build: Context) -> Lane | None:
 
 
 def _remote_lane(settings: Settings, board: Board) -> Lane | None:
-    return None
+    if not settings.executor:
+        return None
+    from xtrace.build.prime.remote import LOW_PRIORITY, RemoteRunner
+
+    try:
+        runner = RemoteRunner(executor_of(settings), LOW_PRIORITY, settings.dir, board.ledger.note_warning)
+    except RemoteError as error:
+        board.ledger.note_warning(f"the executor {error}; going on without it")
+        return None
+    return Lane(runner, lambda running: running < (settings.prime_jobs or _REMOTE_JOBS))

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+from xtrace.model.errors import XtraceError
 from xtrace.settings.table import Settings
 from xtrace.store.address import Remote
 
@@ -12,6 +13,12 @@ def remotes_of(settings: Settings) -> tuple[Remote, ...]:
     if settings.cache_level == "local":
         return ()
     return tuple([_described(url, settings) for url in settings.remote])
+
+
+def executor_of(settings: Settings) -> Remote:
+    if not settings.executor.strip().lower().startswith(("grpc://", "grpcs://")):
+        raise XtraceError("an executor's URL must begin with grpc:// or grpcs://")
+    return _described(settings.executor, settings)
 
 
 def _described(url: str, settings: Settings) -> Remote:

@@ -12,6 +12,7 @@ from xtrace.build.record import BuildRecord, Step
 from xtrace.build.timeline import timeline_of_steps
 from xtrace.cli.call import Call
 from xtrace.cli.recorded_build import load_build
+from xtrace.cli.summary import priming_text
 from xtrace.history.entry import Entry
 from xtrace.model.errors import XtraceError
 from xtrace.model.timeline import Span, Timeline, label_of
@@ -75,6 +76,7 @@ class Review:
     def timeline(self) -> Timeline:
         entry, result = self.entry, self.entry.result
         reasons = [result.reason] if result.reason else []
+        reasons += [f"priming: {priming_text(result.priming)}"] if result.priming else []
         if not self.build and result.outcome != "hit":
             return timeline_of_jobs(self.run, result.outcome, reasons)
         label, times = label_of(entry.argv[0], entry.argv, ()), (entry.started_ns, entry.ended_ns)

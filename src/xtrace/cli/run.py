@@ -49,6 +49,10 @@ def before(call: Call, complete: Completion = _unchanged) -> Reply:
 
         return launch_inside(call, reports, launch, complete)
     if call.settings.cache and call.request.cwd and not call.request.in_build:
+        if call.settings.executor and complete is _unchanged:  # A whole build is never sent.
+            from xtrace.cli.executor import look_up_or_execute
+
+            return look_up_or_execute(call, reports, launch)
         return look_up(call, call.context(), reports, launch, complete)
     return launch
 

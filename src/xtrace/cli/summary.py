@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ def summary_lines(entry: Entry, run: Run, tally: str = "", steps: Sequence[Secti
     yield f"  pathset  {count_text(Counter(item.kind.value for item in pathset.entries)) or 'empty'}"
     if tally:
         yield f"  steps    {tally}"
+    if result.priming:
+        yield f"  priming  {printable(priming_text(result.priming))}"
 
     rooted = [item for item in pathset.entries if item.path.startswith("${")]
     sections = [
@@ -57,6 +59,12 @@ def summary_lines(entry: Entry, run: Run, tally: str = "", steps: Sequence[Secti
             yield from (f"  {line}" for line in islice(lines, SECTION_LINES))
         if count > SECTION_LINES:
             yield paint(f"  and {count - SECTION_LINES} more (see {rest})", "dim")
+
+
+def priming_text(priming: Mapping[str, object]) -> str:
+    skipped = priming["skipped"] if isinstance(priming["skipped"], Mapping) else {}
+    fates = [f"{priming[fate]} {fate}" for fate in ("generated", "used", "wasted")]
+    return ", ".join([*fates, *(f"{count} skipped ({why})" for why, count in skipped.items())])
 
 
 def _when(entry: Entry) -> str:

@@ -4,7 +4,7 @@ No trace shows `isatty` or `fstat`, so what a command could learn of its inherit
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntFlag
 from stat import S_IFMT, S_ISCHR, S_ISFIFO, S_ISREG
 from typing import NamedTuple
@@ -46,6 +46,12 @@ def has_joined_output(context: Context) -> bool:
     return len(places) == 2 and places[0] == places[1]
 
 
+def other_descriptors(descriptors: Iterable[Descriptor], make_flags: str) -> list[str]:
+    """The numbers beside the standard streams and the jobserver."""
+    jobserver = {int(number) for pair in _JOBSERVER.findall(make_flags) for number in pair}
+    return list(map(str, sorted({descriptor.number for descriptor in descriptors} - {0, 1, 2} - jobserver)))
+
+
 def _location(context: Context) -> str:
     return repr(sorted(context.roots.folders.items()))
 
@@ -54,10 +60,8 @@ def _descriptors(context: Context) -> str:
     if not context.descriptors:
         return ""
     make_flags = context.action.env.get("MAKEFLAGS", "")
-    jobserver = {int(number) for pair in _JOBSERVER.findall(make_flags) for number in pair}
-    by_number = {descriptor.number: descriptor for descriptor in context.descriptors}
-    others = sorted(by_number.keys() - {0, 1, 2} - jobserver)
-    return " ".join([_stdin(by_number.get(0), make_flags), *map(str, others)])
+    stdin = next((descriptor for descriptor in context.descriptors if descriptor.number == 0), None)
+    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags)])
 
 
 def _stdin(stdin: Descriptor | None, make_flags: str) -> str:

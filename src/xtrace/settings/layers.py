@@ -83,7 +83,7 @@ def _from_variables(variables: tuple[tuple[str, str], ...], origin: kinds.Origin
 def _from_flags(flags: tuple[GivenFlag, ...], origin: kinds.Origin) -> Iterator[Given]:
     for key, flag, value in flags:
         setting = BY_KEY[key]
-        if key == "cache-mode":
+        if key in ("cache-mode", "executor"):
             yield Given(BY_KEY["cache"], flag, True, origin)
         repeats = [other.value for other in flags if other.key == key]
         # A list that replaces a weaker one must not replace its own earlier items.

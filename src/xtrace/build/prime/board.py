@@ -30,6 +30,11 @@ class Offer(NamedTuple):
 class Claim:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
+        self.is_kept = False
+
+    def keep(self) -> None:
+        """The twin has stored its result. Otherwise the claim is withdrawn, so that another may try."""
+        self.is_kept = True
 
     def offer(self, offer: Offer) -> None:
         """Until this is called, the real step does not wait."""
@@ -57,6 +62,9 @@ class Board:
                 claim = None
             os.unlink(draft)
             yield claim
+            if claim and not claim.is_kept and not claim.is_overtaken:
+                with suppress(FileNotFoundError):
+                    os.unlink(f"{self.folder}/{weak}")
 
     def join_twin(self, weak: Digest) -> bool:
         """For a real step that missed. True if a twin has ended since, so that another lookup is worthwhile."""

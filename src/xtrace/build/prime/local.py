@@ -5,6 +5,7 @@ import signal
 import subprocess
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from stat import S_ISREG
 from typing import BinaryIO
 
 from xtrace.build.prime.board import Offer
@@ -24,7 +25,7 @@ _PATIENCE_FACTOR, _LEAST_PATIENCE_S = 3, 0.25
 
 
 class LocalRunner:
-    is_remote = False
+    is_remote = has_failed = False
 
     def __init__(self, bwrap_env: dict[str, str], backend: str, has_spare_core: Callable[[], bool] | None) -> None:
         """Without `has_spare_core`, twins run at normal priority."""
@@ -32,11 +33,12 @@ class LocalRunner:
         self._backend, self._has_spare_core = backend, has_spare_core
 
     def run(self, twin: Twin) -> Attempt:
+        assert twin.plumbing
         if twin.claim and (not self._has_spare_core or self._has_spare_core()):
             patience_s = _PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S
             twin.claim.offer(Offer(patience_s, needs_spare_core=bool(self._has_spare_core)))
         with open(os.memfd_create("xtrace-log"), "r+b", buffering=0) as log:
-            self._execute(twin, log)
+            self._execute(twin, twin.plumbing, log)
             trace = read_trace(log)
             run = record(trace, twin.context, twin.plumbing.spool, same_inodes=True)
             missed = [twin.context.roots.absolute(e.path) for e in run.pathset.entries if e.kind is Kind.MISS]
@@ -45,16 +47,16 @@ class LocalRunner:
                 _check_only_printed(trace, twin.plumbing)
         return Attempt(run, lacked)
 
-    def _execute(self, twin: Twin, log: BinaryIO) -> None:
+    def _execute(self, twin: Twin, plumbing: Plumbing, log: BinaryIO) -> None:
         with ExitStack() as cleanup:
-            process = self._start(twin, log)
+            process = self._start(twin, plumbing, log)
             cleanup.callback(_end, process)
             cleanup.callback(os.close, ended := os.pidfd_open(process.pid))
-            while not twin.plumbing.overhear(ended, _POLL_S):
+            while not plumbing.overhear(ended, _POLL_S):
                 twin.check_wanted()
 
-    def _start(self, twin: Twin, log: BinaryIO) -> "subprocess.Popen[bytes]":
-        context, (stdin, stdout, stderr) = twin.context, twin.plumbing.ends
+    def _start(self, twin: Twin, plumbing: Plumbing, log: BinaryIO) -> "subprocess.Popen[bytes]":
+        context, (stdin, stdout, stderr) = twin.context, plumbing.ends
         env = context.action.env | self._bwrap_env
         view = bubblewrap.View(twin.view.root, twin.view.mounts, context.cwd, context.action.env)
         bwrap, *arguments = bubblewrap.traced_command(
@@ -73,7 +75,7 @@ class LocalRunner:
                 stdin=stdin,
                 stdout=stdout,
                 stderr=stderr,
-                pass_fds=(log.fileno(), waiting),
+                pass_fds=(log.fileno(), waiting, *plumbing.others),
                 env=env,
                 umask=context.umask,
                 process_group=0,
@@ -91,8 +93,8 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 def _check_only_printed(trace: Trace, plumbing: Plumbing) -> None:
     """A replay only writes. It does not seek in a stream, or open it anew."""
-    streams = zip(plumbing.descriptors[1:], plumbing.shapes[1:], strict=True)
-    files = {(stream.device, stream.inode) for stream, shape in streams if shape == "file"}
+    streams = plumbing.descriptors[1:3]
+    files = {(stream.device, stream.inode) for stream in streams if S_ISREG(stream.mode)}
     for event in trace.events if files else ():
         opened = event.target and event.target.before
         if (opened and (opened.device, opened.inode) in files) or (

@@ -4,6 +4,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from xtrace.model.digest import Digest
+from xtrace.model.errors import XtraceError
 
 
 class Fate(StrEnum):
@@ -33,9 +34,12 @@ class Outcome(NamedTuple):
     is_remote: bool = False
 
 
-class Unresolved(Exception):
-    """An input has no content today."""
+class Unresolved(XtraceError):
+    """The action cannot be given what it needs."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"{what} cannot be provided")
 
 
-class Wasted(Exception):
+class Wasted(XtraceError):
     """The run failed, was cancelled, or may have gone otherwise than the real step's would."""

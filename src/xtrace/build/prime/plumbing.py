@@ -20,18 +20,37 @@ _PRINTED_LIMIT = 32 << 20
 _ROWS = 24
 
 
+def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
+    """A build often inherits stray descriptors, and a result is pinned to their numbers. Twins get a pipe there.
+
+    For a process that has only `keep` open beside its standard streams. Returns where that has moved to.
+    """
+    numbers = [descriptor.number for descriptor in inherited if descriptor.number > 2]
+    reading, writing = os.pipe()
+    moved, pipe = (fcntl.fcntl(each, fcntl.F_DUPFD_CLOEXEC, max(numbers, default=2) + 1) for each in (keep, reading))
+    for descriptor in (keep, reading, writing):
+        os.close(descriptor)
+    for number in numbers:
+        os.dup2(pipe, number, inheritable=False)
+    os.close(pipe)
+    return moved
+
+
 class Plumbing:
-    def __init__(self, shapes: Sequence[str], folder: str, cleanup: ExitStack) -> None:
-        self.shapes, self.spool = shapes, io.BytesIO()
+    def __init__(self, shapes: Sequence[str], reserved: Sequence[Descriptor], folder: str, cleanup: ExitStack) -> None:
+        """`reserved` are the descriptors that were given to `reserve_numbers`."""
+        self.spool = io.BytesIO()
         self._folder, self._cleanup = folder, cleanup
         self._readers: dict[int, int] = {}
         """Our ends, each with the number of its stream."""
         self._files: dict[int, int] = {}
         self.ends: list[int] = []
         """The twin's."""
-        for number, shape in enumerate(shapes):
+        for number, shape in enumerate(shapes[:3]):
             self.ends.append(self.ends[1] if shape == JOINED else self._open(number, *shape.split()))
-        self.descriptors = tuple(_describe(number, end) for number, end in enumerate(self.ends))
+        self.others = [each.number for each in reserved if each.number > 2 and str(each.number) in shapes[3:]]
+        ends = [*enumerate(self.ends), *((number, number) for number in self.others)]
+        self.descriptors = tuple(_describe(number, end) for number, end in ends)
 
     def overhear(self, until: int, timeout_s: float) -> bool:
         """Keep what is printed. True once `until` is readable and nothing is left."""

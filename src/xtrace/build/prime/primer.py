@@ -68,7 +68,8 @@ class Primer:
     def _start_ready(self, local: Lane | None, remote: Lane | None) -> None:
         while local and self._turned_away and local.has_room(local.running):
             self._start(self._turned_away.pop(0), local)
-        while (lane := remote or local) and self._agenda and lane.has_room(lane.running):
+        lane = remote if remote and not remote.runner.has_failed else local
+        while lane and self._agenda and lane.has_room(lane.running):
             name = self._agenda.take()
             if missing := self._speculator.resolver.missing_artifacts(self._actions[name]):
                 self._awaiting_files[name] = missing[0]

@@ -27,7 +27,7 @@ class Resolver:
         return [path for path in map(self._roots.absolute, awaited) if not os.path.exists(path)]
 
     def resolve(self, action: Speculative, root: str, also: Collection[str] = ()) -> View:
-        """`also` are further absolute paths to show. Raises Unresolved, OSError or StoreError."""
+        """`also` are further absolute paths to show. Raises OSError or XtraceError."""
         absolute = self._roots.absolute
         outputs = set(map(absolute, action.outputs))
         view = View(root, action.command.umask, outputs)

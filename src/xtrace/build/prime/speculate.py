@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from xtrace.build.environment import EnvironmentSeal
 from xtrace.build.prime.action import Speculative
-from xtrace.build.prime.board import Board, Claim
-from xtrace.build.prime.outcomes import Fate, Outcome, Unresolved, Wasted
+from xtrace.build.prime.board import Board
+from xtrace.build.prime.outcomes import Fate, Outcome
 from xtrace.build.prime.plumbing import Plumbing
 from xtrace.build.prime.resolve import Resolver
-from xtrace.build.prime.twin import Runner, Twin
+from xtrace.build.prime.twin import ATTEMPTS, Runner, Twin
 from xtrace.build.question import Question
 from xtrace.build.steps import context_of_step
 from xtrace.lookup.cache import Cache
@@ -21,12 +21,8 @@ from xtrace.lookup.outcomes import Miss
 from xtrace.lookup.relocation import place
 from xtrace.lookup.result import Result
 from xtrace.model.errors import XtraceError
-from xtrace.model.pathset import Output, Pathset
 from xtrace.record.context import Context
 from xtrace.sandbox.scratch import remove_tree
-
-ATTEMPTS = 5
-"""A compiler stops at the first header that it lacks, so each attempt may bring only one more to light."""
 
 _SHARED_LESSON_LIMIT = 64
 _JOBSERVER = re.compile(r" ?--jobserver-(auth|fds)=\S*")
@@ -55,7 +51,7 @@ class Speculator:
             try:
                 for outcome in self._stages(action, runner, claimed):
                     self._board.ledger.note_outcome(action.id, outcome)
-            except (Unresolved, Wasted, OSError, XtraceError, ValueError):
+            except (OSError, XtraceError, ValueError):
                 self._board.ledger.note_outcome(action.id, outcome)
         return outcome
 
@@ -66,7 +62,7 @@ class Speculator:
         self.resolver.check_sources(action)
         claim, also = None, self._lacked[-_SHARED_LESSON_LIMIT:]
         for _ in range(ATTEMPTS):
-            with self._twin(action, env, also, claim) as twin:
+            with self._twin(action, env, also) as twin:
                 found = self._cache.lookup(twin.context)
                 if not isinstance(found, Miss):
                     yield Outcome(Fate.WOULD_HIT, found.weak, found.strong)
@@ -79,26 +75,25 @@ class Speculator:
                 if not lacked:
                     stored = self._cache.store(run.context, run, found.state)
                     if strong := stored.report.strong:
+                        claim.keep()
                         yield Outcome(Fate.STORED, found.weak, strong, runner.is_remote)
                     return
             also += lacked
             self._lacked += [path for path in lacked if path not in self._lacked]
 
     @contextmanager
-    def _twin(self, action: Speculative, env: dict[str, str], also: list[str], claim: Claim | None) -> Iterator[Twin]:
+    def _twin(self, action: Speculative, env: dict[str, str], also: list[str]) -> Iterator[Twin]:
         command, roots = action.command, self._build.roots
         with ExitStack() as cleanup:
             cleanup.callback(remove_tree, folder := tempfile.mkdtemp(dir=self._board.folder))
             view = self.resolver.resolve(action, f"{folder}/root", also)
-            plumbing = Plumbing(command.streams, folder, cleanup)
+            plumbing = Plumbing(command.streams, self._build.descriptors, folder, cleanup)
             program, cwd, *argv = (place(text, roots) for text in (command.program, command.cwd, *command.argv))
             step = Question(
                 0, 0, 0, program, "", argv, _without_jobserver(env), cwd, command.umask, plumbing.descriptors, None
             )
             context = replace(context_of_step(self._build, step), locate=view.locate)
-            expected = Pathset(tuple(action.entries), tuple(map(Output, action.outputs)))
-            duration_s = action.duration_ns / 1e9
-            yield Twin(context, program, expected, duration_s, view, folder, plumbing, claim, self._is_cancelled, also)
+            yield Twin(context, program, action, view, folder, also, plumbing, is_cancelled=self._is_cancelled)
 
 
 def _without_jobserver(env: dict[str, str]) -> dict[str, str]:

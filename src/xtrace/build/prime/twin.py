@@ -5,14 +5,17 @@ import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from xtrace.build.prime.action import Speculative
 from xtrace.build.prime.board import Claim
 from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.plumbing import Plumbing
 from xtrace.build.prime.view import View
-from xtrace.model.pathset import Pathset
 from xtrace.record.context import Context
 from xtrace.record.run import Run
 from xtrace.trace.events import Op, Trace
+
+ATTEMPTS = 5
+"""A compiler stops at the first header that it lacks, so each attempt may bring only one more to light."""
 
 # A view or a worker may give these where the user's tree would not.
 _ERRORS_OF_CONFINEMENT = frozenset({errno.EACCES, errno.EBUSY, errno.EPERM, errno.EROFS, errno.EXDEV})
@@ -23,16 +26,19 @@ class Twin(NamedTuple):
     """The real command's, but for `locate` and the descriptors."""
     program: str
     """The path that the real step gives to exec. Empty for a whole command, whose search for it is traced."""
-    expected: Pathset
-    duration_s: float
+    action: Speculative
     view: View
     folder: str
     """For scratch files."""
-    plumbing: Plumbing
-    claim: Claim | None
-    is_cancelled: Callable[[], bool]
     also: Sequence[str]
     """Absolute paths that earlier attempts lacked."""
+    plumbing: Plumbing | None = None
+    claim: Claim | None = None
+    is_cancelled: Callable[[], bool] = bool
+
+    @property
+    def duration_s(self) -> float:
+        return self.action.duration_ns / 1e9
 
     @property
     def command(self) -> Sequence[str]:
@@ -54,9 +60,10 @@ class Attempt(NamedTuple):
 
 class Runner(Protocol):
     is_remote: bool
+    has_failed: bool
 
     def run(self, twin: Twin) -> Attempt:
-        """Raises Wasted, OSError or XtraceError."""
+        """Raises OSError or XtraceError."""
 
 
 def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:

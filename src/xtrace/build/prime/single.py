@@ -1,0 +1,51 @@
+"""Remote execution of one command that has run here before. Its result goes to the cache, to be replayed from there."""
+
+import tempfile
+from dataclasses import replace
+
+from xtrace.build.prime.action import Command, Speculative
+from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.resolve import Resolver
+from xtrace.build.prime.twin import ATTEMPTS, Runner, Twin
+from xtrace.lookup.cache import Cache
+from xtrace.lookup.facts import Facts, describe_facts
+from xtrace.lookup.outcomes import Miss
+from xtrace.model.pathset import Entry, Kind
+from xtrace.record.context import Context
+from xtrace.record.run import Run
+
+_STREAMS = ("null", "pipe", "pipe")
+
+
+def execute_again(context: Context, last: Run, runner: Runner, cache: Cache, folder: str) -> None:
+    """`folder` is for scratch files. Raises OSError or XtraceError."""
+    if last.obstacles:
+        raise Wasted(f"its last run could not be cached ({last.obstacles[0].reason})")
+    if last.sees_streams and any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):
+        raise Wasted("a worker has no stdin, terminal or further descriptors, and this command may look at them")
+    action, also = _as_action(context, last), list[str]()
+    resolver = Resolver(context.roots, cache.backing_store, {})
+    for _ in range(ATTEMPTS):
+        scratch = tempfile.mkdtemp(dir=folder)
+        view = resolver.resolve(action, f"{scratch}/root", also)
+        inside = replace(context, locate=view.locate)
+        found = cache.lookup(inside)
+        if not isinstance(found, Miss):
+            return
+        run, lacked = runner.run(Twin(inside, "", action, view, scratch, also))
+        if not lacked:
+            if not (stored := cache.store(run.context, run, found.state)):
+                raise Wasted(stored.reason)
+            return
+        also += lacked
+    raise Wasted("it needs too many files that its last run did not")
+
+
+def _as_action(context: Context, last: Run) -> Speculative:
+    """Unlike a step's twin, it is to find its old outputs wherever it looks for them."""
+    outputs = [output.path for output in last.pathset.outputs]
+    entries = [
+        Entry(e.path, Kind.READ) if e.kind is Kind.MISS and e.path in outputs else e for e in last.pathset.entries
+    ]
+    command = Command(context.action.argv, "", context.cwd, context.umask, "", _STREAMS)
+    return Speculative("", "", command, last.ended_ns - last.started_ns, entries, outputs, (), {}, {})

@@ -1,0 +1,53 @@
+"""`--executor` for one command: a miss runs on a Remote Execution service if it can, and here if not."""
+
+import os
+from contextlib import ExitStack, closing
+
+from xtrace.build.prime.remote import NORMAL_PRIORITY, RemoteRunner
+from xtrace.build.prime.single import execute_again
+from xtrace.cli import caches
+from xtrace.cli.call import Call
+from xtrace.cli.failure import describe
+from xtrace.cli.remotes import executor_of
+from xtrace.cli.reports import Reports
+from xtrace.cli.run import look_up
+from xtrace.history.entry import Entry
+from xtrace.model.errors import XtraceError
+from xtrace.sandbox.scratch import make_scratch, remove_tree, sweep
+from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
+
+
+def look_up_or_execute(call: Call, reports: Reports, launch: Launch) -> Reply:
+    first = look_up(call, call.context(), reports, launch)
+    if isinstance(first, Finish) or call.request.nested or call.settings.cache_mode != "read-write":
+        return first
+    if not (last := next(filter(lambda entry: _is_same_command(entry, call), call.history.entries()), None)):
+        return first
+    if not call.private:  # It may take long, and must end when the user interrupts it.
+        return AskPrivately()
+    try:
+        _execute(call, last)
+    except (OSError, XtraceError) as error:
+        if not call.warnings:
+            call.warn(f"running here, not on the executor: {describe(error)}")
+        return first
+    return look_up(call, call.context(), reports, launch, _as_executed_remotely)
+
+
+def _is_same_command(entry: Entry, call: Call) -> bool:
+    return (list(entry.argv), entry.cwd, entry.returncode) == (list(call.command), call.cwd, 0)
+
+
+def _execute(call: Call, last: Entry) -> None:
+    settings = call.settings
+    with ExitStack() as cleanup:
+        sweep(parent := f"{settings.dir}/priming")
+        cleanup.callback(remove_tree, folder := os.path.realpath(make_scratch(parent, os.getpid())))
+        runner = cleanup.enter_context(
+            closing(RemoteRunner(executor_of(settings), NORMAL_PRIORITY, settings.dir, call.warn))
+        )
+        execute_again(call.context(), call.history.load(last), runner, caches.open_cache(settings), folder)
+
+
+def _as_executed_remotely(entry: Entry) -> Entry:
+    return entry._replace(result=entry.result._replace(outcome="miss", reason="it ran on the executor"))

@@ -1,0 +1,151 @@
+"""A copy of the example, built with and without priming."""
+
+import json
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from building import tree_of
+from support import BIN, PROJECT, need
+
+from xtrace.build.prime import records
+from xtrace.build.prime.ledger import Ledger
+from xtrace.build.prime.outcomes import Fate
+from xtrace.model.action import Action
+from xtrace.record.context import Context
+from xtrace.store.local import LocalStore
+
+MAKE = "make -s"
+PATIENCE_S = 60
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it did not come to pass"
+        time.sleep(0.01)
+    return found
+
+
+class Held:
+    """A build whose command waits for a line on stdin, so that the primer's progress is not a matter of timing."""
+
+    def __init__(self, project, line, options, env):
+        workspace, self._project = project.workspace, project
+        self._result = workspace.root.parent / "result.json"
+        self._known = set(project.boards())
+        command = ["sh", "-c", f"read go; exec </dev/null; {line}"]
+        self.process = subprocess.Popen(
+            [BIN / "xtrace", "build", "--result", self._result, *options, "--", *command],
+            cwd=workspace.root,
+            env=workspace.env | (env or {}),
+            start_new_session=True,
+            text=True,
+            **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        )
+
+    @property
+    def board(self):
+        return wait_until(lambda: set(self._project.boards()) - self._known).pop()
+
+    def account(self):
+        return Ledger(f"{self.board}/ledger").read()
+
+    def await_outcomes(self, count=None, fates=None):
+        """Until that many actions, or all, have got past being started."""
+
+        def are_in():
+            account = self.account()
+            done = [o for o in account.outcomes.values() if (o.fate in fates if fates else o.fate != Fate.STARTED)]
+            return (self.board / "ledger").exists() and len(done) >= (account.generated if count is None else count)
+
+        wait_until(lambda: (self.board / "ledger").exists() and (self.board / "ledger").stat().st_size)
+        wait_until(are_in)
+
+    def finish(self, returncode=0):
+        self.stdout, self.stderr = self.process.communicate("go\n", timeout=PATIENCE_S)
+        assert self.process.returncode == returncode, self.stderr
+        result = json.loads(self._result.read_text())
+        self.steps, self.priming = result["steps"], result.get("priming")
+        return self
+
+
+class Project:
+    wait_until = staticmethod(wait_until)
+
+    def __init__(self, workspace):
+        need("gcc", "make", "bwrap")
+        self.workspace, self.root = workspace, workspace.root
+        # At idle priority, a busy machine would rightly prime nothing.
+        workspace.env["XTRACE_PRIME_PRIORITY"] = "normal"
+        self.started = []
+
+    def start(self, *options, line=MAKE, env=None):
+        self.started.append(Held(self, line, options, env))
+        return self.started[-1]
+
+    def build(self, *options, **others):
+        return self.start(*options, **others).finish()
+
+    def primed(self, *options, outcomes=None, **others):
+        held = self.start("--prime", *options, **others)
+        held.await_outcomes(outcomes)
+        return held.finish()
+
+    def boards(self):
+        return list(Path(self.workspace.env["XTRACE_DIR"]).glob("priming/xtrace-*"))
+
+    def edit(self, name, old, new):
+        text = (self.root / name).read_text()
+        assert old in text
+        (self.root / name).write_text(text.replace(old, new))
+
+    def actions(self):
+        self.workspace.xtrace("server", "stop")  # It finishes generating them first.
+        context, store = Context.of(Action(["any"], cwd=self.root)), LocalStore(self.workspace.env["XTRACE_DIR"])
+        try:
+            return records.load(store, records.Keys.of(context), context.roots, trust_remotes=False)
+        finally:
+            store.close()
+
+    def overlays(self):
+        """As (kind, element, origin), by the name of the output and the path of the input."""
+        return {
+            (Path(action.outputs[-1]).name, path.removeprefix("${ROOT}/")): (
+                overlay.kind,
+                overlay.element,
+                overlay.path.removeprefix("${ROOT}/"),
+            )
+            for action in self.actions()
+            for path, overlay in action.overlays.items()
+        }
+
+    def assert_equals_plain_build(self, line=MAKE):
+        built = tree_of(self.root / "out")
+        self.workspace.sh(f"rm -rf out; {line}")
+        assert built == tree_of(self.root / "out")
+
+    def copy_example(self):
+        ignored = shutil.ignore_patterns("out", "lib")
+        shutil.copytree(PROJECT / "examples/elements", self.root, dirs_exist_ok=True, ignore=ignored)
+        self.workspace.sh("make -s vendor")
+
+
+@pytest.fixture
+def project(workspace):
+    project = Project(workspace)
+    yield project
+    for held in project.started:
+        held.process.kill()
+        held.process.communicate()
+    wait_until(lambda: not project.boards())
+
+
+@pytest.fixture
+def example(project):
+    """It has been built once."""
+    project.copy_example()
+    project.build()
+    return project

@@ -1,0 +1,111 @@
+"""Priming, and single commands, through a real buildbox-casd."""
+
+import json
+
+import psutil
+import pytest
+from cache_servers import BUILDBOX_RUN, CASD, casd, free_port
+from support import need
+
+from xtrace.build.prime.outcomes import Fate
+
+
+@pytest.fixture
+def server(tmp_path):
+    need(CASD, "bwrap")
+    with casd(tmp_path / "casd", f"--buildbox-run={BUILDBOX_RUN}", "--jobs=2", "--cache-failures=false") as server:
+        yield server
+
+
+def test_the_example_is_primed_remotely(example, server):
+    example.workspace.env["XTRACE_REMOTE_TIMEOUT"] = "30"
+    example.workspace.sh("make -s clean")
+    example.edit("libA/include/a.h", "1009", "1013")
+    example.workspace.write("libA/include/extra.h", "#define EXTRA 1\n")
+    example.edit("libA/src/add.c", '#include "a.h"', '#include "a.h"\n#include "extra.h"\n#include <limits.h>')
+    built = example.primed("--executor", server.url)
+    assert (built.stderr, built.steps["primed"], built.priming["remote"]) == ("", 8, 8)
+    example.assert_equals_plain_build()
+
+
+def test_the_build_goes_on_when_the_server_is_killed_midway(example, server):
+    example.edit("libA/include/a.h", "1009", "1013")
+    held = example.start("--executor", server.url, env={"XTRACE_REMOTE_TIMEOUT": "30"})
+    held.await_outcomes(1, fates=[Fate.STORED])
+    process = psutil.Process(server.process.pid)
+    for each in [process, *process.children(recursive=True)]:
+        try:
+            each.kill()
+        except psutil.NoSuchProcess:
+            continue
+    held.await_outcomes()
+    built = held.finish()
+    assert built.stderr.count("\n") == 1
+    assert f"the executor {server.url} " in built.stderr
+    assert 0 < built.priming["remote"] < built.priming["used"] == 8
+    example.assert_equals_plain_build()
+
+
+def run(workspace, url, *argv, **options):
+    result = workspace.root.parent / "result.json"
+    env = {"XTRACE_REMOTE_TIMEOUT": "30"} | options.pop("env", {})
+    done = workspace.xtrace("--executor", url, "--result", result, "--", *argv, env=env, **options)
+    return done, json.loads(result.read_text())["reason"] == "it ran on the executor"
+
+
+def test_one_recorded_compile_runs_remotely(workspace, server):
+    compile = ("gcc", "-Wall", "-c", "a.c")
+    workspace.write("a.c", "int f(void) { return 1; }\n")
+    assert not run(workspace, server.url, *compile)[1]
+    workspace.write("b.h", "#define B 2\n")
+    workspace.write("a.c", '#include "b.h"\nint f(void) { int unused; return B; }\n')
+    done, was_remote = run(workspace, server.url, *compile)
+    built = (workspace.root / "a.o").read_bytes()
+    assert was_remote, done.stderr
+    assert (done.stderr, built) == (workspace.run(*compile).stderr, (workspace.root / "a.o").read_bytes())
+
+
+def test_a_script_runs_remotely_without_its_passed_variables(workspace, server):
+    script = ("sh", "-c", "mkdir out && sort in >out/sorted && ln -s sorted out/link && echo done")
+    env = {"XTRACE_PASS_ENV": "TOKEN", "TOKEN": "open-sesame"}
+    workspace.write("in", "b\na\n")
+    workspace.xtrace("--", *script, env=env)
+    workspace.sh("rm -r out; echo c >>in")
+    done, was_remote = run(workspace, server.url, *script, env=env)
+    assert (done.stderr, done.stdout, was_remote) == ("", "done\n", True)
+    assert (workspace.root / "out/link").read_text() == "a\nb\nc\n"
+    assert not any(b"open-sesame" in path.read_bytes() for path in server.data.rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("cat in >out; chmod 600 out", "permissions of ${ROOT}/out"),
+        ("cat in >out; test -s other", "on its time"),
+        ("cat in /proc/version >out", "/proc/version"),
+        ("cat in >out; grep -q old in || echo >new", "${ROOT}/new was not among its outputs"),
+    ],
+)
+def test_what_a_worker_cannot_stand_in_for_runs_here(workspace, server, script, cause):
+    workspace.write("in", "old\n")
+    workspace.write("other", "text")
+    workspace.xtrace("--", "sh", "-c", script)
+    workspace.write("in", "fresh\n")
+    done, was_remote = run(workspace, server.url, "sh", "-c", script)
+    assert not was_remote
+    assert cause in done.stderr
+    assert (workspace.root / "out").read_text().startswith("fresh\n")
+
+
+def test_without_a_server_the_command_runs_here(workspace):
+    workspace.write("in", "old\n")
+    workspace.xtrace("--", "sort", "-o", "out", "in")
+    workspace.write("in", "fresh\n")
+    done, was_remote = run(workspace, f"grpc://127.0.0.1:{free_port()}", "sort", "-o", "out", "in")
+    assert (was_remote, (workspace.root / "out").read_text()) == (False, "fresh\n")
+    assert "cannot be reached" in done.stderr
+
+
+def test_another_kind_of_url_is_refused(workspace):
+    done = workspace.xtrace("build", "--executor", "http://127.0.0.1:1", "--", "true", check=False)
+    assert (done.returncode, done.stderr) == (125, "xtrace: an executor's URL must begin with grpc:// or grpcs://\n")
