@@ -1,0 +1,124 @@
+"""Each block of docs/recipes.md, run as it stands."""
+
+import json
+import os
+import re
+import sys
+
+import pytest
+from cache_servers import NGINX, nginx
+from support import PROJECT, Workspace, need
+
+SECTIONS = re.split(r"^## (.*)\n", (PROJECT / "docs/recipes.md").read_text(), flags=re.MULTILINE)[1:]
+BLOCKS = {
+    title: re.findall(r"^```\w+\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    for title, text in zip(SECTIONS[::2], SECTIONS[1::2], strict=True)
+}
+FILES = {
+    "main.c": '#include <stdio.h>\nint answer(void);\nint main(void) { printf("%d", answer()); }\n',
+    "answer.c": "int answer(void) { return 42; }\n",
+    "Makefile": "app: main.o answer.o\n\t$(CC) -o $@ $^\nclean:\n\trm -f app *.o\n",
+    "CMakeLists.txt": "cmake_minimum_required(VERSION 3.16)\nproject(app C)\nadd_executable(app main.c answer.c)\n",
+    "meson.build": "project('app', 'c')\nexecutable('app', 'main.c', 'answer.c')\n",
+    "build.ninja": "rule cc\n command = gcc -c $in -o $out\nrule link\n command = gcc $in -o $out\n"
+    "build main.o: cc main.c\nbuild answer.o: cc answer.c\nbuild app: link main.o answer.o\n",
+}
+CI_JOB, EXECUTOR = "A CI job with a remote cache", "Embedding in an executor"
+C_RECIPES = [
+    ("make", 0, "make", "app"),
+    ("make", 1, "make", "app"),
+    ("CMake", 0, "cmake", "build/app"),
+    ("CMake", 1, "cmake", "build/app"),
+    ("Ninja", 0, "ninja", "app"),
+    ("Meson", 0, "meson", "build/app"),
+]
+
+
+def check_out(workspace, answer=42):
+    need("gcc", "make")
+    for name, text in FILES.items():
+        workspace.write(name, text.replace("42", str(answer)))
+
+
+def commands(workspace):
+    """The outcome and arguments of the last build's steps, or else of each wrapped command, oldest first."""
+    if build := json.loads(workspace.xtrace("show", "--json").stdout).get("build"):
+        return build["steps"]
+    return json.loads(workspace.xtrace("show", "--list", "--json").stdout)["runs"][::-1]
+
+
+def were_replayed(workspace, *sources):
+    latest = {os.path.basename(word): each["outcome"] for each in commands(workspace) for word in each["argv"]}
+    return [latest[source] in ("hit", "covered") for source in sources]
+
+
+def test_every_block_is_run():
+    tested = {(title, number) for title, number, _, _ in C_RECIPES}
+    tested |= {("make", 2), ("cargo", 0), (CI_JOB, 0), (EXECUTOR, 0)}
+    assert {(title, number) for title, blocks in BLOCKS.items() for number in range(len(blocks))} == tested
+
+
+@pytest.mark.parametrize(("title", "number", "tool", "program"), C_RECIPES)
+def test_after_a_clean_and_an_edit_only_the_edited_file_is_compiled(workspace, title, number, tool, program):
+    need(tool, "ninja")
+    for answer in (42, 43):
+        workspace.sh("rm -rf build app *.o .ninja_log")
+        check_out(workspace, answer)
+        workspace.sh(BLOCKS[title][number])
+        assert workspace.run(f"./{program}").stdout == str(answer)
+    assert were_replayed(workspace, "main.c", "answer.c") == [True, False]
+
+
+def test_the_audit_finds_a_missing_prerequisite(workspace):
+    check_out(workspace)
+    workspace.sh(BLOCKS["make"][2])
+    workspace.write("answer.h", "")
+    workspace.write("answer.c", '#include "answer.h"\n' + FILES["answer.c"])
+    assert "missing-dependency" in workspace.sh(BLOCKS["make"][2], check=False).stderr
+    assert "answer.h" in (workspace.root / "audit.html").read_text()
+
+
+def test_cargo(workspace):
+    need("/usr/bin/cargo")
+    workspace.write("Cargo.toml", '[package]\nname = "app"\nversion = "0.1.0"\nedition = "2018"\n')
+    workspace.write("src/lib.rs", "pub fn answer() -> i32 { 42 }\n")
+    for more in (0, 1):
+        workspace.sh("rm -rf target")
+        workspace.write("src/main.rs", f'fn main() {{ print!("{{}}", app::answer() + {more}) }}\n')
+        workspace.sh(BLOCKS["cargo"][0])
+        assert workspace.run("target/debug/app").stdout == str(42 + more)
+    assert were_replayed(workspace, "lib.rs", "main.rs") == [True, False]
+
+
+def test_ci_jobs_share_what_the_main_branch_built(workspace, tmp_path):
+    need(NGINX)
+
+    def job(name, branch, answer):
+        variables = {"XTRACE_REMOTE": server.url, "CI_COMMIT_BRANCH": branch, "CI_JOB_ID": name, "HOSTNAME": name}
+        machine = Workspace(tmp_path / name, workspace.env | variables | {"XTRACE_DIR": f"{tmp_path}/{name}.store"})
+        check_out(machine, answer)
+        try:
+            assert "not updated" not in machine.sh(BLOCKS[CI_JOB][0]).stdout
+            assert machine.run("./app").stdout == str(answer)
+            return were_replayed(machine, "main.c", "answer.c")
+        finally:
+            machine.xtrace("server", "stop")
+
+    with nginx(tmp_path / "server") as server:
+        assert job("first", "main", 42) == [False, False]
+        assert job("second", "topic", 43) == [True, False]
+        assert job("third", "main", 43) == [True, False]
+        assert job("fourth", "topic", 43) == [True, True]
+
+
+def test_an_executor(workspace):
+    check_out(workspace)
+    script = workspace.write("../executor.py", BLOCKS[EXECUTOR][0])
+    assert workspace.run(sys.executable, script).stderr.startswith("running gcc: nothing is stored")
+    compiled = (workspace.root / "main.o").read_bytes()
+    workspace.sh("rm main.o")
+    assert workspace.run(sys.executable, script).stderr == ""
+    assert (workspace.root / "main.o").read_bytes() == compiled
+    workspace.write("main.c", "#error broken\n")
+    failed = workspace.run(sys.executable, script, check=False)
+    assert (failed.returncode, "main.c changed" in failed.stderr, "#error broken" in failed.stderr) == (1, True, True)
