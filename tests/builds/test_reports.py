@@ -8,6 +8,11 @@ from itertools import pairwise
 import pytest
 from support import need
 
+from xtrace.build.flow import Flow
+from xtrace.build.record import Step
+from xtrace.build.timeline import timeline_of_steps
+from xtrace.model.timeline import Span
+
 MAKEFILE = """\
 app: main.o lib.a
 \tgcc -o app main.o lib.a
@@ -102,6 +107,23 @@ def test_explain_says_why_a_step_was_not_stored(project):
     project.xtrace("build", "--", "make", "-s", check=False)
     (failed,) = parsed(project, "explain", "--json")["steps"]
     assert f"not stored: {failed['reason']}\n${{ROOT}}/a.c changed\n  step 3" in project.xtrace("explain").stdout
+
+
+def test_a_primed_build_says_how_priming_fared(project):
+    project.sh(f"{CLEAN}; echo 'int more;' >>b.c")
+    project.xtrace("build", "--prime", "--", "make", "-s")
+    expected = "{generated} generated, {used} used, {wasted} wasted".format(
+        **parsed(project, "show", "--json")["priming"]
+    )
+    assert expected in project.xtrace("show").stdout
+    assert expected in project.xtrace("export", "--format", "html").stdout
+
+
+def test_a_primed_step_is_marked():
+    """Whether a real one is primed in time depends on the machine's load."""
+    steps = [Step(number, 0, ["cc"], "cc", "/", "hit", 0, 1, 1, is_primed=number == 2) for number in (1, 2)]
+    timeline = timeline_of_steps(Span(0, None, "make", ["make"], "/", 0, 1, "miss"), Flow(steps, None), {})
+    assert [span.reasons for span in timeline.spans[1:]] == [[], ["primed: it was run ahead of the build"]]
 
 
 def test_compile_commands_has_the_steps_that_hit_or_were_covered(project, tmp_path):

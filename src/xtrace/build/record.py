@@ -47,7 +47,7 @@ class Step:
     warnings: Sequence[str] = ()
     umask: int = 0
     streams: Sequence[str] = ()
-    """The kinds of its stdin, stdout and stderr."""
+    """The kinds of its stdin, stdout and stderr, and then the numbers of its other descriptors."""
     environment: str = field(default="", repr=False)
     """Sealed."""
     seen: Mapping[str, str] = field(default_factory=dict, repr=False)

@@ -16,4 +16,5 @@ def timeline_of_steps(command: Span, flow: Flow, misses: Mapping[int, Why]) -> T
 def _span(step: Step, flow: Flow, why: Why | None) -> Span:
     label = label_of(step.program, step.argv, flow.written[step.id])
     times = (step.started_ns, step.ended_ns)
-    return Span(step.id, step.parent, label, step.argv, step.cwd, *times, step.outcome, why.reasons if why else ())
+    reasons = why.reasons if why else ["primed: it was run ahead of the build"] * step.is_primed
+    return Span(step.id, step.parent, label, step.argv, step.cwd, *times, step.outcome, reasons)

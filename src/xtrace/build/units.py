@@ -11,15 +11,12 @@ from functools import cached_property
 
 from xtrace.build.record import Step
 from xtrace.model.pathset import Entry, Kind, OutputKind, Pathset
+from xtrace.record.jobs import DISPATCHERS, WRITING_OPS
 from xtrace.record.programs import program_name
 from xtrace.record.run import Run
 from xtrace.trace.events import Process
 
-# Their recipes pass each other nothing but files.
-DISPATCHERS = frozenset({"bmake", "gmake", "make", "ninja", "samu"})
-
 _KINDS = {kind.value: kind for kind in Kind} | {"exec": Kind.READ, "rename": Kind.READ}
-_WRITES = frozenset({"write", "create", "link", "rename"})
 _FILES = (OutputKind.FILE, OutputKind.SYMLINK)
 
 
@@ -76,7 +73,7 @@ def divide(run: Run, steps: Sequence[Step], stored: Stored | None) -> list[Unit]
     for process, op, path in run.accesses:
         if op in _KINDS:
             unit_of[process].entries.add((path, _KINDS[op]))
-        if op in _WRITES:
+        if op in WRITING_OPS:
             unit_of[process].written.add(path)
     units = list(dict.fromkeys(unit_of))
     if units:

@@ -12,7 +12,7 @@ from xtrace.model.timeline import Handover, Span
 
 COMMAND_WIDTH = 100
 _WORDS = {"hit": "hit", "covered": "covered by a hit", "miss": "missed", "uncacheable": "uncacheable"}
-_FIELDS = ("id", "parent", "argv", "program", "cwd", "outcome", "reason", "weak", "strong")
+_FIELDS = ("id", "parent", "argv", "program", "cwd", "outcome", "reason", "weak", "strong", "is_primed")
 _TIMES = ("started_ns", "ended_ns", "duration_ns")
 
 
