@@ -16,6 +16,7 @@ from xtrace.store.encoding import compress, encode_record
 from xtrace.store.protocol import Record
 from xtrace.store.remote import health
 from xtrace.store.remote.action_result import encode_entry
+from xtrace.store.remote.entry_action import entry_key
 from xtrace.store.remote.flush import flush
 from xtrace.store.remote.transport import CasDigest
 
@@ -174,7 +175,7 @@ def test_packs_that_do_not_hold_the_blobs(machine, scripted, warned, packs):
 
     def serve(packs):
         scripted.content = {f"/cas/{CasDigest.of(pack).hash}": pack for pack in packs}
-        scripted.content[f"/ac/{CasDigest.of(label).hash}"] = encode_entry(value, list(map(CasDigest.of, packs)))
+        scripted.content[f"/ac/{entry_key(label).hash}"] = encode_entry(value, list(map(CasDigest.of, packs)))
         return machine(scripted.url).get_records([key_of("a")])[0]
 
     assert serve([compress(b"right")])

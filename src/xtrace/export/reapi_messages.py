@@ -46,7 +46,8 @@ class ResultMessage:
 
     def __init__(self, cwd: str) -> None:
         self._cwd = cwd
-        self._fields: list[tuple[int, bytes]] = []
+        # It names a worker, since servers take an empty result for a damaged one.
+        self._fields = [(9, bytes_field(9, bytes_field(1, b"xtrace")))]
 
     def add_file(self, path: str, digest: CasDigest, executable: bool) -> None:
         self._add_output(2, path, digest_field(2, digest) + number_field(4, executable))

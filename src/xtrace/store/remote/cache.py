@@ -1,6 +1,6 @@
 """Candidates and records on a server that knows only actions and content.
 
-Each is one entry of the action cache, under a key that no real action has. Its value repeats the key, so that one
+Each is one entry of the action cache, under an action that nobody runs. Its value repeats the key, so that one
 entry cannot pass for another, and a record's entry names the packs of its blobs.
 """
 
@@ -15,6 +15,7 @@ from xtrace.store.encoding import compress, decode_record, decompress, encode_re
 from xtrace.store.local import DEFAULT_SIZE_LIMIT, LocalStore
 from xtrace.store.protocol import Record
 from xtrace.store.remote.action_result import Entry, decode_entry, encode_entry
+from xtrace.store.remote.entry_action import COMMAND, entry_action, entry_key
 from xtrace.store.remote.packs import group_blobs, read_pack, write_pack
 from xtrace.store.remote.transport import CasDigest, DamagedDataError, Transport
 
@@ -64,7 +65,7 @@ class RemoteCache:
     def add_candidates(self, newest_first: Mapping[Digest, Sequence[bytes]], damaged: Collection[str]) -> None:
         """No protocol can append. Of two machines that add at one moment, one loses, which costs a later miss."""
         labels = {_label("candidates", key): added for key, added in newest_first.items()}
-        messages = self._transport.get_action_results([CasDigest.of(label) for label in labels])
+        messages = self._transport.get_action_results([entry_key(label) for label in labels])
         values = {}
         for (label, added), message in zip(labels.items(), messages, strict=True):
             present = self._intact_candidates(label, message)
@@ -76,7 +77,7 @@ class RemoteCache:
         self._transport.close()
 
     def _get(self, labels: Sequence[bytes]) -> list[_Value | None]:
-        messages = self._transport.get_action_results([CasDigest.of(label) for label in labels])
+        messages = self._transport.get_action_results([entry_key(label) for label in labels])
         return [self._unwrap(label, message) for label, message in zip(labels, messages, strict=True)]
 
     def _unwrap(self, label: bytes, message: bytes | None) -> _Value | None:
@@ -144,7 +145,9 @@ class RemoteCache:
             if len(label) + len(value.data) <= _VALUE_SIZE_LIMIT:
                 packed = compress(label + value.data)
                 content[CasDigest.of(packed)] = io.BytesIO(packed)
-                entries[CasDigest.of(label)] = encode_entry(packed, value.packs)
+                entries[entry_key(label)] = encode_entry(packed, value.packs)
+                if self._transport.needs_actions:
+                    content |= {CasDigest.of(part): io.BytesIO(part) for part in (COMMAND, entry_action(label))}
         wanted = self._transport.missing(content) | {digest for digest in content if digest.hash in damaged}
         self._transport.upload({digest: content[digest] for digest in wanted})
         self._transport.put_action_results(entries)

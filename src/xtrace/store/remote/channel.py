@@ -6,6 +6,7 @@ import ssl
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
+from urllib.parse import unquote
 
 import grpc
 
@@ -31,7 +32,7 @@ _Answer = TypeVar("_Answer")
 class Channel:
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
-        self.instance = remote.path.lstrip("/")
+        self.instance = unquote(remote.path.lstrip("/"))
         self.metadata = tuple(remote.headers.items())
         """To be passed with every call."""
         has_port = ":" in remote.authority.rpartition("]")[2]

@@ -21,6 +21,8 @@ _Answer = TypeVar("_Answer")
 
 
 class DirectoryTransport:
+    needs_actions = False
+
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
 

@@ -39,6 +39,8 @@ _Answer = TypeVar("_Answer")
 
 
 class HttpTransport:
+    needs_actions = False
+
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
         tls = {"ssl_context": tls_context(remote)} if remote.scheme == "https" else {}

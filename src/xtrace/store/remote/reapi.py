@@ -2,8 +2,10 @@
 
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import IO
 
+import grpc
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2 as reapi
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2_grpc as reapi_services
 from buildgrid.common.protos.google.bytestream import bytestream_pb2 as bytestream
@@ -23,6 +25,8 @@ _DIGESTS_PER_QUESTION = 2000
 
 
 class ReapiTransport:
+    needs_actions = True
+
     def __init__(self, remote: Remote) -> None:
         self.channel = Channel(remote)
         self._instance, self._metadata = self.channel.instance, self.channel.metadata
@@ -63,19 +67,23 @@ class ReapiTransport:
 
     def upload(self, sources: Mapping[CasDigest, IO[bytes]]) -> None:
         def put(batch: list[CasDigest], pace: Pace) -> None:
-            if batch[0].size > _MESSAGE_SIZE:
-                self._write_stream(batch[0], sources[batch[0]], pace)
-            else:
-                self._write_batch({digest: sources[digest] for digest in batch}, pace)
+            with _unless_over_the_limit():
+                if batch[0].size <= _MESSAGE_SIZE:
+                    return self._write_batch({digest: sources[digest] for digest in batch}, pace)
+            for digest in batch:
+                self._write_stream(digest, sources[digest], pace)
+            return None
 
         self.channel.each(put, _batches(sources))
 
     def download(self, targets: Mapping[CasDigest, IO[bytes]]) -> bool:
         def get(batch: list[CasDigest], pace: Pace) -> bool | None:
             receivers = {digest: Receiver(digest, targets[digest]) for digest in batch}
-            if batch[0].size > _MESSAGE_SIZE:
-                return self.channel.unless_absent(lambda: self._read_stream(batch[0], receivers[batch[0]], pace))
-            return self._read_batch(receivers)
+            with _unless_over_the_limit():
+                if batch[0].size <= _MESSAGE_SIZE:
+                    return self._read_batch(receivers)
+            streams = (self._read_stream(digest, receiver, pace) for digest, receiver in receivers.items())
+            return self.channel.unless_absent(lambda: all(streams))
 
         return all(self.channel.each(get, _batches(targets)))
 
@@ -144,11 +152,21 @@ def from_message(digest: reapi.Digest) -> CasDigest:
     return CasDigest(digest.hash, digest.size_bytes)
 
 
+@contextmanager
+def _unless_over_the_limit() -> Iterator[None]:
+    """A server may set any limit on a batch. Asking for it first would cost every lookup a round trip."""
+    try:
+        yield
+    except grpc.RpcError as error:
+        if error.code() != grpc.StatusCode.INVALID_ARGUMENT:
+            raise
+
+
 def _batches(digests: Iterable[CasDigest]) -> list[list[CasDigest]]:
-    """Groups that fit in a message. Content that does not is alone in its group."""
+    """Groups that fit in a message. Content that does not is alone in its group. Every server has the empty blob."""
     batches: list[list[CasDigest]] = []
     room = 0
-    for digest in digests:
+    for digest in (digest for digest in digests if digest.size):
         if digest.size + _SIZE_PER_ITEM > room:
             batches.append([])
             room = _MESSAGE_SIZE

@@ -64,6 +64,9 @@ class Receiver:
 class Transport(Protocol):
     """A call for a few items is one round trip. It raises RemoteError, also if the server stops making progress."""
 
+    needs_actions: bool
+    """A result may be put only after its Action and Command have been uploaded."""
+
     def get_action_results(self, keys: Sequence[CasDigest]) -> list[bytes | None]: ...
 
     def put_action_results(self, results: Mapping[CasDigest, bytes]) -> None: ...
