@@ -49,6 +49,8 @@ PROGRAMS = {
     "callee's parameters": "g = graph.task([lambda a, b: a, lambda b, a: a][VALUE - 1])\ndef f(): return g(1, 2)",
     "method of a value": "from dataclasses import *\n@dataclass\nclass A:\n  def m(self): return VALUE\n"
     "@graph.task\ndef g(): return A()\ndef f(): return g().m()",
+    "annotation": "def g(n: VALUE): pass\ndef f(): return g.__annotations__['n']",
+    "special name": "__all__ = [VALUE]\ndef f(): return globals()['__all__'][0]",
     "callee unwrapped": "@graph.task\ndef g(): return VALUE\ndef f(): return g.__wrapped__()",
 }
 
@@ -117,6 +119,33 @@ def test_modules(workspace, script, top, body, is_precise):
     assert script(program) == ["1"]
     workspace.write("pack/helpers.py", "N = 2\ndef used(): return N\ndef unused(): return 1")
     assert script(program) == ["ran", "2"]
+
+
+def test_modules_that_only_the_running_task_can_find(workspace, script):
+    program = """
+        import importlib.util, pack, pkgutil
+        sys.dont_write_bytecode = False
+        @graph.task
+        def by_path():
+            print("ran")
+            spec = importlib.util.spec_from_file_location("plugin", "plugin.py")
+            spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+            return module.N
+        @graph.task
+        def data():
+            return int(pkgutil.get_data("pack", "data"))
+        @graph.task
+        def late(turn):
+            sys.path.append("lib")
+            import hidden
+            return hidden.N
+        with graph: print(by_path(), data(), late(1), late(2))
+    """
+    for value in "1", "22":
+        workspace.sh(f"mkdir -p pack lib; :>pack/__init__.py; echo {value} >pack/data")
+        workspace.sh(f"echo N={value} | tee plugin.py lib/hidden.py")
+        assert script(program) == ["ran", *[value] * 4]
+    assert script(program) == ["22"] * 4
 
 
 def test_an_upgraded_package(workspace, script):

@@ -1,6 +1,8 @@
 """Files and variables, through the graph and behind its back."""
 
 import glob
+import importlib.util
+import multiprocessing.util
 import os
 import shutil
 import socket
@@ -34,6 +36,13 @@ def _through_a_copy():
 
 
 # What a task does; a change that alters its result; and one that must not rerun it.
+def _through_a_folder():
+    folder = os.open("d", os.O_RDONLY)
+    with open(os.open("f", os.O_RDONLY, dir_fd=folder)) as file:
+        os.close(folder)
+        return file.read()
+
+
 CASES = {
     "read": (lambda g: g.read_bytes("d/f"), "echo new >d/f", "touch d/f d/other"),
     "read a missing file": (lambda g: _or_none(lambda: g.read_text("d/no")), "touch d/no", "touch d/other"),
@@ -58,6 +67,8 @@ CASES = {
     "rglob": (lambda g: sorted(Path().rglob("*.c")), "mkdir d/e; touch d/e/a.c", "echo new >d/f"),
     "walk": (lambda g: [len(files) for _, _, files in os.walk("d")], "rm d/g; mkdir d/g", "echo new >d/f"),
     "a member's stat": (lambda g: sum(e.stat().st_size for e in os.scandir("d")), "echo longer >d/f", "touch x"),
+    "a name in an open folder": (lambda g: _through_a_folder(), "echo new >d/f", "touch f"),
+    "a plain name as a glob": (lambda g: list(Path().glob("d/new")), "touch d/new", "touch d/f"),
     "another thread": (lambda g: _in_a_thread(Path("d/f").read_text), "echo new >d/f", "touch d/f"),
     "the graph in another thread": (lambda g: _in_a_thread(g.read_text, "d/f"), "echo new >d/f", "touch d/f"),
     "a temporary copy": (lambda g: _through_a_copy(), "echo new >d/f", "touch d/g"),
@@ -134,6 +145,8 @@ def _connect_to_own_socket():
         (lambda: os.system("true"), "use graph.run"),
         (lambda: Path("/proc/uptime").read_text(), "no ordinary file"),
         (lambda: bare_stat("."), "stat under a name of its own"),
+        (lambda: os.waitpid(multiprocessing.util.spawnv_passfds(b"/bin/true", ["true"], []), 0), "use graph.run"),
+        (lambda: importlib.util.find_spec("plugin"), "find_spec"),
         (_connect_to_own_socket, "network"),
     ],
 )

@@ -36,18 +36,21 @@ class Summary(NamedTuple):
     fingerprint: str
     uses: tuple[Use, ...]
     imports: tuple[Import, ...]
+    names: frozenset[str]
+    """Of all its globals, attributes and imports."""
 
 
 @lru_cache(maxsize=4096)
 def summarise(code: CodeType) -> Summary:
     """It covers the functions, classes and comprehensions inside."""
     instructions = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    uses, imports = list(_uses(instructions)), list(_imports(instructions))
+    uses, imports, names = list(_uses(instructions)), list(_imports(instructions)), frozenset(code.co_names)
     for inner in (summarise(constant) for constant in code.co_consts if isinstance(constant, CodeType)):
         uses += inner.uses
         imports += inner.imports
+        names |= inner.names
     outside = [use for use in uses if not use.enclosed or use.name in code.co_freevars]
-    return Summary(_fingerprint(code), tuple(dict.fromkeys(outside)), tuple(dict.fromkeys(imports)))
+    return Summary(_fingerprint(code), tuple(dict.fromkeys(outside)), tuple(dict.fromkeys(imports)), names)
 
 
 def _fingerprint(code: CodeType) -> str:

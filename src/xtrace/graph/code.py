@@ -8,13 +8,16 @@ import gc
 import io
 import os
 import posix
+import re
 import sys
 from collections import deque
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import chain, islice
 from operator import is_
+from runpy import run_module
 from types import (
     BuiltinFunctionType,
     ClassMethodDescriptorType,
@@ -41,11 +44,15 @@ _OBJECT_LIMIT = 5_000_000
 # Their state is about when and where things are done, and not about what comes out.
 _INERT_PACKAGES = frozenset({"_thread", "_weakrefset", "concurrent", "logging", "threading"})
 _INERT_TYPES = frozenset({"_abc._abc_data", "weakref.WeakKeyDictionary", "os._Environ"})
-_HOLD_DATA = frozenset({"_thread._local", "concurrent.futures._base.Future"})
+_NOT_INERT = frozenset(
+    {"_thread._local", "concurrent.futures._base.Future", "concurrent.futures.process.ProcessPoolExecutor"}
+)
 # What Python adds to a class as it is used, or takes from its place in the file.
 _CLASS_BOOKKEEPING = frozenset({"__annotations__", "__firstlineno__", "__slotnames__", "_value2member_map_"})
 # Under names of their own, these get past the watch.
-_UNWATCHED = (posix.stat, posix.lstat, posix.access, posix.readlink, posix.getcwd, import_module, __import__, input)
+_UNWATCHED = (posix.stat, posix.lstat, posix.access, posix.readlink, posix.getcwd, __import__, input)
+_MODULE_LOOKUPS = (import_module, find_spec, run_module)
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 _GLANCE_LIMIT = 256
 _MEMO = type(cache(len))
 
@@ -117,7 +124,7 @@ class CodeFingerprints:
         kind = type(value)
         if kind in (list, tuple, dict, set, frozenset, MappingProxyType):
             return self._collection(value, within)
-        if kind in (FunctionType, BuiltinFunctionType) and value in _UNWATCHED:
+        if kind in (FunctionType, BuiltinFunctionType) and value in (*_UNWATCHED, *_MODULE_LOOKUPS):
             raise Unfollowable(f"{value.__name__} under a name of its own")
         if kind is FunctionType:
             return self._function(value)
@@ -157,7 +164,10 @@ class CodeFingerprints:
             label = f"{function.__globals__.get('__name__')}.{code.co_qualname} {version}"
             return label, map(self._references.content, function.__closure__ or ())
         own = function.__name__, function.__defaults__, function.__kwdefaults__, vars(function) or None
-        return summarise(code).fingerprint, (*own, *self._references.of(function))
+        summary = summarise(code)
+        if lookups := summary.names.intersection(lookup.__name__ for lookup in _MODULE_LOOKUPS):
+            raise Unfollowable(min(lookups))
+        return f"{summary.fingerprint} {_annotations(function)}", (*own, *self._references.of(function))
 
     def _module(self, module: ModuleType) -> _Parts:
         if version := module_version(module.__name__):
@@ -179,6 +189,14 @@ class CodeFingerprints:
 
 def class_name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _annotations(function: FunctionType) -> str:
+    """As text, since code that names a class there rarely depends on what the class does."""
+    try:
+        return _ADDRESS.sub("", repr(function.__annotations__))
+    except Exception:  # From Python 3.14 on, they are evaluated now.
+        return ""
 
 
 def _refuse_native(module: str) -> None:
@@ -231,7 +249,7 @@ def _is_inert(value: object) -> bool:
     kind = type(value)
     if isinstance(value, io.IOBase):
         return value.closed or not value.readable()
-    if class_name(kind) in _HOLD_DATA:
+    if class_name(kind) in _NOT_INERT:
         return False
     is_standard = module_version(kind.__module__) == PYTHON
     return is_standard and (kind.__module__.partition(".")[0] in _INERT_PACKAGES or class_name(kind) in _INERT_TYPES)

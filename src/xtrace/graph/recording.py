@@ -30,7 +30,7 @@ class Recording:
         self.outputs: set[str] = set()
         """Real paths, like all below. Some may be gone again."""
         self.declared: dict[str, Digest] = {}
-        self._files, self._roots, self._cwd, self._warn = files, roots, cwd, warn
+        self.files, self._roots, self._cwd, self._warn = files, roots, cwd, warn
         self._uses: list[Edge | Inputs] = []
         self._tasks: set[str] = set()
         self._made: dict[str, bool] = {}
@@ -63,7 +63,7 @@ class Recording:
         """The callee may read what this task has made. While marking, it must not be asked unless that is in place."""
         self._check_opened()
         for path in filter(os.path.lexists, dict.fromkeys(self._newly_made)):
-            self._uses.append(self._files.ask(CONTENT, self._portable(path)))
+            self._uses.append(self.files.ask(CONTENT, self._portable(path)))
         self._answers.clear()
         self._newly_made.clear()
 
@@ -82,7 +82,7 @@ class Recording:
         """The task is about to put a question about a file behind the graph's back."""
         if not self._is_input(question, path):
             return
-        edge = self._anchored(self._files.ask(question, path))
+        edge = self._anchored(self.files.ask(question, path))
         self.depend(edge)
         self._glimpses[edge[0]] = real = _real(question, path)
         if question == CONTENT:
@@ -123,7 +123,7 @@ class Recording:
         """Its edges, in order."""
         self._check_opened()
         if not self._made:
-            return [use.edge(self._files.memo) if isinstance(use, Inputs) else use for use in self._uses]
+            return [use.edge(self.files.memo) if isinstance(use, Inputs) else use for use in self._uses]
         gone = {path for path in self._made if not os.path.lexists(path)}
         if any(self._made[path] for path in gone):
             # It removed something. No replay does that on a task's behalf.
@@ -140,7 +140,7 @@ class Recording:
     def _final_edge(self, use: Edge | Inputs, is_own: Callable[[str, bool], bool]) -> Edge | None:
         if isinstance(use, Inputs):
             inputs = use.without(lambda entry: is_own(self._absolute(entry), entry.kind in (Kind.PROBE, Kind.MISS)))
-            return inputs.edge(self._files.memo)
+            return inputs.edge(self.files.memo)
         key = use[0]
         by_the_way = key[0] not in (CONTENT, *_LISTINGS)
         return None if key in self._glimpses and is_own(self._glimpses[key], by_the_way) else use
@@ -151,7 +151,7 @@ class Recording:
             self.depend_on_location()
         if real != os.path.abspath(path):
             resolved = path if os.path.realpath(path) == real else os.path.dirname(path)
-            self.depend(self._anchored(self._files.ask(PLACE, resolved)))
+            self.depend(self._anchored(self.files.ask(PLACE, resolved)))
 
     def _make(self, real: str, *, existed: bool, is_output: bool) -> None:
         self._made.setdefault(real, existed)
@@ -171,7 +171,7 @@ class Recording:
 
     def _check_opened(self) -> None:
         """A file was hashed before the task read it, so it must not have changed in between."""
-        if not all(real in self._made or self._files.is_unchanged(edge) for edge, real in self._opened):
+        if not all(real in self._made or self.files.is_unchanged(edge) for edge, real in self._opened):
             self.give_up()
         self._opened.clear()
 

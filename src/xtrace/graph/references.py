@@ -16,6 +16,11 @@ UNBOUND = "\0unbound"
 _COLLECTIONS = (list, dict, set, deque, bytearray)
 _ADDITIONS = frozenset({"add", "append", "appendleft", "clear", "discard", "extend", "insert", "update"})
 _REACH_ALL_GLOBALS = frozenset({"eval", "exec", "globals"})
+# What Python adds to a module, or takes from its place.
+_MODULE_BOOKKEEPING = frozenset(
+    {"__annotate__", "__annotations__", "__builtins__", "__cached__", "__doc__", "__file__", "__loader__", "__name__"}
+    | {"__package__", "__path__", "__spec__", "__warningregistry__"}
+)
 _LIBRARY_SETTINGS = (str, bytes, int, float, list, tuple)
 
 
@@ -45,9 +50,7 @@ class References:
 
     def members(self, namespace: dict[str, Any]) -> tuple[object, ...]:
         """Of a module that is used as a whole."""
-        names = sorted(
-            name for name in namespace if not name.startswith("__") or name in ("__getattr__", "__version__")
-        )
+        names = sorted(namespace.keys() - _MODULE_BOOKKEEPING)
         return tuple((name, self._look_up(namespace, name)) for name in names)
 
     def content(self, cell: CellType) -> object:
@@ -87,10 +90,8 @@ def _is_standard(kind: type) -> bool:
 
 def _library_setting(module: ModuleType, name: str) -> object:
     """Such as `sys.argv`, which no version stands for."""
-    if (module.__name__, name) in {("sys", "stdin"), ("sys", "modules"), ("importlib", "import_module")}:
+    if (module.__name__, name) in {("sys", "stdin"), ("sys", "modules"), ("xtrace", "trace")}:
         raise Unfollowable(f"{module.__name__}.{name}")
-    if module.__name__ == "xtrace" and name == "trace":
-        raise Unfollowable("xtrace.trace")
     value = vars(module).get(name)
     return value if type(value) in _LIBRARY_SETTINGS else None
 

@@ -7,7 +7,7 @@ from functools import partial
 from threading import get_ident
 from typing import Any, TypeAlias
 
-from xtrace.graph import attention
+from xtrace.graph import attention, imports
 from xtrace.graph.depth import is_stack_half_full, on_fresh_stack
 from xtrace.graph.green import TaskMarker
 from xtrace.graph.keeping import final_outputs, keep
@@ -188,6 +188,7 @@ class Revision:
             raise XtraceError(f"the task {task.name} outlived `with graph:`")
         if posix.getcwd() != self._program.cwd:
             raise XtraceError(f"the task {task.name} changed the working directory and did not change it back")
+        imports.depend_on_lasting_modules(recording)
         try:
             return recording, self._program.codec.encode(value)
         except NotPlain as cause:

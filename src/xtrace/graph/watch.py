@@ -4,6 +4,8 @@ Python audits the opening, listing and changing of files, and the starting of pr
 its kin or the reading of variables, so those are wrapped for as long as a revision is open.
 """
 
+import _posixsubprocess
+import glob
 import os
 import posix
 import sys
@@ -14,16 +16,25 @@ from functools import cache, partial, wraps
 from types import FrameType
 from typing import Any
 
-from xtrace.graph import attention, environment
+from xtrace.graph import attention, environment, imports
 from xtrace.graph.files import ACCESS, CONTENT, LINK, MEMBERS, NAMES, STATUS, TYPE
 from xtrace.graph.libraries import library_version
 from xtrace.graph.recording import Recording
 
-_IMPORT_SYSTEM = ("<frozen importlib", "<frozen zipimport")
 # Functions of the standard library that call `stat` and use only the type.
 _TYPE_TESTS = frozenset(
     {"exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink"}
-    | {"realpath", "_joinrealpath", "resolve", "_samefile", "copyfile", "_rmtree_safe_fd", "rmtree"}
+    | {
+        "realpath",
+        "_joinrealpath",
+        "resolve",
+        "_samefile",
+        "copyfile",
+        "_rmtree_safe_fd",
+        "rmtree",
+        "select_exists",
+        "_rmtree_safe_fd_step",
+    }
 )
 _CAPABILITIES = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks, os.supports_effective_ids)
 
@@ -33,10 +44,16 @@ def _path(given: Any, folder: int | None = None) -> str | None:
     try:
         path = os.fsdecode("." if given is None else given)
         if folder is not None and folder >= 0:
-            path = os.path.join(posix.readlink(f"/proc/self/fd/{folder}"), path)
+            path = _from_folder(folder, path)
     except (TypeError, OSError):
         return None
     return None if not path or "\0" in path or (path[0] == "/" and library_version(path)) else path
+
+
+def _from_folder(folder: int, path: str) -> str:
+    """Relative if it can be, so that another checkout checks its own file."""
+    real = posix.readlink(f"/proc/self/fd/{folder}")
+    return os.path.join(real if library_version(f"{real}/") else os.path.relpath(real), path)
 
 
 def _opening(task: Recording, _: FrameType, given: object, mode: object, flags: int) -> None:
@@ -53,6 +70,16 @@ def _opening(task: Recording, _: FrameType, given: object, mode: object, flags: 
         task.noticed(CONTENT, path)
         if access != os.O_RDONLY and exists:
             task.writes(path, follow=True)
+
+
+def _opening_in_folder(task: Recording, caller: FrameType, given: object, flags: int, folder: int) -> None:
+    if path := _path(given, folder):
+        _opening(task, caller, path, None, flags)
+
+
+def _importing(task: Recording, caller: FrameType, given: object, mode: object, flags: int) -> None:
+    if flags & os.O_ACCMODE == os.O_RDONLY and (path := _path(given)):
+        imports.opening(task, caller, path)
 
 
 def _listing(task: Recording, _: FrameType, given: object) -> None:
@@ -165,10 +192,13 @@ def _report(note: Callable[..., None], *arguments: object) -> None:
     """To be called straight from a hook or a wrapper."""
     if not attention.concerned() or not (caller := sys._getframe(1).f_back):
         return
-    if not caller.f_code.co_filename.startswith(_IMPORT_SYSTEM):
-        with attention.unwatched() as tasks:
-            for task in tasks:
-                note(task, caller, *arguments)
+    if caller.f_code.co_filename.startswith(imports.IMPORT_SYSTEM):
+        if note is not _opening:
+            return
+        note = _importing
+    with attention.unwatched() as tasks:
+        for task in tasks:
+            note(task, caller, *arguments)
 
 
 def _stating(task: Recording, caller: FrameType, given: object, options: dict[str, Any], *, follow: bool) -> None:
@@ -213,6 +243,20 @@ def _wrap(original: Callable[..., object], note: Callable[..., None]) -> Callabl
     return wrapper
 
 
+def _wrap_open(original: Callable[..., int]) -> Callable[..., int]:
+    """Its audit event does not tell of a `dir_fd`."""
+
+    @wraps(original)
+    def wrapper(path: Any, flags: int, mode: int = 0o777, *, dir_fd: int | None = None) -> int:
+        if dir_fd is None:
+            return original(path, flags, mode)
+        _report(_opening_in_folder, path, flags, dir_fd)
+        with attention.unwatched():
+            return original(path, flags, mode, dir_fd=dir_fd)
+
+    return wrapper
+
+
 def _wrap_environ(original: Callable[..., object]) -> Callable[..., object]:
     def wrapper(environ: object, *name: str | bytes) -> object:
         _report(lambda task, _: task.depend(environment.variable_edge(*name) if name else environment.names_edge()))
@@ -223,7 +267,7 @@ def _wrap_environ(original: Callable[..., object]) -> Callable[..., object]:
 
 def _install_wrappers(undo: ExitStack) -> None:
     def replace(owner: object, name: str, wrapper: Callable[..., object]) -> None:
-        original = getattr(owner, name)
+        original = vars(owner)[name]
         undo.callback(setattr, owner, name, original)
         setattr(owner, name, wrapper)
         # shutil asks these sets what a function can do.
@@ -233,6 +277,12 @@ def _install_wrappers(undo: ExitStack) -> None:
 
     for name, note in _WRAPPED.items():
         replace(os, name, _wrap(getattr(os, name), note))
+    replace(os, "open", _wrap_open(os.open))
+    # multiprocessing starts its processes with this.
+    replace(_posixsubprocess, "fork_exec", _wrap(_posixsubprocess.fork_exec, _STARTS_A_PROCESS))
+    # Path.glob of Python 3.13.0 has its own name for lstat.
+    if "lstat" in getattr(globber := vars(glob).get("_StringGlobber"), "__dict__", ()):
+        replace(globber, "lstat", staticmethod(os.lstat))
     for name in ("__getitem__", "__iter__"):
         replace(type(os.environ), name, _wrap_environ(getattr(type(os.environ), name)))
 
