@@ -22,6 +22,8 @@ echo 'fn f() {}' >a.rs; mkdir -p debug/deps
 echo 'string(RANDOM x)' >random.cmake
 echo 'file(READ /dev/urandom x LIMIT 1)' >device.cmake
 echo 'file(READ f x)' >read.cmake; cat read.cmake >time.cmake; echo 'file(TIMESTAMP f x)' >>time.cmake
+echo 'import os; os.fstat(os.open("f", 0)).st_mtime' >time.py
+printf '%s\\n' '--- f\t2001-01-01 00:00' '+++ f\t2001-01-01 00:00' '@@ -1 +1 @@' -a +b >f.diff
 echo 'project(p NONE)' >CMakeLists.txt; echo ': $RANDOM' >libtool
 echo 'package a' >a.go; echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
@@ -39,6 +41,10 @@ def has_reason(reason):
 
 def is_entry(name):
     return lambda seen: name in seen.entries or name in seen.paths
+
+
+def lists(path):
+    return lambda seen: any(entry[:2] == (path, "enumerate") for entry in seen.run.pathset.entries)
 
 
 def depends(seen):
@@ -75,25 +81,34 @@ ROWS = {
     "shell-terminal": (has_reason("device"), ": </dev/tty; true", ":"),
     "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
     "make-cwd": (located, "make -f uses-cwd.mk", "make -f plain.mk"),
+    "lto-make": (lists("/tmp"), "make -f /dev/null /tmp/absent.o", "gcc -flto=2 a.c"),
     "shell-times": (is_stamped("f"), ":; test -s f", ":; test -f f"),
     "shell-newer": (is_stamped("f"), ":; test f -nt d; read x <f", ":; test -f f; read x <f"),
     "shell-host": (asks_host, ": $HOSTNAME", ":"),
+    "shell-limits": (has_reason("machine"), ":; ulimit -n", ":"),
     "shell-random": (has_reason("random"), ": $RANDOM", ": $NOT_RANDOM"),
     "shell-clock": (has_reason("clock"), ": $EPOCHSECONDS", ":"),
     "libtool": (has_reason("random"), "bash libtool --mode=execute", "bash libtool --mode=link"),
     "file-tools": (located, "basename {root}", "cat {root}/f"),
     "file-tools-times": (is_stamped("g"), "cp -u f g", "cp f g"),
     "file-tools-output": (is_entry("o"), "mv -n f o", "mv g o"),
+    "file-tools-update": (is_stamped("f"), "cp -u f o", "cp f o"),
     "copies-times": (is_stamped("f"), "gzip -c f", "sort f"),
+    "script-times": (is_stamped("f"), "python3 -SB time.py", "python3 -SBc open('f')"),
+    "perl-times": (is_stamped("f"), "perl -e open(F,f);-M(F)", "perl -MPOSIX -e open(F,f)"),
     "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
     "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
     "copies-folder-times": (is_stamped("d"), "stat -c %Y d", "test -d d"),
     "tar-create": (is_stamped("d"), "tar cf o d", ":; tar cf o -T/dev/null; tar xf o -C d"),
     "touch-reference": (is_stamped("d"), "touch -r d o", "touch d"),
+    "date-reference": (is_stamped("d"), "date -ur d", "date -d @0"),
+    "test-newer": (is_stamped("d"), "[ d -nt f ]", "[ -d d ]"),
     "long-listing": (is_stamped("d"), "ls -ld d", "ls -d d"),
     "find-times": (is_stamped("d"), "find d -newer f", "find d"),
     "find-age": (has_reason("clock"), "find d -mmin 5", "find d"),
     "date": (depends, "date -d tomorrow", "date -d @0"),
+    "date-fixed": (has_reason("clock"), "date -d @0 -d now", "date -ud @0 +%F"),
+    "patch-clock": (has_reason("clock"), "patch -T f f.diff", "patch f f.diff"),
     "chance": (has_reason("random"), "shuf f", "sort f"),
     "perl-seed": (has_reason("random"), "perl -e rand", "perl -MPOSIX -e 1"),
     "awk-clock": (has_reason("clock"), "awk BEGIN{{srand()}}", "awk BEGIN{{rand()}}"),
@@ -112,6 +127,7 @@ ROWS = {
     "go-cache": (lambda seen: "go-build" in str(seen.paths), "go list a.go", "go build a.go"),
     "stat-all": (has_reason("machine"), "stat f", "stat -c %s f"),
     "stat-inode": (has_reason("machine"), "stat -c %i f", "stat -c %s f"),
+    "flock-impatient": (has_reason("machine"), "flock -n f true", "flock f true"),
     "machine-facts": (has_reason("machine"), "nproc", "uname"),
 }
 
@@ -196,6 +212,7 @@ def test_a_miss_stays_when_another_tool_makes_the_file_later(box):
         ["cat", "up"],
         ["readlink", "/proc/self/cwd"],
         "echo ${PWD##*/}",
+        "cd /; cd -",
     ],
 )
 def test_ways_to_learn_the_location(box, command):
@@ -216,6 +233,12 @@ def test_a_shell_that_compares_times_does_not_depend_on_that_of_its_own_folder(b
     box.sh("mkdir d; touch f d/f")
     seen = box.trace(["bash", "-c", "[ f -nt o ] && cp f o"], cwd=cwd)
     assert (seen.stamped, seen.reasons) == ({os.path.join(cwd, "f")}, set())
+
+
+@pytest.mark.parametrize("test", ["f -ef g", "-O f", "-G f"])
+def test_a_shell_that_asks_whose_file_it_is_depends_on_its_stamp(box, test):
+    box.sh("touch f g")
+    assert "f" in box.trace(f"[ {test} ] || true").stamped
 
 
 def test_dotdot_within_a_root_is_no_way_to_learn_it(box):
