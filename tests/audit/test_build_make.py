@@ -125,6 +125,12 @@ FAULTS = {
         [("write-after-miss", "out", "one")],
         "out: | one",
     ),
+    "a header in a searched folder that is not there yet": (
+        "all: out near/far\nnear/far:\n\tmkdir near; touch $@\n"
+        "out: src/far\n\techo '#include <far>' | gcc -E -Inear -Isrc -o out -\n",
+        [("write-after-miss", "out", "near/far")],
+        "out: near/far",
+    ),
     "two makes": (
         {
             "Makefile": ".PHONY: lib app\nall: lib app\nlib app:\n\t$(MAKE) -C $@\n",

@@ -1,8 +1,10 @@
 """The four faults of a build's graph, each with the line that mends it."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 
 from xtrace.audit.buildgraph.creation import creator
@@ -35,6 +37,9 @@ class Faults:
                 yield from self._reads_of_source(uses)
         for step in self._steps:
             yield from self._folders_not_waited_for(step)
+        for uses in self._uses.values():
+            if uses.folder_maker:
+                yield from self._shadows_in(uses)
 
     def _double_writes(self, uses: Uses) -> Iterator[Finding]:
         for first, second in pairwise(uses.writers):
@@ -106,6 +111,30 @@ class Faults:
         outcome = "missed it" if step in uses.missers else "found it this time"
         message = f"{_name(step)} looks for {uses.path} and {outcome}, but does not wait for {_maker(rival, uses.path)}"
         return self._finding("write-after-miss", uses.path, step, process, message, _wait(step, rival))
+
+    def _shadows_in(self, folder: Uses) -> Iterator[Finding]:
+        """A compiler drops a missing folder from its search, so it never asks for the header that appears there."""
+        names = self._evidence.lineage.names
+        searchers = [step for step in folder.missers if not names(folder.lookers[step]).isdisjoint(COMPILERS | LINKERS)]
+        for step in sorted(searchers, key=lambda step: step.process):
+            for read in self._reads.get(step, ()):
+                for tail in (read[slash:] for slash, letter in enumerate(read) if letter == "/"):
+                    shadow = self._uses.get(folder.path + tail)
+                    if shadow and shadow.path != read and (rival := self._rival(step, shadow)):
+                        message = (
+                            f"{_name(step)} missed {folder.path} and read {read}, "
+                            f"but does not wait for {_name(rival)} to make {shadow.path}"
+                        )
+                        process, fix = folder.lookers[step], _depend(step, shadow.path, rival)
+                        yield self._finding("write-after-miss", shadow.path, step, process, message, fix)
+
+    @cached_property
+    def _reads(self) -> dict[Step, list[str]]:
+        reads = defaultdict(list)
+        for uses in self._uses.values():
+            for step in uses.readers:
+                reads[step].append(uses.path)
+        return reads
 
     def _rival(self, step: Step, uses: Uses) -> Step | None:
         """A writer that may run before, during or after the step."""

@@ -80,7 +80,7 @@ class UseFinder:
             if job and (step := self._steps.of_job.get(job)) and (op in WRITES or not job.is_housekeeping):
                 _note(uses, step, process, op)
         if is_folder:
-            return Uses(path, lookers=uses.lookers, folder_maker=uses.folder_maker)
+            return Uses(path, lookers=uses.lookers, missers=uses.missers, folder_maker=uses.folder_maker)
         for users in (uses.readers, uses.followers, uses.lookers):
             for step in users.keys() & uses.writers.keys():
                 del users[step]
