@@ -82,6 +82,16 @@ def test_a_toolchain_in_the_home_folder(audit, workspace):
     assert (f"{home}/sdk", 2) in report.system
 
 
+def test_a_version_managers_own_settings(audit, workspace):
+    workspace.sh("mkdir -p ~/.up/toolchains/1/bin; cp /usr/bin/cat ~/.up/toolchains/1/bin/tool; echo >~/.up/default")
+    assert audit("~/.up/toolchains/1/bin/tool ~/.up/default a.c", inputs=["a.c"]).findings == []
+
+
+def test_a_search_through_the_folders_above_the_checkout_counts_once(audit):
+    report = audit("cat a.c; test -e package.json || test -e ../package.json || test -e ../other || :", inputs=["a.c"])
+    assert [finding.path.rpartition("/")[2] for finding in report.findings] == ["package.json", "other"]
+
+
 def test_a_tools_cache_counts_once_and_can_be_allowed_by_a_glob_inside_it(audit, workspace):
     script = "mkdir -p ~/.cache/tool/$$; cd ~/.cache/tool/$$; touch a b c"
     folder = f"{workspace.env['HOME']}/.cache/tool"

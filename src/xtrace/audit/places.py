@@ -1,6 +1,7 @@
 """Where a path lies: under a root, in the system or a toolchain, in the home folder, or elsewhere."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
@@ -17,6 +18,8 @@ KERNEL_FOLDERS = ("/proc/", "/sys/", "/dev/")
 _SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH")
 _PROGRAM_FOLDERS = ("bin", "sbin", "libexec", "shims")
 _INSTALLED_PARTS = (*_PROGRAM_FOLDERS, "lib", "lib64", "include", "pyvenv.cfg")
+# rustup, pyenv, nvm and asdf keep their choice of a version beside the versions.
+_VERSION_MANAGER = re.compile(r"(.*/\.\w+)/(?:toolchains|versions|installs)/")
 
 
 class Places:
@@ -64,6 +67,8 @@ class Places:
         holds_ours = any(is_within(place, prefix) for place in (self.home, self._roots.workspace))
         if holds_ours or prefix in (f"{self.home}/.local", f"{self.home}/.cargo"):
             yield from (f"{prefix}/{part}" for part in _INSTALLED_PARTS)
+        elif manager := _VERSION_MANAGER.match(prefix):
+            yield manager[1]
         else:
             yield prefix
 

@@ -9,6 +9,7 @@ from xtrace.audit.declarations import add_flag, has_wildcard, wildcard_part
 from xtrace.audit.depfiles import find_depfiles
 from xtrace.audit.evidence import READS, Evidence
 from xtrace.audit.finding import Finding
+from xtrace.audit.places import is_within
 from xtrace.audit.rules import Level
 from xtrace.audit.tools import MAKES, SEARCHERS
 from xtrace.model.pathset import Entry, Kind
@@ -88,10 +89,14 @@ class _UndeclaredUse:
     def _is_search(self, path: str) -> bool:
         """Tools also look for their settings in each folder above the checkout, and in the home folder."""
         places, name = self._evidence.places, os.path.basename(path)
-        if path.startswith("/") and (name.startswith(".") or places.is_in_home(path)):
+        if path.startswith("/") and (name.startswith(".") or places.is_in_home(path) or self._is_upward_search(path)):
             return True
         is_on_search_path = self._evidence.absolute(path) in places.search_folders or name in self._names_found
         return is_on_search_path or bool(_RUNTIME_SEARCH.search(path))
+
+    def _is_upward_search(self, path: str) -> bool:
+        folder, name = os.path.split(path)
+        return is_within(self._evidence.roots.workspace, folder) and f"${{ROOT}}/{name}" in self._evidence.by_path
 
     def _tested(self, path: str, process: int | None, remark: str, level: Level) -> Finding:
         evidence = self._evidence

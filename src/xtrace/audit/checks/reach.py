@@ -105,4 +105,6 @@ def check_obstacles(evidence: Evidence) -> Iterator[Finding]:
         elif reason not in have_a_rule and (key := (reason, evidence.name(process))) not in told:
             told.add(key)
             fix = _OBSTACLE_FIXES.get(reason, "avoid this, or if it cannot reach the outputs, --ignore its path")
+            if reason not in _OBSTACLE_FIXES and evidence.name(process) == "ninja":
+                fix = "cache its steps rather than the whole, with `xtrace build`"
             yield evidence.finding("uncacheable", "", process, f"the run cannot be cached: {detail}", fix)

@@ -1,6 +1,7 @@
 """The paths of the checkout and the home folder in an output."""
 
 import os
+import re
 from collections.abc import Iterator
 
 from xtrace.audit.content import elf
@@ -11,6 +12,7 @@ from xtrace.audit.content.words import WORD_BYTES, is_text, occurrences, surroun
 from xtrace.audit.evidence import Evidence
 
 _COMPILERS = ("cc1", "cc1plus", "clang", "clang++")
+_DEPFILE = re.compile(rb"[^:\n]{1,4096}: ")
 _NAME_BYTES = WORD_BYTES | frozenset(b"-+")
 # A path as short as /src or /home/a may be the end of another, or be meant for another machine.
 _DISTINCTIVE_LENGTH = 12
@@ -56,6 +58,9 @@ class PathDetector:
         evidence = self._evidence
         if piece.header:
             return "give the archiver relative paths, as with tar -C"
+        is_compiled = evidence.ran("rustc", *_COMPILERS)
+        if is_compiled and not piece.names and is_text(piece.data) and _DEPFILE.match(piece.data):
+            return "give the compiler relative paths, or leave this depfile out of the outputs"
         if evidence.ran("rustc"):
             return f"compile with --remap-path-prefix={folder}=."
         if evidence.ran("go"):
@@ -63,8 +68,7 @@ class PathDetector:
         if self._is_run_path(folder, writer):
             return "make the run path relative, as in -Wl,-rpath,'$ORIGIN'"
         if piece.data.startswith(elf.MAGIC) or "debug_" in piece.member or evidence.ran(*_COMPILERS):
-            is_depfile = not piece.names and is_text(piece.data) and b": " in piece.data[:4096]
-            return "give the compiler relative paths" if is_depfile else f"compile with -ffile-prefix-map={folder}=."
+            return f"compile with -ffile-prefix-map={folder}=."
         return "write a path relative to the workspace or to the output"
 
     def _is_run_path(self, folder: str, writer: int | None) -> bool:
