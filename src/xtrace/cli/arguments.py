@@ -49,13 +49,17 @@ def _formatter(prog: str) -> argparse.HelpFormatter:
     return argparse.RawDescriptionHelpFormatter(prog, max_help_position=34, width=HELP_WIDTH)
 
 
+def described(summary: str, example: str) -> dict[str, Any]:
+    """A parser's texts before and after its options."""
+    return {"description": f"{summary[0].upper()}{summary[1:]}.", "epilog": f"example:\n  {example.replace('%', '%%')}"}
+
+
 @cache
 def parser_for(subcommand: Subcommand) -> Parser:
     parser = Parser(
         prog=f"xtrace {subcommand.name}",
         usage="%(prog)s [OPTIONS] -- CMD..." if subcommand.takes_command else None,
-        description=f"{subcommand.summary[0].upper()}{subcommand.summary[1:]}.",
-        epilog=f"example:\n  {subcommand.example.replace('%', '%%')}",
+        **described(subcommand.summary, subcommand.example),
     )
     parser.set_defaults(setting_flags=())
     if add_arguments := getattr(subcommand.load(), "add_arguments", None):

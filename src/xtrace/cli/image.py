@@ -7,6 +7,7 @@ from argparse import ArgumentParser
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
+from xtrace.cli.arguments import described
 from xtrace.cli.call import Call
 from xtrace.cli.progress import Progress
 from xtrace.cli.recorded import add_run_argument, load_recorded
@@ -26,23 +27,24 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(required=True, metavar="ACTION")
 
-    def action(name: str, work: Callable[[Catalog, Call], None], summary: str) -> ArgumentParser:
-        inner = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+    def action(name: str, work: Callable[[Catalog, Call], None], summary: str, example: str) -> ArgumentParser:
+        inner = actions.add_parser(name, help=summary, **described(summary, f"xtrace image {name} {example}"))
         inner.set_defaults(work=work)
         return inner
 
-    building = action("build", _build, "make an image from this machine's apt sources")
+    building = action("build", _build, "make an image from this machine's apt sources", "gcc --package bison")
     building.add_argument("recipe", metavar="RECIPE", help=", ".join(recipe_names()))
     building.add_argument("--name", help="what to call it (default: as the recipe)")
     building.add_argument("--package", action="append", default=[], metavar="NAME", help="also install this package")
-    importing = action("import", _import, "make an image from a tar of a root file system")
-    importing.add_argument("name", metavar="NAME")
+    importing = action("import", _import, "make an image from a tar of a root file system", "debian rootfs.tar")
+    importing.add_argument("name", metavar="NAME", help="what to call it")
     importing.add_argument("archive", metavar="TAR", help="it may be compressed; - is stdin")
-    packing = action("pack", _pack, "make the smallest image that can rerun a recorded command")
-    packing.add_argument("name", metavar="NAME")
+    packing = action("pack", _pack, "make the smallest image that can rerun a recorded command", "tiny")
+    packing.add_argument("name", metavar="NAME", help="what to call it")
     add_run_argument(packing)
-    action("list", _list, "list the images").add_argument("--json", action="store_true", help="print them as JSON")
-    action("remove", _remove, "remove images").add_argument("names", nargs="+", metavar="NAME")
+    listing = action("list", _list, "list the images", "--json")
+    listing.add_argument("--json", action="store_true", help="print them as JSON")
+    action("remove", _remove, "remove images", "tiny").add_argument("names", nargs="+", metavar="NAME")
 
 
 def main(call: Call) -> int:

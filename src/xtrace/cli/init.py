@@ -17,7 +17,7 @@ from xtrace.settings.files import PROJECT_FILE
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--print", action="store_true", help=f"print the declarations, and leave {PROJECT_FILE} alone")
-    add_run_options(parser)
+    add_run_options(parser, caches=False)
 
 
 def before(call: Call) -> Reply:

@@ -9,6 +9,8 @@ from xtrace.cli.reports import REPORTS
 from xtrace.settings.layers import GivenFlag
 from xtrace.settings.table import BY_KEY
 
+_CACHE_KEYS = ("cache", "cache-mode", "cache-level", "remote", "remote-read-only", "executor")
+
 
 class _SettingAction(argparse.Action):
     """Only notes the flag. Its value is checked with those from variables and files."""
@@ -30,8 +32,12 @@ def add_setting_flags(parser: argparse.ArgumentParser, keys: Sequence[str] = tup
             )
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
-    add_setting_flags(parser)
+def add_run_options(parser: argparse.ArgumentParser, *, caches: bool = True) -> None:
+    """A subcommand that never caches still takes the flags that a wrapper's command line often has, to no effect."""
+    add_setting_flags(parser, [key for key in BY_KEY if caches or key not in _CACHE_KEYS])
+    if not caches:
+        parser.add_argument("--cache", action="store_true", help=argparse.SUPPRESS)
+        parser.add_argument("--remote", help=argparse.SUPPRESS)
     for report in REPORTS:
         parser.add_argument(f"--{report.name}", metavar="FILE", help=report.help)
     add_depfile_options(parser)
