@@ -66,9 +66,10 @@ def test_order_repeats_and_unknown_fields_do_not_matter():
         (EXAMPLE | {"entries": ["/a"]}, r"entries\[0\]: expected an object"),
         (EXAMPLE | {"entries": [{"path": "/a", "kind": "wrote"}]}, "the kind 'wrote'"),
         (EXAMPLE | {"entries": [{"path": "/\ud800", "kind": "read"}]}, "no file name can"),
+        (EXAMPLE | {"outputs": [{"path": "/a\0"}]}, "no file name can"),
         *(
             (EXAMPLE | {"outputs": [{"path": path}]}, r"outputs\[0\]: .* must start with")
-            for path in ["", "a", "/a/", "//a", "/a/../b", "${ROOT}/..", "${ROOT}x", "/a\0"]
+            for path in ["", "a", "/a/", "//a", "/a/../b", "${ROOT}/..", "${ROOT}x"]
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -1,10 +1,11 @@
 """A baseline: the findings that a build had when it was adopted, so that only new ones fail it."""
 
 import json
+import os
 from collections.abc import Iterable
 
 from xtrace.audit.finding import Finding
-from xtrace.model.document import check_format, field, optional_field, parse_json
+from xtrace.model.document import VersionError, check_format, field, optional_field, parse_json
 from xtrace.model.errors import XtraceError
 
 FORMAT = "xtrace-baseline"
@@ -28,7 +29,18 @@ def read_baseline(path: str) -> Baseline:
     except OSError as error:
         raise XtraceError(f"cannot read the baseline {path!r}: {error.strerror}") from None
     except XtraceError as error:
-        raise XtraceError(f"cannot use the baseline {path!r}: {error}") from None
+        raise type(error)(f"cannot use the baseline {path!r}: {error}") from None
+
+
+def check_replaceable(path: str) -> None:
+    """One that is missing or damaged may be written anew, but not one of another version."""
+    try:
+        if os.path.isfile(path):
+            read_baseline(path)
+    except VersionError:
+        raise
+    except XtraceError:
+        pass
 
 
 def _identity(record: object) -> tuple[str, str, str, str]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from xtrace.audit.depfile_syntax import parse_rules
 from xtrace.audit.evidence import Evidence
 from xtrace.audit.tools import BUILD_TOOLS
 from xtrace.model.pathset import OutputKind
@@ -12,9 +13,6 @@ from xtrace.record.response_files import read_small_file
 
 SUFFIXES = (".d", ".dep", ".deps", ".depfile", ".Po", ".Plo")
 _NAMING_FLAG = re.compile(r"(?:-MF|-Wp,-MM?D,|--dep(?:endency-)?file=?|-dependency-file)(.*)", re.DOTALL)
-_WORD = re.compile(r"(?:\\[ #:]|\S)+")
-_RULE = re.compile(r"((?:\\.|[^\\])+?):(?:\s+(.*))?")
-_ESCAPE = re.compile(r"\\([ #:])|\$(\$)")
 
 
 class Depfile(NamedTuple):
@@ -27,21 +25,10 @@ class Depfile(NamedTuple):
 
 def parse_depfile(text: str) -> tuple[list[str], list[str]] | None:
     """The targets that have prerequisites, and those. None for a file that is no depfile."""
-    targets: list[str] = []
-    prerequisites: list[str] = []
-    lines = [line.strip() for line in re.sub(r"\\\r?\n", " ", text.removeprefix("\ufeff")).split("\n")]
-    rules = [_RULE.fullmatch(line) for line in lines if line and not line.startswith("#")]
-    for rule in rules:
-        if not rule:
-            return None
-        if rule[2] or rule is rules[0]:
-            targets += _words(rule[1])
-            prerequisites += _words(rule[2] or "")
-    return (targets, prerequisites) if targets else None
-
-
-def _words(text: str) -> list[str]:
-    return [_ESCAPE.sub(r"\1\2", word) for word in _WORD.findall(text) if word != "|"]
+    rules = parse_rules(text) or []
+    real = [rule for rule in rules if rule.prerequisites or rule is rules[0]]
+    targets = [name for rule in real for name in rule.targets]
+    return (targets, [name for rule in real for name in rule.prerequisites]) if targets else None
 
 
 def find_depfiles(evidence: Evidence) -> Iterator[Depfile]:

@@ -1,6 +1,7 @@
 """Build records in the store: one for each run, and one beside each result that has steps inside it."""
 
 import io
+import json
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +10,8 @@ from itertools import count
 from xtrace.build.record import VERSION, BuildRecord, Step
 from xtrace.model.digest import Blob, Digest, digest_bytes
 from xtrace.model.errors import XtraceError
+from xtrace.model.shape import checked, is_text
+from xtrace.record.summary import parse_group
 from xtrace.store.protocol import Record, Store
 
 SIZE_LIMIT = 4 << 30
@@ -17,11 +20,11 @@ _TOTALS = struct.Struct("<IQQ")
 
 
 def run_key(run_id: str) -> Digest:
-    return digest_bytes(f"xtrace-build-of-run\0{run_id}".encode())
+    return digest_bytes(f"xtrace-build-of-run\0{VERSION}\0{run_id}".encode())
 
 
 def inner_key(strong: Digest) -> Digest:
-    return digest_bytes(f"xtrace-steps-inside\0{strong}".encode())
+    return digest_bytes(f"xtrace-steps-inside\0{VERSION}\0{strong}".encode())
 
 
 class _Collected(io.BytesIO):
@@ -75,9 +78,26 @@ def _read(store: Store, stored: Record) -> BuildRecord | None:
         return None
     try:
         record = BuildRecord.from_lines(data.decode("latin-1").split("\n"))
-    except XtraceError:
+        return _foreign(record) if stored.remote else record
+    except (XtraceError, ValueError, TypeError, AttributeError, RecursionError):
         return None
-    return replace(record, steps=[replace(s, is_foreign=True) for s in record.steps]) if stored.remote else record
+
+
+def _foreign(record: BuildRecord) -> BuildRecord:
+    """A record from a remote is checked whole, so that nothing trips over it later."""
+    known, last = {0}, 0
+    for step in checked(record).steps:
+        if step.id <= last or step.parent not in known or not step.argv or not _are_entries(json.loads(step.entries)):
+            raise ValueError("a malformed step")
+        known.add(last := step.id)
+    return replace(record, steps=[replace(step, is_foreign=True) for step in record.steps])
+
+
+def _are_entries(groups: dict[str, list[str]]) -> bool:
+    return all(
+        parse_group(group) and isinstance(paths, list) and all(paths) and is_text("".join(paths))
+        for group, paths in groups.items()
+    )
 
 
 def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:

@@ -7,7 +7,7 @@ import threading
 from argparse import ArgumentParser
 from dataclasses import replace
 
-from xtrace.audit.baseline import Baseline, baseline_text, read_baseline
+from xtrace.audit.baseline import Baseline, baseline_text, check_replaceable, read_baseline
 from xtrace.audit.examine import checked_allowlist, examine
 from xtrace.audit.formats import text
 from xtrace.audit.report import FORMATS, Report
@@ -110,7 +110,10 @@ def _destinations(call: Call) -> list[Destination]:
 
 
 def _baseline(call: Call) -> Baseline:
-    if call.options.baseline is None or call.options.update_baseline:
+    if call.options.baseline is None:
+        return frozenset()
+    if call.options.update_baseline:
+        check_replaceable(call.path(call.options.baseline))
         return frozenset()
     return read_baseline(call.path(call.options.baseline))
 

@@ -39,7 +39,8 @@ def read_candidate(file: BinaryIO, roots: Roots, env: Mapping[str, str]) -> tupl
     argv, inputs, outputs, ignore, pass_env = (
         [_placed(text, roots) for text in texts_field(saved, name)] for name in _LISTS
     )
-    cwd = roots.absolute(field(saved, "cwd", str))
+    if not (cwd := roots.absolute(field(saved, "cwd", str))).startswith("/"):
+        raise XtraceError(f"the action's cwd must start with / or ${{ROOT}}, unlike {cwd[:80]!r}")
     return pathset, Action(argv, cwd=cwd, env=env, inputs=inputs, outputs=outputs, ignore=ignore, pass_env=pass_env)
 
 

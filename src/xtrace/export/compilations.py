@@ -17,7 +17,8 @@ _TAKES_A_VALUE = re.compile(
     r"-([ABDFILTUeloxuz]|M[FJQT]|X.+|arch|aux-info|dump(base|base-ext|dir)|mllvm|target|wrapper|-param|-sysroot|-?include"
     r"|i(dirafter|framework|macros|multilib|nclude-pch|prefix|quote|sysroot|system|vfsoverlay|withprefix(before)?))"
 )
-_RESPONSE_FILE_DEPTH = 8
+# One may name itself. gcc gives up at this many too.
+_RESPONSE_FILE_LIMIT = 2000
 
 
 class Compilation(NamedTuple):
@@ -34,7 +35,7 @@ def compilations(argv: Sequence[str], cwd: str) -> list[Compilation]:
     argv = _without_launchers(argv)
     if not argv or not _DRIVER.fullmatch(os.path.basename(argv[0])):
         return []
-    arguments = [argv[0], *_expanded(argv[1:], cwd, _RESPONSE_FILE_DEPTH)]
+    arguments = [argv[0], *_expanded(argv[1:], cwd)]
     sources, output = _sources_and_output(arguments)
     return [
         Compilation(
@@ -59,10 +60,16 @@ def _without_launchers(argv: Sequence[str]) -> Sequence[str]:
     return argv
 
 
-def _expanded(words: Sequence[str], cwd: str, depth: int) -> Iterator[str]:
-    for word in words:
-        content = read_small_file(os.path.join(cwd, word[1:])) if depth and word.startswith("@") else None
-        yield from [word] if content is None else _expanded(split_response_file(content), cwd, depth - 1)
+def _expanded(words: Sequence[str], cwd: str) -> Iterator[str]:
+    pending, files = list(reversed(words)), 0
+    while pending:
+        word = pending.pop()
+        may_expand = word.startswith("@") and files < _RESPONSE_FILE_LIMIT
+        if may_expand and (content := read_small_file(os.path.join(cwd, word[1:]))) is not None:
+            pending += reversed(split_response_file(content))
+            files += 1
+        else:
+            yield word
 
 
 def _sources_and_output(arguments: list[str]) -> tuple[set[int], str | None]:

@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from xtrace.model.shape import checked
+
 FORMAT = "xtrace-history"
 VERSION = 1
 
@@ -53,6 +55,8 @@ class Entry(NamedTuple):
             fields["result"] = Result(
                 **{name: fields["result"][name] for name in Result._fields if name in fields["result"]}
             )
-            return cls(*[fields[name] for name in cls._fields])
+            entry = checked(cls(*[fields[name] for name in cls._fields]))
+            steps = entry.result.steps
+            return entry if entry.argv and (steps is None or steps.keys() >= {"total", "hit", "primed"}) else None
         except (ValueError, KeyError, TypeError, RecursionError):
             return None

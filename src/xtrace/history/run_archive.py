@@ -11,6 +11,8 @@ from xtrace.record.run import Run
 from xtrace.record.run_file import read_run, write_run
 
 PIECE = 1 << 16
+# It may unfold to 32,768 times its size.
+COMPRESSED_PIECE = 1 << 10
 
 _compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
 
@@ -24,7 +26,7 @@ def read_archive(file: BinaryIO, name: str) -> Run:
     frame = zstandard.ZstdDecompressor().decompressobj()
     try:
         with tempfile.TemporaryFile() as plain:
-            while piece := file.read(PIECE):
+            while piece := file.read(COMPRESSED_PIECE):
                 plain.write(frame.decompress(piece))
             if not frame.eof:
                 raise XtraceError("it is cut short")

@@ -12,6 +12,7 @@ from blake3 import blake3
 
 from xtrace.lookup.relocation import readable
 from xtrace.lookup.weak import Key
+from xtrace.model.shape import checked
 
 _VERSION = 1
 _SECRET_SIZE = 32
@@ -43,10 +44,10 @@ class Explanation(NamedTuple):
 
     @classmethod
     def decode(cls, text: str) -> "Explanation | None":
-        with suppress(ValueError, TypeError):
+        with suppress(ValueError, TypeError, RecursionError):
             version, *fields = json.loads(text)
-            if version == _VERSION:
-                return cls(*fields)
+            if version == _VERSION and (explanation := checked(cls(*fields))).arguments:
+                return explanation
         return None
 
 

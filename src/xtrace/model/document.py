@@ -4,10 +4,15 @@ import json
 from typing import Any, TypeVar
 
 from xtrace.model.errors import XtraceError
+from xtrace.model.shape import is_text, is_whole_number
 
 T = TypeVar("T")
 
 _TYPE_NAMES = {str: "a string", int: "a whole number", bool: "true or false", list: "a list", dict: "an object"}
+
+
+class VersionError(XtraceError):
+    """The file is of the right format, and of a version that this xtrace does not read."""
 
 
 def parse_json(data: bytes | str) -> object:
@@ -26,7 +31,7 @@ def check_format(document: object, name: str, version: int) -> None:
     if not isinstance(document, dict) or document.get("format") != name:
         raise XtraceError(f'not an {name} file: it lacks "format": "{name}"')
     if (found := field(document, "version", int)) != version:
-        raise XtraceError(f"this is version {found} of {name}, and this xtrace reads version {version}")
+        raise VersionError(f"this is version {found} of {name}, and this xtrace reads version {version}")
 
 
 def field(record: object, name: str, expected: type[T]) -> T:
@@ -42,6 +47,10 @@ def optional_field(record: object, name: str, expected: type[T]) -> T | None:
     value = record.get(name)
     if value is not None and type(value) is not expected:
         raise XtraceError(f'"{name}" must be {_TYPE_NAMES[expected]}, not {repr(value)[:40]}')
+    if expected is str and value is not None:
+        _check_text(name, str(value))
+    if expected is int and value is not None and not is_whole_number(value):
+        raise XtraceError(f'"{name}" does not fit in 64 bits')
     return value
 
 
@@ -53,4 +62,10 @@ def texts_field(record: object, name: str) -> list[str]:
     texts = list_field(record, name)
     if not all(isinstance(text, str) for text in texts):
         raise XtraceError(f'"{name}" must be a list of strings')
+    _check_text(name, "".join(texts))
     return texts
+
+
+def _check_text(name: str, text: str) -> None:
+    if "\0" in text or not is_text(text):
+        raise XtraceError(f'"{name}" holds a character that no file name can')

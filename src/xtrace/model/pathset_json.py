@@ -1,6 +1,5 @@
 """The --pathset format. A byte of a file name that is not UTF-8 is written as an escape from \\udc80 to \\udcff."""
 
-import os
 import re
 from collections.abc import Callable, Iterable
 from enum import StrEnum
@@ -86,10 +85,6 @@ def _path(record: object) -> str:
     path = field(record, "path", str)
     if not _CANONICAL_PATH.fullmatch(path):
         raise XtraceError(f"{path[:200]!r} must start with / or ${{ROOT}}, and have no empty, '.' or '..' part")
-    try:
-        os.fsencode(path)
-    except UnicodeEncodeError:
-        raise XtraceError(f"{path[:200]!r} holds a character that no file name can") from None
     return path
 
 

@@ -7,8 +7,9 @@ from stat import S_ISREG
 
 SIZE_LIMIT = 4 << 20
 
-_WORD = re.compile(r"""(?:[^\s"'\\]|\\.|"(?:[^"\\]|\\.)*+"|'[^']*+')++""", re.DOTALL)
-_QUOTING = re.compile(r"""\\(.)|["']""", re.DOTALL)
+_WORD = re.compile(r"""(?:[^\s"'\\]++|\\.?|"(?:[^"\\]++|\\.?)*"?|'(?:[^'\\]++|\\.?)*'?)+""", re.DOTALL | re.ASCII)
+_QUOTING = re.compile(r"""\\(.?)|"((?:[^"\\]++|\\.?)*)"?|'((?:[^'\\]++|\\.?)*)'?""", re.DOTALL)
+_ESCAPE = re.compile(r"\\(.?)", re.DOTALL)
 
 
 def read_small_file(path: str) -> bytes | None:
@@ -25,8 +26,13 @@ def read_small_file(path: str) -> bytes | None:
 
 
 def split_response_file(data: bytes) -> list[str]:
+    """As gcc does it: a backslash escapes inside either kind of quote, and a NUL ends the file."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
     else:
         text = os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
-    return [_QUOTING.sub(r"\1", word) for word in _WORD.findall(text)]
+    return [_QUOTING.sub(_unquote, word) for word in _WORD.findall(text.partition("\0")[0])]
+
+
+def _unquote(found: re.Match[str]) -> str:
+    return found[1] or _ESCAPE.sub(r"\1", found[2] or found[3] or "")

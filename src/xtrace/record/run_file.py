@@ -155,6 +155,8 @@ class _Loader:
         if field(record, "index", int) != len(self._processes):
             raise XtraceError(f"expected the process with index {len(self._processes)}")
         parent_index = optional_field(record, "parent_index", int)
+        if parent_index is None and self._processes:
+            raise XtraceError('"parent_index" is missing')
         return Process(
             len(self._processes),
             field(record, "pid", int),
@@ -175,9 +177,12 @@ class _Loader:
         for item in list_field(record, "entries"):
             self._entries.append(entry := parse_entry(item))
             if mode := optional_field(item, "mode", int):
+                if not 0 < mode < 1 << 16:
+                    raise XtraceError(f"{mode} is no file's mode")
                 self._before[entry.path] = State(mode, 0, 0, 0, 0, 0, 0)
 
     def _finish(self) -> Run:
+        self._known(0)
         for obstacle in self._run.obstacles:
             if obstacle.process is not None:
                 self._known(obstacle.process)
@@ -188,6 +193,8 @@ class _Loader:
 def _parse_context(header: object) -> Context:
     saved, roots = field(header, "action", dict), field(header, "roots", dict)
     folders = {name: field(roots, name, str) for name in [WORKSPACE, *roots]}
+    if relative := [name for name, folder in folders.items() if not folder.startswith("/")]:
+        raise XtraceError(f"the root {relative[0]!r} must be an absolute path")
     inputs, outputs, ignore, pass_env = (texts_field(saved, name) for name in _DECLARED)
     action = Action(
         texts_field(saved, "argv"),

@@ -3,6 +3,7 @@
 import codecs
 import os
 import pwd
+import re
 import stat
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,7 +11,10 @@ from typing import Any, NamedTuple
 from xtrace.model.errors import XtraceError
 
 PROJECT_FILE = "xtrace.toml"
+VERSION = 1
 SIZE_LIMIT = 4 << 20
+# tomllib takes time and memory by the square of a dotted key's length.
+_DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*"|'[^'\n]*+')[ \t]*+){64}"""
 # UTF-32's little-endian mark begins with UTF-16's.
 ENCODINGS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -23,8 +27,19 @@ class SettingsFile(NamedTuple):
     text: str
 
     def parse(self) -> dict[str, Any]:
+        """Without its version, which may be left out."""
+        keys = self._load()
+        if type(version := keys.pop("version", VERSION)) is not int:
+            raise XtraceError(f"{self.path}: version must be the number {VERSION}, not {version!r:.40}")
+        if version != VERSION:
+            raise XtraceError(f"{self.path} has version {version}, and this xtrace reads version {VERSION}")
+        return keys
+
+    def _load(self) -> dict[str, Any]:
         import tomllib
 
+        if re.search(_DEEP_KEY, self.text):
+            raise XtraceError(f"{self.path} is nested too deeply")
         try:
             return tomllib.loads(self.text)
         except ValueError as error:

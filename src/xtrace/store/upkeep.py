@@ -22,6 +22,7 @@ def usage(store: LocalStore) -> Usage:
 
 def collect_garbage(store: LocalStore, size_limit: int) -> int:
     """Remove what killed processes left, then what was used longest ago, and give the bytes freed."""
+    store.index.size()  # Refuses a store of a newer format before it is harmed.
     store.files.remove_abandoned_drafts()
     store.index.reconcile()
     before = store.index.size()

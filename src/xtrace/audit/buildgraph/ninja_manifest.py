@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from xtrace.audit.buildgraph.graph import UnknownGraph
 
 NESTING_LIMIT = 100
-_LINE = re.compile(r" *#.*\n?|(?:[^$\n]++|\$\r?\n|\$.)*+\n?|.")
+VALUE_SIZE_LIMIT = 64 << 20
+_LINE = re.compile(r" *#.*\n?|(?:[^$\n]++|\$\r?\n|\$.)*\n?|.")
 _CONTINUATION = re.compile(r"(\$\$)|\$\r?\n *")
-_TOKEN = re.compile(r"\|[|@]?|:|(?:[^$ :|]++|\$.)++")
+_TOKEN = re.compile(r"\|[|@]?|:|(?:[^$ :|]++|\$.)+")
 _REFERENCE = re.compile(r"\$(?:([$ :])|([\w-]+)|\{([\w.-]+)\})", re.ASCII)
 _BINDING = re.compile(r" *([\w.-]+) *= *(.*)", re.DOTALL)
 _NEEDS_NO_QUOTES = re.compile(r"[\w+./-]*", re.ASCII)
@@ -34,7 +35,10 @@ class Statement:
     """Not yet expanded."""
     of_file: ChainMap[str, str] = field(default_factory=ChainMap)
 
-    def value(self, name: str, *, for_shell: bool = False, depth: int = 0) -> str:
+    def value(self, name: str, *, for_shell: bool = False) -> str:
+        return self._value(name, for_shell, {}, 0)
+
+    def _value(self, name: str, for_shell: bool, expanded: Bindings, depth: int) -> str:
         if name in ("in", "in_newline", "out"):
             names = (self.outputs if name == "out" else self.inputs).get("", [])
             return ("\n" if name == "in_newline" else " ").join(map(_quote, names) if for_shell else names)
@@ -42,7 +46,11 @@ class Statement:
             return self.own.get(name, self.of_file.get(name, ""))
         if depth > NESTING_LIMIT:
             raise UnknownGraph(f"{self.place}: the variable {name} refers to itself")
-        return _expand(self.of_rule[name], lambda inner: self.value(inner, for_shell=for_shell, depth=depth + 1))
+        if name not in expanded:
+            expanded[name] = _expand(
+                self.of_rule[name], lambda inner: self._value(inner, for_shell, expanded, depth + 1)
+            )
+        return expanded[name]
 
 
 def read_statements(folder: str, file: str) -> list[Statement]:
@@ -83,6 +91,8 @@ def _read(
 
 def _declarations(path: str) -> list[tuple[int, str, Bindings]]:
     """Each line that is not indented, with its number and the bindings below it."""
+    if not os.path.isfile(path):
+        raise UnknownGraph(f"cannot read {path}: it is missing, or no regular file")
     try:
         with open(path, "rb") as file:
             text = os.fsdecode(file.read())
@@ -103,12 +113,10 @@ def _declarations(path: str) -> list[tuple[int, str, Bindings]]:
 
 def _statement(place: str, text: str, variables: ChainMap[str, str]) -> Statement:
     tokens = _TOKEN.findall(text)
-    if ":" not in tokens[1:-1]:
+    colon = tokens.index(":") if ":" in tokens[:-1] else 0
+    if not (outputs := _by_mark(tokens[:colon], variables)):
         raise UnknownGraph(f"{place}: a build statement needs an output and a rule")
-    colon = tokens.index(":", 1)
-    return Statement(
-        place, tokens[colon + 1], _by_mark(tokens[:colon], variables), _by_mark(tokens[colon + 2 :], variables)
-    )
+    return Statement(place, tokens[colon + 1], outputs, _by_mark(tokens[colon + 2 :], variables))
 
 
 def _by_mark(tokens: list[str], variables: ChainMap[str, str]) -> dict[str, list[str]]:
@@ -123,7 +131,16 @@ def _by_mark(tokens: list[str], variables: ChainMap[str, str]) -> dict[str, list
 
 
 def _expand(text: str, look_up: Callable[[str], str]) -> str:
-    return _REFERENCE.sub(lambda found: found[1] or look_up(found[2] or found[3]), text) if "$" in text else text
+    size = 0
+
+    def replacement(found: re.Match[str]) -> str:
+        nonlocal size
+        size += len(value := found[1] or look_up(found[2] or found[3]))
+        if size > VALUE_SIZE_LIMIT:
+            raise UnknownGraph(f"a variable expands to more than {VALUE_SIZE_LIMIT >> 20} MiB")
+        return value
+
+    return _REFERENCE.sub(replacement, text) if "$" in text else text
 
 
 def _quote(name: str) -> str:

@@ -17,6 +17,7 @@ from xtrace.model import pathset
 from xtrace.model.digest import Blob, Digest, digest_bytes
 from xtrace.model.errors import XtraceError
 from xtrace.model.roots import Roots
+from xtrace.model.shape import checked
 from xtrace.record.context import Context
 from xtrace.store.protocol import Record, Store
 
@@ -63,8 +64,8 @@ def load(store: Store, keys: Iterable[Digest], roots: Roots, *, trust_remotes: b
         if record and (trust_remotes or not record.remote):
             try:
                 turns = dict(_read(store, checked_blob(json.loads(record.data)), roots))
-                return [turns[turn] for turn in sorted(turns)]
-            except (ValueError, LookupError, TypeError, AttributeError, RecursionError, XtraceError):
+                return [checked(turns[turn]) for turn in sorted(turns)]
+            except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError, XtraceError):
                 continue
     return []
 
@@ -82,8 +83,8 @@ def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[tuple
 
 def _read(store: Store, top: Blob | None, roots: Roots) -> Iterator[tuple[int, Speculative]]:
     def path(text: object) -> str:
-        roots.absolute(checked := checked_path(text))
-        return checked
+        roots.absolute(rooted := checked_path(text))
+        return rooted
 
     blobs = [top]
     for blob in blobs:
@@ -108,9 +109,11 @@ def _read(store: Store, top: Blob | None, roots: Roots) -> Iterator[tuple[int, S
 
 
 def _command(argv: Any, program: Any, cwd: Any, umask: Any, environment: Any, streams: Any) -> Command:
+    if not argv or not 0 <= umask <= 0o777:
+        raise ValueError("a malformed command")
     return Command(list(map(str, argv)), str(program), str(cwd), int(umask), str(environment), list(map(str, streams)))
 
 
 def _overlay(kind: Any, element: Any, path: Any, action: Any, last: Any) -> Overlay:
-    checked = STDOUT if path == STDOUT else checked_path(path)
-    return Overlay(Kind(kind), str(element), checked, str(action), checked_blob(last))
+    source = STDOUT if path == STDOUT else checked_path(path)
+    return Overlay(Kind(kind), str(element), source, str(action), checked_blob(last))

@@ -14,6 +14,7 @@ from blake3 import blake3
 
 from xtrace.model.digest import Digest
 from xtrace.model.errors import XtraceError
+from xtrace.model.shape import checked
 from xtrace.sandbox.scratch import make_scratch, remove_tree, sweep
 
 _FORMAT, _VERSION = "xtrace-image", 1
@@ -45,14 +46,16 @@ class Catalog:
             with open(f"{home}/image.json", "rb") as file:
                 fields = json.load(file)
             if (fields["format"], fields["version"]) != (_FORMAT, _VERSION):
-                raise XtraceError(f"the image {name} is of another version of xtrace; make it again")
+                raise XtraceError(
+                    f"the image {name} has version {fields['version']!r:.20}, and this xtrace reads version {_VERSION}"
+                )
             digest = fields["digest"]
             image = Image(name, digest, fields["size"], fields["created"], fields["origin"], f"{home}/{digest}")
-            if _DIGEST.fullmatch(image.digest) and os.path.isdir(image.root):
+            if _DIGEST.fullmatch(checked(image).digest) and os.path.isdir(image.root):
                 return image
         except (FileNotFoundError, NotADirectoryError):
             raise self._unknown(name) from None
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, RecursionError):
             pass
         raise XtraceError(f"the image {name} is damaged; make it again")
 

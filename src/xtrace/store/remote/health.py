@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 
 from xtrace.model.digest import Digest
+from xtrace.model.shape import checked
 from xtrace.store.locks import locked
 
 FOLDER = "uploads"
@@ -126,8 +127,7 @@ def _save(descriptor: int, trouble: Trouble) -> bool:
 
 def _decode(data: bytes) -> Trouble | None:
     try:
-        trouble = Trouble(**json.loads(data))
+        trouble = checked(Trouble(**json.loads(data)))
     except (ValueError, TypeError, RecursionError):
         return None
-    well_typed = list(map(type, vars(trouble).values())) == list(map(type, vars(Trouble()).values()))
-    return trouble if well_typed and trouble.version == _VERSION else None
+    return trouble if trouble.version == _VERSION else None

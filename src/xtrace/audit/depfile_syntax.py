@@ -1,0 +1,69 @@
+"""The part of make's syntax that depfiles use, with names escaped as compilers escape them."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+# No group repeats possessively, which Python before 3.11.5 gets wrong.
+_TOKEN = re.compile(
+    r"\\\r?\n|(?P<end>\n)|#(?:\\\r?\n|.)*|(?P<word>(?:[^ \t\r\n\\]++|(?:\\\\)+|\\(?!\r?\n).?)+)",
+)
+_UP_TO_COLON = re.compile(r"((?:[^\\:]++|\\.)*):(.*)")
+_LAST_COLONS = re.compile(r"(?<!\\)&?::?\Z")
+_ESCAPE = re.compile(r"(\\++)([ \t#:]?)|\$\$")
+_ASSIGNMENTS = frozenset({"=", ":=", "::=", "+=", "?="})
+
+
+class Rule(NamedTuple):
+    targets: list[str]
+    prerequisites: list[str]
+    """Without the order-only ones, whose changes rebuild nothing."""
+
+
+def parse_rules(text: str) -> list[Rule] | None:
+    """None for a file that is no depfile."""
+    rules = []
+    for words in _lines(text.removeprefix("\ufeff")):
+        # For C++ modules, gcc also sets a variable.
+        if _ASSIGNMENTS.isdisjoint(words):
+            if not (rule := _rule(words)):
+                return None
+            rules.append(rule)
+    return rules
+
+
+def _lines(text: str) -> Iterator[list[str]]:
+    words = []
+    for token in _TOKEN.finditer(text + "\n\n"):
+        if token["word"]:
+            words.append(token["word"])
+        elif token["end"] and words:
+            yield words
+            words = []
+
+
+def _rule(words: list[str]) -> Rule | None:
+    """Compilers do not escape a colon in a name, so one that ends a word comes first."""
+    for at, word in enumerate(words):
+        if colons := _LAST_COLONS.search(word):
+            return _split([*words[:at], word[: colons.start()]], words[at + 1 :])
+    for at, word in enumerate(words):
+        if halves := _UP_TO_COLON.fullmatch(word):
+            return _split([*words[:at], halves[1]], [halves[2], *words[at + 1 :]])
+    return None
+
+
+def _split(before: list[str], after: list[str]) -> Rule | None:
+    end = next((at for at, word in enumerate(after) if word in ("|", ";")), None)
+    targets, prerequisites = (
+        [_ESCAPE.sub(_unescape, word) for word in words if word] for words in (before, after[:end])
+    )
+    return Rule(targets, prerequisites) if targets else None
+
+
+def _unescape(found: re.Match[str]) -> str:
+    """Backslashes are doubled only before a blank."""
+    backslashes, escaped = found.groups()
+    if not escaped:
+        return backslashes or "$"
+    return (backslashes[: len(backslashes) // 2] if escaped in " \t" else backslashes[1:]) + escaped
