@@ -6,7 +6,7 @@ TEST_PACKAGES := $(shell sed 's/\#.*//' .ci/packages)
 CASD := .cache/buildbox/bin/buildbox-casd
 MAKEFLAGS += --no-print-directory
 
-.PHONY: setup demo test lint cross check-c bench clean build-packages test-packages
+.PHONY: setup demo test lint cross check-c fuzz bench clean build-packages test-packages
 
 setup: $(BIN)/.installed
 	@$(MAKE) --silent -C csrc
@@ -48,6 +48,13 @@ cross: test-packages
 
 check-c: test-packages
 	$(MAKE) -C csrc check
+
+# make fuzz SECONDS=60 ONLY='trace settings'
+SECONDS ?= 30
+fuzz: test-packages setup
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(if $(ONLY),,$(MAKE) -C csrc fuzz SECONDS=$(SECONDS))
+	PYTHONPATH=tests $(BIN)/python -m fuzz --seconds $(SECONDS) $(ONLY)
 
 # make bench ONLY='trace cache' JSON=figures.json
 bench: test-packages setup $(CASD)

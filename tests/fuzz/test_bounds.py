@@ -1,0 +1,23 @@
+"""Small inputs that ask for endless time or memory, and that are too large or too exact for a fuzzer to find."""
+
+import pytest
+from fuzz.targets import attempt
+
+DOUBLING = b"a = xx\n" + b"a = $a$a\n" * 60
+FANNING = b"".join(b"  v%d = %s\n" % (level, b"$v%d " % (level + 1) * 2) for level in range(60)).replace(b" $", b"$")
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "is_accepted"),
+    [
+        pytest.param("settings", b"a" + b'.a."a" ' * 200_000 + b"= 1", False, id="a dotted key"),
+        pytest.param("ninja-manifest", DOUBLING, False, id="a variable that doubles"),
+        pytest.param("ninja-manifest", b"rule r\n  command = $v0\n" + FANNING + b"build a: r\n", False, id="a rule's"),
+        pytest.param("ninja-manifest", b"include build.ninja\n" * 9, False, id="a manifest in itself"),
+        pytest.param("ninja-manifest", b"build | : phony\n", False, id="no output"),
+        pytest.param("depfile", b"a: " + b"\\" * 1_000_000, True, id="backslashes"),
+        pytest.param("response-file", b"\"'\\" * 100_000, True, id="quotes"),
+    ],
+)
+def test_it_ends(name, data, is_accepted):
+    assert attempt(name, data) == is_accepted
