@@ -35,9 +35,7 @@ def survives(name, inputs, seconds, scratch):
     child.start()
     child.join()
     runs = re.search(rb"number_of_executed_units: (\d+)", log.read_bytes())
-    print(f"{name:<18}{int(runs[1]) if runs else 0:>11,} runs", flush=True)
-    if child.exitcode:
-        print(f"  it broke: see {log}", flush=True)
+    print(f"{name:<18}" + (f"broke: see {log}" if child.exitcode else f"{int(runs[1]):>11,} runs"), flush=True)
     if found.exists():
         (FINDINGS / name).mkdir(parents=True, exist_ok=True)
         shutil.copy(found, FINDINGS / name / str(len(findings(name)) + 1))
@@ -45,6 +43,14 @@ def survives(name, inputs, seconds, scratch):
 
 
 def fuzz(name, first_input, options, log, scratch):
+    def try_one(data):
+        try:
+            attempt(name, data)
+        except Exception:
+            # libFuzzer would do this as the process exits, but a forked child skips that.
+            (WORK / f"{name}.found").write_bytes(data)
+            raise
+
     sweep = with_each_odd_value(first_input)
 
     def mutate(data, most, seed):
@@ -55,7 +61,7 @@ def fuzz(name, first_input, options, log, scratch):
     with open(log, "wb") as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)
-    atheris.Setup([sys.argv[0], *options], lambda data: attempt(name, data), custom_mutator=mutate)
+    atheris.Setup([sys.argv[0], *options], try_one, custom_mutator=mutate)
     atheris.Fuzz()
 
 
