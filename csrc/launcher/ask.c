@@ -26,7 +26,7 @@ static bool exchange(int connection, struct message *request, struct message *re
 static bool ask_server(struct adviser *adviser, struct message *request, struct message *reply) {
     if (!adviser->use_server) return false;
     CLOSE_AT_END int connection = connect_to_server(adviser->may_start_server);
-    return adviser->use_server = exchange(connection, request, reply, SERVER_PATIENCE_S * 1000);
+    return adviser->use_server = exchange(connection, request, reply, server_patience_s() * 1000);
 }
 
 static bool ask_privately(struct adviser *adviser, struct message *request, struct message *reply) {

@@ -12,6 +12,9 @@
 
 #define NAME_ROOM sizeof "/0123456789abcdef.sock"
 #define LOCK_POLL_US 1000
+#define PATIENCE_S 3
+/* After a build's own server there is nowhere else to ask, and on a busy machine Python can be slow to start. */
+#define LAST_PATIENCE_S 60
 
 static struct sockaddr_un address = {.sun_family = AF_UNIX};
 static char private_path[sizeof address.sun_path];
@@ -79,15 +82,17 @@ void remove_private_server(void) {
     if (*private_path) unlink(private_path);
 }
 
+int server_patience_s(void) { return strcmp(address.sun_path, private_path) ? PATIENCE_S : LAST_PATIENCE_S; }
+
 static int try_connect(void) {
     CLOSE_AT_END int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){.tv_sec = SERVER_PATIENCE_S}, sizeof(struct timeval));
+    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){.tv_sec = server_patience_s()}, sizeof(struct timeval));
     return connect(fd, (struct sockaddr *)&address, sizeof address) ? -1 : take_descriptor(&fd);
 }
 
 static bool lock_patiently(int fd) {
     for (int waited_us = 0; flock(fd, LOCK_EX | LOCK_NB); waited_us += LOCK_POLL_US) {
-        if (errno != EWOULDBLOCK || waited_us > SERVER_PATIENCE_S * 1000000) return false;
+        if (errno != EWOULDBLOCK || waited_us > server_patience_s() * 1000000) return false;
         usleep(LOCK_POLL_US);
     }
     return true;
