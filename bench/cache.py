@@ -51,7 +51,7 @@ def _sccache(bench: Bench) -> Iterator[dict[str, tuple[str, ...]]]:
 
 def _one_hit(bench: Bench, lua: Path, wrappers: dict[str, tuple[str, ...]]) -> None:
     cases = [
-        Case(name, bench.command(*wrapper, *COMPILE_ONE, cwd=lua), _remover(lua / "lstring.o"), _ours(name, 0.8))
+        Case(name, bench.command(*wrapper, *COMPILE_ONE, cwd=lua), _remover(lua / "lstring.o"), _ours(name, 0.6))
         for name, wrapper in wrappers.items()
     ]
     bench.compare("One hit, Lua's lstring.c", cases, rounds=101)
@@ -83,10 +83,10 @@ def _cold_build(bench: Bench, lua: Path, ccache: tuple[str, ...]) -> None:
 
     cases = [
         Case("plain", _make(bench, (), lua), empty),
-        Case("xtrace", _make(bench, CACHED, lua), empty, 1.10),
+        Case("xtrace", _make(bench, CACHED, lua), empty, 1.06),
         Case("ccache", _make(bench, ccache, lua), empty),
     ]
-    bench.compare("Lua, make -j2 with an empty cache", cases, rounds=3, warm_up=False)
+    bench.compare("Lua, make -j2 with an empty cache", cases, rounds=7, warm_up=False)
 
 
 def _growing_store(bench: Bench, lua: Path) -> None:

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from operator import truediv
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -15,6 +16,7 @@ from bench.memory import MemoryWatch
 
 BIN = Path(sys.executable).parent
 XTRACE = str(BIN / "xtrace")
+QUIET_PATIENCE_S = 0.3
 
 
 class Case(NamedTuple):
@@ -95,7 +97,10 @@ class Bench:
         return lambda: self.run(*argv, cwd=cwd, env=env)
 
     def compare(self, title: str, cases: Sequence[Case], *, rounds: int, warm_up: bool = True) -> dict[str, float]:
-        """Time the cases in turn, report each as a ratio to the first, and return their medians in seconds."""
+        """Time the cases in turn, report each as a ratio to the first, and return their medians in seconds.
+
+        A ratio is the median of each round's, since a shared machine's speed drifts from one round to the next.
+        """
         self.section(title)
         times: dict[str, list[float]] = {case.name: [] for case in cases}
         for case in cases if warm_up else ():
@@ -107,7 +112,7 @@ class Bench:
                 times[case.name].append(_time(case))
         medians = {name: statistics.median(samples) for name, samples in times.items()}
         for case in cases:
-            ratio = medians[case.name] / medians[cases[0].name]
+            ratio = statistics.median(map(truediv, times[case.name], times[cases[0].name]))
             self.report(case.name, ratio, f"x {cases[0].name}", target=case.target, seconds=medians[case.name])
         return medians
 
@@ -137,6 +142,14 @@ class Bench:
 def _time(case: Case) -> float:
     if case.prepare:
         case.prepare()
+    _await_quiet()
     start = time.perf_counter()
     case.work()
     return time.perf_counter() - start
+
+
+def _await_quiet() -> None:
+    """What a server does after its reply must not slow the next case, which may be the one to beat."""
+    deadline = time.monotonic() + QUIET_PATIENCE_S
+    while time.monotonic() < deadline and not Path("/proc/loadavg").read_text().split()[3].startswith("1/"):
+        os.sched_yield()

@@ -31,9 +31,9 @@ EXISTING_FILES = 500
 def run(bench: Bench) -> None:
     lua = bench.workspace("lua", sources.lua())
     compile_one = ("gcc", *sources.LUA_FLAGS, "-c", "lstring.c")
-    _beside_strace(bench, "One compile, Lua's lstring.c", compile_one, lua, target=1.06, rounds=21)
+    _beside_strace(bench, "One compile, Lua's lstring.c", compile_one, lua, target=1.06, rounds=61)
     clean = bench.command("make", "clean", cwd=lua)
-    _beside_strace(bench, "Lua, make -j2", ("make", "-j2"), lua, target=1.02, rounds=3, prepare=clean)
+    _beside_strace(bench, "Lua, make -j2", ("make", "-j2"), lua, target=1.02, rounds=7, prepare=clean)
 
     folder = bench.workspace("googletest")
     configure = ("cmake", "-S", str(sources.GOOGLETEST), "-B", "out")
@@ -43,7 +43,7 @@ def run(bench: Bench) -> None:
         configure,
         folder,
         target=1.10,
-        rounds=7,
+        rounds=11,
         prepare=lambda: shutil.rmtree(folder / "out", ignore_errors=True),
     )
 
@@ -64,9 +64,11 @@ def _beside_strace(
     target: float | None = None,
     prepare: Callable[[], object] | None = None,
 ) -> None:
+    pathset = bench.scratch / "pathset.json"
     cases = [
         Case("plain", bench.command(*argv, cwd=cwd), prepare),
         Case("xtrace", bench.command(XTRACE, "--", *argv, cwd=cwd), prepare, target),
+        Case("xtrace --pathset", bench.command(XTRACE, "--pathset", pathset, "--", *argv, cwd=cwd), prepare),
         Case("strace", bench.command(*STRACE, bench.scratch / "strace.log", *argv, cwd=cwd), prepare),
     ]
     bench.compare(title, cases, rounds=rounds, warm_up=rounds > 3)
