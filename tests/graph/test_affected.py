@@ -94,6 +94,23 @@ def test_a_whole_hit(project):
     assert reached(project, "far/b.h") == FROM_B
 
 
+def test_a_file_that_several_steps_read(workspace):
+    need("awk")
+    workspace.write("shared", "1\n")
+    script = "; ".join(f"awk '{{print >\"{name}\"}}' shared" for name in "xy")
+    for turn in "12":
+        workspace.xtrace("build", "--", "sh", "-c", f"{script}; : {turn}")
+        assert reached(workspace, "shared") == {"x", "y"}
+        workspace.sh("rm x y")
+
+
+def test_nothing_passes_through_dev_null(workspace):
+    need("make")
+    workspace.write("Makefile", "all: x y\nx: ; cat a >x 2>/dev/null\ny: ; cat /dev/null >y\n")
+    workspace.sh("touch a; xtrace -- make")
+    assert reached(workspace, "a") == {"x"}
+
+
 def test_a_script_around_steps(workspace):
     need("awk")
     workspace.sh("echo 1 >a; echo 2 >b")

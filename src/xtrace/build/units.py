@@ -17,6 +17,7 @@ from xtrace.record.run import Run
 from xtrace.trace.events import Process
 
 _KINDS = {kind.value: kind for kind in Kind} | {"exec": Kind.READ, "rename": Kind.READ}
+_SINKS = ("/dev/null", "/dev/tty", "/dev/zero")
 _FILES = (OutputKind.FILE, OutputKind.SYMLINK)
 
 
@@ -73,8 +74,12 @@ def divide(run: Run, steps: Sequence[Step], stored: Stored | None) -> list[Unit]
     for process, op, path in run.accesses:
         if op in _KINDS:
             unit_of[process].entries.add((path, _KINDS[op]))
-        if op in WRITING_OPS:
+        if op in WRITING_OPS and path not in _SINKS:
             unit_of[process].written.add(path)
+    for unit, step in step_of.items():
+        # Of the entries that several stored or replayed steps share, the trace gives each to one step alone.
+        if not unit.children:
+            unit.entries.update((entry.path, entry.kind) for entry in step.pathset.entries)
     units = list(dict.fromkeys(unit_of))
     if units:
         units[0].stored = stored
