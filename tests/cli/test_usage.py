@@ -11,14 +11,16 @@ from support import BIN, need
 from xtrace.cli.arguments import HelpRequested, parse_arguments
 from xtrace.cli.subcommands import SUBCOMMANDS
 
+IMAGE_ACTIONS = ("build", "import", "pack", "list", "remove")
 
-@pytest.mark.parametrize("name", SUBCOMMANDS)
+
+@pytest.mark.parametrize("name", [*SUBCOMMANDS, *(f"image {action}" for action in IMAGE_ACTIONS)])
 def test_each_subcommand_has_help_with_an_example_that_parses(name):
     with pytest.raises(HelpRequested) as raised:
-        parse_arguments([name, "--help"])
+        parse_arguments([*name.split(), "--help"])
     example = str(raised.value).partition("example:\n")[2].strip()
     words = shlex.split(example.partition("xtrace ")[2].removesuffix(')"'))
-    assert parse_arguments(words).subcommand.name == name
+    assert parse_arguments(words).subcommand.name == name.split()[0]
 
 
 @pytest.mark.parametrize("arguments", [(), ("--help",), ("help",), ("-h", "--", "false")])
@@ -50,6 +52,7 @@ def test_version(workspace):
         ("--cache --", "no command to run"),
         ("touch ran", "put it after `--`: xtrace -- touch ran"),
         ("--no-server show", "options go after the subcommand"),
+        ("audit --verify -- touch ran", "unknown option --verify"),
         ("shwo", "did you mean show?"),
         ("show", "no run is recorded"),
         ("show nothing", "neither a file nor a run"),

@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE", help="write the report here")
     parser.add_argument("--baseline", metavar="FILE", help="do not count the findings that this file holds")
     parser.add_argument("--update-baseline", action="store_true", help="write this run's findings to the baseline")
-    add_run_options(parser)
+    add_run_options(parser, caches=False)
 
 
 def before(call: Call) -> Reply:
