@@ -103,6 +103,8 @@ def test_files_read_the_same_however_they_were_saved(load, saved):
         ("[roots]\n'a b' = 'c'", "must be NAME=DIR"),
         ("[rule]\ntool = 'x'", "under the heading"),
         ("\n\ncache = ", "is not valid TOML"),
+        ("\ncache =\u00a0true", "the character there is a no-break space"),
+        ("dir = \u201ca\u201d", "the character there is a left double quotation mark"),
         pytest.param("inputs = " + "[" * 100_000, "nested too deeply|not valid TOML", id="deep"),
         pytest.param("#" * (SIZE_LIMIT + 1), "over the limit", id="large"),
         (SAMPLE.encode("cp1252"), "line 1 is not UTF-8"),

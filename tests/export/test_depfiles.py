@@ -208,6 +208,22 @@ def test_an_odd_target_with_an_undeclared_output_beside_it(workspace, tool):
     assert build.rebuilds_once()
 
 
+def test_a_portable_depfile_whose_first_input_is_a_keyword_of_make(workspace):
+    workspace.write("define", "one")
+    rule = "out:\n\t@xtrace --depfile out.d --depfile-format depfile -- cp define out"
+    workspace.write("Makefile", f"{rule}\n-include out.d\n")
+    workspace.run("make")
+    assert workspace.run("make", "-q", check=False).returncode == 0
+    tick()
+    workspace.write("define", "two")
+    assert workspace.run("make", "-q", check=False).returncode == 1
+
+
+def test_a_portable_depfile_warns_of_a_target_that_make_takes_for_a_pattern(workspace):
+    done = workspace.xtrace("--depfile", "d", "--depfile-format", "depfile", "--", "touch", "100%")
+    assert "make would misread the target '100%'" in done.stderr
+
+
 @pytest.mark.parametrize("generator", ["Unix Makefiles", "Ninja"])
 def test_cmake_reads_the_depfile(workspace, generator):
     need("cmake", "ninja")

@@ -137,3 +137,8 @@ def test_inputs_that_are_gone_are_refused(workspace, script, afterwards, reason)
     done = workspace.xtrace("export", "--format", "reapi", "-o", "cache", check=False)
     assert (done.returncode, reason in done.stderr) == (125, True)
     assert not (workspace.root / "cache").exists()
+
+
+def test_a_result_with_no_output_is_not_empty(workspace):
+    workspace.xtrace("--", "true")
+    assert Exported(workspace).result.execution_metadata.worker == "xtrace"

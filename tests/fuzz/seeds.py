@@ -26,6 +26,7 @@ from xtrace.trace import layout
 SAMPLES = max(Path(__file__).parent.parent.glob("formats/samples/*"))
 FINDINGS = Path(__file__).with_name("findings")
 
+ENV = {"PATH": "/usr/bin:/bin"}
 REQUEST = "a--cache a-- acc eA=1 c/src/app u18 p100 nbuild sstate r0 I2 P1 B5 Xcc Y/bin/cc Acc EA=2 C/src U18 Tticket"
 MAKEFILE = """\
 vpath %.c src
@@ -104,7 +105,7 @@ def _log(scratch):
     """Of a real command, without the room before its first event."""
     script = "echo a >a && ln -s a b && mv a c && rm b c"
     subprocess.run(
-        [BIN / "xtrace", "--bare", scratch / "log", "auto", "--", "sh", "-c", script], cwd=scratch, check=True
+        [BIN / "xtrace", "--bare", scratch / "log", "auto", "--", "sh", "-c", script], cwd=scratch, env=ENV, check=True
     )
     with open(scratch / "log", "rb") as log:
         header = layout.read_header(log)
@@ -115,8 +116,7 @@ def _log(scratch):
 
 def _make_database(scratch):
     argv = ["make", "-f", "-", "-rR", "--dry-run", "--print-data-base", "--trace"]
-    env = {"PATH": "/usr/bin:/bin"}
-    return subprocess.run(argv, input=MAKEFILE.encode(), cwd=scratch, env=env, capture_output=True, check=True).stdout
+    return subprocess.run(argv, input=MAKEFILE.encode(), cwd=scratch, env=ENV, capture_output=True, check=True).stdout
 
 
 def _archives(scratch):

@@ -56,7 +56,8 @@ def test_order_repeats_and_unknown_fields_do_not_matter():
 @pytest.mark.parametrize(
     ("document", "message"),
     [
-        (b"", "not valid JSON"),
+        (b"", "not valid JSON: it is empty"),
+        (EXAMPLE | {"outputs": [{"path": "/a", "kind": ""}]}, "the kind ''"),
         (b"[" * 100_000, "nested too deeply"),
         (json.dumps(EXAMPLE, ensure_ascii=False).encode("cp1252"), "save the file as UTF-8"),
         ([], "not an xtrace-pathset"),

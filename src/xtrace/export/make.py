@@ -23,10 +23,10 @@ _WORD = re.compile(r"[^ \t-\r]+")
 
 def write_make(subject: Subject, file: BinaryIO) -> None:
     dependencies = Dependencies(subject)
-    if not (targets := [target for target in dependencies.targets if _fits_a_rule(target)]):
+    if not (targets := [target for target in dependencies.targets if fits_a_rule(target)]):
         raise XtraceError(f"make cannot name the target {dependencies.targets[0]!r}; name one with --depfile-target")
     head = " ".join(map(_target, targets)) + ":"
-    names = [dependencies.name(path, _fits_a_rule) for path in dependencies.files]
+    names = [dependencies.name(path, fits_a_rule) for path in dependencies.files]
     # A rule of its own lets an input be deleted without stopping make.
     lines = [_continued([head, *map(_prerequisite, names)]), *(f"{_target(name)}:" for name in names)]
     for now, then in _checks(dependencies):
@@ -110,7 +110,7 @@ def _continued(words: Iterable[str]) -> str:
     return " \\\n ".join(words)
 
 
-def _fits_a_rule(name: str) -> bool:
+def fits_a_rule(name: str) -> bool:
     return not _NO_RULE_NAME.search(name)
 
 

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import BinaryIO
 
 from xtrace.export.dependencies import Dependencies
+from xtrace.export.make import fits_a_rule
 from xtrace.export.subject import Subject
 from xtrace.export.watched_folders import timed_names
 from xtrace.model.errors import XtraceError
 
 # Ninja ends a name at any other character, and its versions differ over backslashes. A last colon would start a rule.
 _NINJA_READS = re.compile(r"[\w+,/:.~(){}%=@\[\]! #$\x80-\U0010ffff-]+(?<!:)")
-_MAKE_MISREADS = re.compile(r"[%=\[]|^~|\)$| $")
+_MAKE_MISREADS = re.compile(r"[%=\[]")
+"""Make has escapes for these, which ninja does not undo."""
 
 
 def write_ninja(subject: Subject, file: BinaryIO) -> None:
@@ -28,11 +30,14 @@ def write_ninja(subject: Subject, file: BinaryIO) -> None:
 
 def write_portable(subject: Subject, file: BinaryIO) -> None:
     dependencies = Dependencies(subject)
+    # No link can stand for a target.
+    if odd := [target for target in dependencies.targets if re.search("[%=]", target) or not fits_a_rule(target)]:
+        subject.warn(f"make would misread the target {odd[0]!r} in this depfile; try --depfile-format make")
     _write(dependencies, dependencies.targets, _both_read, file)
 
 
 def _both_read(name: str) -> bool:
-    return bool(_NINJA_READS.fullmatch(name)) and not _MAKE_MISREADS.search(name)
+    return bool(_NINJA_READS.fullmatch(name)) and fits_a_rule(name) and not _MAKE_MISREADS.search(name)
 
 
 def _write(dependencies: Dependencies, targets: list[str], can_say: Callable[[str], object], file: BinaryIO) -> None:

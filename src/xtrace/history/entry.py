@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from xtrace.model.shape import checked
+from xtrace.model.shape import checked, is_word
 
 FORMAT = "xtrace-history"
 VERSION = 1
@@ -56,7 +56,12 @@ class Entry(NamedTuple):
                 **{name: fields["result"][name] for name in Result._fields if name in fields["result"]}
             )
             entry = checked(cls(*[fields[name] for name in cls._fields]))
-            steps = entry.result.steps
-            return entry if entry.argv and (steps is None or steps.keys() >= {"total", "hit", "primed"}) else None
+            return entry if _is_sound(entry) else None
         except (ValueError, KeyError, TypeError, RecursionError):
             return None
+
+
+def _is_sound(entry: Entry) -> bool:
+    steps = entry.result.steps
+    has_counts = steps is None or steps.keys() >= {"total", "hit", "primed"}
+    return bool(entry.argv) and is_word(entry.id) and is_word(entry.result.outcome) and has_counts

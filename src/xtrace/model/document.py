@@ -24,7 +24,7 @@ def parse_json(data: bytes | str) -> object:
     except RecursionError:
         raise XtraceError("the JSON is nested too deeply") from None
     except ValueError as error:
-        raise XtraceError(f"not valid JSON: {error}") from None
+        raise XtraceError(f"not valid JSON: {error if data.strip() else 'it is empty'}") from None
 
 
 def check_format(document: object, name: str, version: int) -> None:

@@ -62,7 +62,8 @@ def parse_entry(record: object) -> Entry:
 
 
 def parse_output(record: object) -> Output:
-    return Output(_path(record), _kind(optional_field(record, "kind", str) or OutputKind.FILE, OutputKind))
+    kind = optional_field(record, "kind", str)
+    return Output(_path(record), OutputKind.FILE if kind is None else _kind(kind, OutputKind))
 
 
 def _write_list(file: BinaryIO, name: str, items: Iterable[str]) -> None:

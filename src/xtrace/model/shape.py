@@ -1,5 +1,6 @@
 """Checking what came from JSON against the annotations of the class that holds it."""
 
+import os
 from collections.abc import Callable, Mapping
 from functools import cache
 from types import UnionType
@@ -20,9 +21,14 @@ def checked(record: T) -> T:
 def is_text(value: object) -> bool:
     """It can be turned back into bytes, unlike some of what JSON's escapes can say."""
     try:
-        return isinstance(value, str) and (value.isascii() or bool(value.encode(errors="surrogateescape")))
+        return isinstance(value, str) and (value.isascii() or bool(os.fsencode(value)))
     except UnicodeEncodeError:
         return False
+
+
+def is_word(text: str) -> bool:
+    """It needs no escape, wherever it is written."""
+    return text.isascii() and text.replace("-", "").isalnum()
 
 
 def is_whole_number(value: object) -> bool:

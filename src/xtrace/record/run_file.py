@@ -14,6 +14,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Entry, Output, Pathset
 from xtrace.model.pathset_json import entry_json, output_json, parse_entry, parse_output
 from xtrace.model.roots import WORKSPACE, Roots
+from xtrace.model.shape import is_word
 from xtrace.record.context import Context
 from xtrace.record.run import Access, Effect, Obstacle, Run
 from xtrace.trace.events import Process, State
@@ -135,7 +136,9 @@ class _Loader:
         match field(record, "type", str):
             case "access":
                 index = self._known(field(record, "process", int))
-                self._accesses.append(Access(index, field(record, "op", str), field(record, "path", str)))
+                if not is_word(op := field(record, "op", str)):
+                    raise XtraceError(f"{op[:40]!r} is not the name of an operation")
+                self._accesses.append(Access(index, op, field(record, "path", str)))
             case "process":
                 self._processes.append(self._parse_process(record))
             case "pathset":

@@ -29,10 +29,8 @@ class SettingsFile(NamedTuple):
     def parse(self) -> dict[str, Any]:
         """Without its version, which may be left out."""
         keys = self._load()
-        if type(version := keys.pop("version", VERSION)) is not int:
-            raise XtraceError(f"{self.path}: version must be the number {VERSION}, not {version!r:.40}")
-        if version != VERSION:
-            raise XtraceError(f"{self.path} has version {version}, and this xtrace reads version {VERSION}")
+        if (version := keys.pop("version", VERSION)) not in (VERSION, str(VERSION)):
+            raise XtraceError(f"{self.path} has version {version!r:.40}, and this xtrace reads version {VERSION}")
         return keys
 
     def _load(self) -> dict[str, Any]:
@@ -43,9 +41,18 @@ class SettingsFile(NamedTuple):
         try:
             return tomllib.loads(self.text)
         except ValueError as error:
-            raise XtraceError(f"{self.path} is not valid TOML: {error}") from None
+            raise XtraceError(f"{self.path} is not valid TOML: {error}{_lookalike(self.text, str(error))}") from None
         except RecursionError:
             raise XtraceError(f"{self.path} is nested too deeply") from None
+
+
+def _lookalike(text: str, complaint: str) -> str:
+    """Text from a web page or a word processor can look right, with other spaces and quotes than TOML's."""
+    import unicodedata
+
+    place = re.search(r"line (\d+), column (\d+)", complaint)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    return "" if found.isascii() else f"; the character there is a {unicodedata.name(found, ascii(found)).lower()}"
 
 
 def home_folder(env: Mapping[str, str]) -> str:
