@@ -199,6 +199,14 @@ def test_a_parent_is_stored_from_its_replayed_steps_changes(builder, body):
     builder.same_as_plain(look, clean=f"{reset}; echo p >old/f; echo l >keep; : >old/g", parent_misses=False)
 
 
+@pytest.mark.parametrize("line", ["./gen", ": >f; test -x f; ./gen"])
+def test_a_parent_keeps_the_mode_that_was_seen_before_a_step_changed_it(builder, line):
+    script(builder, "gen", "echo >f; test -x f && echo executable; chmod +x f")
+    builder.same_as_plain(line := f"{line}; :", clean="rm -f f")
+    assert builder.same_as_plain(line, clean="rm f", parent_misses=False).outcome == "hit"
+    assert builder.same_as_plain(line, clean="chmod +x f", parent_misses=False).stdout == "executable\n"
+
+
 def test_a_replaced_program_misses(builder):
     for word in ("one", "two"):
         builder.workspace.write("p.c", f'int puts(const char *); int main(void) {{ return puts("{word}") < 0; }}')

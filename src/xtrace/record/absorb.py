@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from stat import S_ISDIR
+from stat import S_IFMT, S_ISDIR
 
 from xtrace.model.pathset import Kind
 from xtrace.model.roots import Roots
@@ -104,7 +104,10 @@ class Absorber:
             node.pins |= Look.PROBE if node.found else Look.MISS
         change = Change(process, effect.in_place and not node.own, mode_set=effect.mode_set, times_set=effect.times_set)
         change.created_mode, change.mode_seen = effect.created_mode, effect.mode_seen is not None
+        # As after a traced chmod, the node keeps the permissions that were seen before it.
+        mode = left.mode if effect.mode_seen is None else S_IFMT(left.mode) | effect.mode_seen
         if effect.in_place and old and node.mode:
+            mode = node.mode
             change = replace(
                 old,
                 merely_opened=False,
@@ -112,4 +115,4 @@ class Absorber:
                 mode_seen=old.mode_seen or (change.mode_seen and not old.mode_set),
                 times_set=change.times_set,
             )
-        self._resolver.put(node, left.mode, left.link, change)
+        self._resolver.put(node, mode, left.link, change)
