@@ -183,7 +183,7 @@ def test_a_parent_that_hits_covers_its_children(builder):
         "mkdir -p d/e; echo x >d/e/f; ln -s e/f d/l; mv d dist",
         "rm -r old; echo file >old",
         "rm keep; mkdir keep; echo x >keep/f",
-        "echo more >>keep; chmod +x keep",
+        "echo more 1<>keep; chmod +x keep",
         "mv old new",
         "ls old >listing; : >temp; rm temp",
     ],

@@ -50,7 +50,7 @@ def test_a_run_can_be_stored_without_a_lookup(project):
 
 def test_a_miss_travels_between_caches_as_text(project):
     project.write("f", "a\n")
-    action = project.sh("echo b >>f")
+    action = project.sh("echo b >>f", outputs=["f"])
     miss = project.cache.lookup(action)
     assert miss.state.isascii()
     assert Miss.from_state(miss.state).state == miss.state
@@ -68,7 +68,8 @@ def test_another_actions_run_is_refused(project):
         ("exit 3", None, "failed"),
         ("cat in", "in", "input-changed"),
         ("echo x >out; sleep .02", "out", "output-changed"),
-        ("echo x >>in", None, "input-overwritten"),
+        ("echo x 1<>in", None, "input-overwritten"),
+        ("echo x >>in", None, "append"),
         ("ln in out", None, "hard-link"),
         ("head -c1 /dev/urandom", None, "random"),
     ],

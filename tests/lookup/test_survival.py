@@ -247,7 +247,7 @@ def test_a_replay_cut_short_is_finished_and_not_applied_twice(project, launcher,
         if project.read("a") != "first\n":
             raise SystemExit
 
-    action = project.sh("echo x >>a; echo y >>b; rm old")
+    action = project.sh("echo x >>a; echo y >>b; rm old", outputs=["a", "b"])
     reset()
     project.execute(action)
     expected = snapshot(project.root)

@@ -16,6 +16,7 @@ from xtrace.cli.reports import Finished, Reports
 from xtrace.history.entry import Entry, Result
 from xtrace.history.folder import new_id
 from xtrace.history.replayed import replayed_run
+from xtrace.lookup.interposing import needs_own_streams
 from xtrace.lookup.outcomes import Miss
 from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
@@ -65,6 +66,9 @@ def look_up(
     try:
         found = caches.open_cache(call.settings).lookup(context, client=call.request.pid)
         if found and call.request.nested:  # A hit would hide the command's inputs from the enclosing trace.
+            return launch
+        if needs_own_streams(context):
+            launch.state = Miss("its output cannot be captured", found.weak).state
             return launch
         miss = found if isinstance(found, Miss) else found.try_restore()
     except XtraceError:

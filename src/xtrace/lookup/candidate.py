@@ -73,6 +73,10 @@ class Candidate:
     def _path_set(self) -> frozenset[str]:
         return frozenset(self.paths)
 
+    @cached_property
+    def paths_read(self) -> frozenset[str]:
+        return frozenset(path for path, code in zip(self.paths, self.codes, strict=True) if code in "rR")
+
     def layout(self, roots: Roots) -> Layout:
         """Raises XtraceError if an entry is under a root that is not set."""
         last = self._layout

@@ -22,6 +22,7 @@ from xtrace.store.protocol import Opener
 from xtrace.trace.spool import read_frames
 
 _FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKind.SYMLINK: S_IFLNK}
+_HOLES_KEPT_FROM_SIZE = 512 << 10
 
 
 class Collector:
@@ -73,13 +74,23 @@ class Collector:
             return stored._replace(link=link)
         if output.kind == OutputKind.DIRECTORY:
             return stored
+        if not effect.in_place and self._kept_mode_of_empty_file(output.path, status):
+            raise Refusal("attributes", f"{output.path} was an empty file, and has kept its mode")
         names = self._names.setdefault((status.st_dev, status.st_ino), [])
         names.append(output.path)
         if len(names) > 1:
             return stored._replace(link=names[0])
         path = self._where(output.path)
         blob = self._add(self._finder.watch(read_chunks(path, stamp_of_status(status))), partial(_open, path))
-        return self._with_mode(stored._replace(blob=blob), effect)
+        is_sparse = status.st_size - status.st_blocks * 512 >= _HOLES_KEPT_FROM_SIZE
+        return self._with_mode(stored._replace(blob=blob, sparse=is_sparse), effect)
+
+    def _kept_mode_of_empty_file(self, path: str, status: os.stat_result) -> bool:
+        """as and ld remove their old output, which is thus no input, unless it is empty as one from mktemp is."""
+        before = self._run.before.get(path)
+        if not before or before.size or before.inode != status.st_ino or not S_ISREG(before.mode):
+            return False
+        return S_IMODE(before.mode) != 0o666 & ~self._run.context.umask
 
     def _with_times(self, stored: StoredOutput, status: os.stat_result, effect: Effect) -> StoredOutput:
         if self._run.started_ns < status.st_mtime_ns <= self._run.ended_ns:
@@ -107,7 +118,9 @@ class Collector:
 
     def _spool(self) -> tuple[Blob | None, Digest]:
         if not (spool := self._run.output):
-            raise Refusal("output-not-captured", "stdout and stderr were not captured")
+            raise Refusal(
+                "output-not-captured", "the command kept its own stdout and stderr, which no pipe can stand for"
+            )
         if not spool.seek(0, os.SEEK_END):
             return None, ""
         printed = [_blob_of(self._finder.watch(_printed_to(descriptor, spool))) for descriptor in (1, 2)]

@@ -9,6 +9,7 @@ from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
 from xtrace.lookup.candidate import Candidate, Layout
+from xtrace.lookup.identity import SYSTEM_FOLDERS, describe_identity
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS, digest_kernel_file
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, is_young, stamp_all
@@ -79,6 +80,9 @@ class Disk:
     def link_text(self, path: str) -> str:
         return os.readlink(self.locate(path))
 
+    def identity(self, path: str) -> str:
+        return describe_identity(self.locate(path))
+
     def unignored(self, folder: str, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self._is_ignored(os.path.join(folder, name))]
 
@@ -95,7 +99,7 @@ class Disk:
 
     def _pin(self, code: str, path: str, stamp: Stamp) -> str:
         mode = stamp[MODE]
-        stamped = f"{stamp[SIZE] if S_ISREG(mode) else ''}@{stamp[MTIME]}" if code.isupper() else ""
+        stamped = self._details(path, stamp) if code.isupper() and mode else ""
         content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
         pin = errno.errorcode[stamp[ERROR]] if stamp[ERROR] else f"{mode:o} {stamped} {content}"
         # A listing also depends on the action's ignore globs.
@@ -103,6 +107,14 @@ class Disk:
         if follows_from_stamp and not is_young(stamp, self._began_ns):
             self.memo.remember_pin(code, stamp, pin)
         return pin
+
+    def _details(self, path: str, stamp: Stamp) -> str:
+        """What `stat` tells beside the mode."""
+        try:
+            identity = "" if path.startswith(SYSTEM_FOLDERS) else self.identity(path)
+        except OSError:
+            identity = UNREADABLE
+        return f"{stamp[SIZE] if S_ISREG(stamp[MODE]) else ''}@{stamp[MTIME]}{identity}"
 
     def _content(self, code: str, path: str, stamp: Stamp) -> str:
         try:

@@ -29,6 +29,8 @@ def keyed_environment(action: Action) -> dict[str, str]:
     for name in MAKE_FLAGS:
         if name in keyed and name not in arguments:
             keyed[name] = _without_parallelism(keyed[name])
+    if "cd -" in arguments or "~-" in arguments:
+        arguments += " OLDPWD"
     for name in volatile:
         if name not in arguments or not re.search(rf"(?<![\w/.-]){re.escape(name)}(?![\w/.-])", arguments):
             del keyed[name]

@@ -6,7 +6,7 @@ No trace shows `isatty` or `fstat`, so what a command could learn of its inherit
 import re
 from collections.abc import Callable, Iterable
 from enum import IntFlag
-from stat import S_IFMT, S_ISCHR, S_ISFIFO, S_ISREG
+from stat import S_IFMT, S_ISCHR, S_ISDIR, S_ISFIFO, S_ISREG
 from typing import NamedTuple
 
 from xtrace.lookup.environment import volatile_environment
@@ -61,7 +61,9 @@ def _descriptors(context: Context) -> str:
         return ""
     make_flags = context.action.env.get("MAKEFLAGS", "")
     stdin = next((descriptor for descriptor in context.descriptors if descriptor.number == 0), None)
-    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags)])
+    # A path that starts at an inherited folder is recorded by its full name, which holds only for that folder.
+    folders = [f"{d.number}={d.device}:{d.inode}" for d in context.descriptors if S_ISDIR(d.mode)]
+    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags), *folders])
 
 
 def _stdin(stdin: Descriptor | None, make_flags: str) -> str:

@@ -16,6 +16,7 @@ from xtrace.record.context import Context
 _VERSION = 1
 # Eight digits of a digest are enough to name the file that changed.
 _DIGITS_DROPPED = 56
+_SIZE_AND_TIME = "0123456789@-"
 
 
 class LastRun(NamedTuple):
@@ -79,7 +80,7 @@ def _difference(code: str, old: str, new: str) -> str:
         return "no longer exists" if new == MISSING and " " in old else f"now gives {new} when looked up"
     if " " not in old:
         return "now exists" if old == MISSING else "can now be reached"
-    (old_mode, _, old_content), (new_mode, _, new_content) = old.split(" ", 2), new.split(" ", 2)
+    (old_mode, old_stamp, old_content), (new_mode, new_stamp, new_content) = old.split(" ", 2), new.split(" ", 2)
     before, after = int(old_mode, 8), int(new_mode, 8)
     if S_IFMT(before) != S_IFMT(after):
         return "is now another type of file"
@@ -87,6 +88,8 @@ def _difference(code: str, old: str, new: str) -> str:
         return _content_difference(code, old_content, new_content)
     if before != after:
         return f"changed mode from {S_IMODE(before):o} to {S_IMODE(after):o}"
+    if old_stamp.lstrip(_SIZE_AND_TIME) != new_stamp.lstrip(_SIZE_AND_TIME):
+        return "changed its owner, hard links or attributes"
     return "changed size or mtime"
 
 

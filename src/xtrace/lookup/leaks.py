@@ -9,12 +9,11 @@ from xtrace.lookup.content import read_chunks
 from xtrace.lookup.disk import Disk, Observation
 from xtrace.lookup.environment import keyed_environment, volatile_environment
 from xtrace.lookup.facts import Facts
+from xtrace.lookup.identity import SYSTEM_FOLDERS
 from xtrace.lookup.relocation import real_roots, relocate
 from xtrace.lookup.stamps import MODE, SIZE
 from xtrace.record.context import Context
 
-# What a package manager installs knows of no checkout.
-_SYSTEM_FOLDERS = ("/usr/", "/lib", "/bin/", "/sbin/", "/opt/", "/nix/store/", "/etc/ld.so.cache", "/proc/", "/sys/")
 # A larger input is an object, an archive or a program, and no script or list of files.
 _INPUT_SIZE_LIMIT = 16 << 20
 _BYTES_SEARCHED_FOR_NAMES = 32 << 20
@@ -28,11 +27,12 @@ class LeakFinder:
         self._roots = [os.fsencode(folder) for folder in real_roots(context.roots)]
         names = volatile_environment(context.action).keys() - keyed_environment(context.action).keys() - {"_"}
         self._names = list(map(os.fsencode, names)) if reads_variables else []
+        self._may_read_pwd = reads_variables and "PWD" in context.action.env
         self._overlap = max(map(len, self._roots + self._names), default=1)
         self._searched = 0
 
     def search(self, data: bytes) -> None:
-        if self._roots and any(root in data for root in self._roots):
+        if self._roots and (any(root in data for root in self._roots) or self._names_pwd(data)):
             self.facts |= Facts.LOCATION
             self._roots = []
         if self._names and self._searched < _BYTES_SEARCHED_FOR_NAMES:
@@ -59,8 +59,12 @@ class LeakFinder:
         for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
             if code in "sS":
                 self.search(os.fsencode(pin))
-            elif code in "rR" and not rooted.startswith(_SYSTEM_FOLDERS):
+            elif code in "rR" and not rooted.startswith(SYSTEM_FOLDERS):
                 self._search_file(path, disk)
+
+    def _names_pwd(self, data: bytes) -> bool:
+        """A script or program may take the root from that variable, which no trace shows."""
+        return self._may_read_pwd and b"PWD" in data and _has_word(b"PWD", data)
 
     def _search_file(self, path: str, disk: Disk) -> None:
         stamp = disk.stamp(path)

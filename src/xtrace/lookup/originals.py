@@ -17,6 +17,7 @@ from xtrace.lookup.disk import Disk, Members
 from xtrace.lookup.stamps import MODE, SIZE, Stamp, await_next_tick
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.pathset import Kind
+from xtrace.record.context import Context
 
 _WORD = re.compile(r"""[^\s=;&|<>()"'`]+""")
 _WORD_LIMIT = 128
@@ -40,10 +41,14 @@ def note_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence
         e.path for pathset in earlier if "e" in pathset.codes for e in pathset.entries if e.kind == Kind.ENUMERATE
     ]
     known = map(context.roots.absolute, [*rewritten, *(path for path in listed if path.startswith("$"))])
-    words = [os.path.join(context.cwd, word).rstrip("/") for word in islice(_words(context.action.argv), _WORD_LIMIT)]
-    paths = list(dict.fromkeys([*known, context.cwd, *words]))
+    paths = list(dict.fromkeys([*known, context.cwd, *named_paths(context)]))
     stamps = dict(zip(paths, disk.stamps(paths), strict=True))
     return Originals(_contents(disk, stamps), _listings(disk, stamps))
+
+
+def named_paths(context: Context) -> list[str]:
+    """What the words of the command line would name, if they were paths."""
+    return [os.path.join(context.cwd, word).rstrip("/") for word in islice(_words(context.action.argv), _WORD_LIMIT)]
 
 
 def stamp_name(stamp: Stamp) -> str:

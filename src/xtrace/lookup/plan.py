@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
+from xtrace.lookup.identity import attribute_names
 from xtrace.lookup.outcomes import Found
 from xtrace.lookup.relocation import real_roots
 from xtrace.lookup.result import Result, StoredOutput
@@ -125,6 +126,8 @@ class Planner:
         if not present:
             if output.kind == OutputKind.DELETED:
                 yield "is not there to be removed"
+            elif output.kind == OutputKind.DIRECTORY and self._inherits_another_mode(step):
+                yield "would inherit another set-group-ID bit"
             return
         # For an entry, the strong fingerprint has vouched for what is there.
         if not _is_replaceable(present.st_mode, output.kind) and output.path not in self._found.candidate:
@@ -135,8 +138,26 @@ class Planner:
             members = (self._outputs.get(f"{output.path}/{name}") for name in os.listdir(step.path))
             if not all(member and member.kind == OutputKind.DELETED for member in members):
                 yield "holds more than the command removed"
-        if S_ISREG(present.st_mode) and output.created_mode is not None:
+        if S_ISREG(present.st_mode):
+            yield from self._replacing_problems(step, present)
+
+    def _inherits_another_mode(self, step: Step) -> bool:
+        """The recorder pins the mode of each folder that gains a member, but not of the working directory."""
+        parent = _parent(step.output.path)
+        if parent in self._outputs or parent in self._found.candidate:
+            return False
+        return bool((os.stat(step.anchor).st_mode ^ step.output.mode) & S_ISGID)
+
+    def _replacing_problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
+        output, candidate = step.output, self._found.candidate
+        if output.created_mode is not None:
             yield from self._overwriting_problems(step, present)
+        elif output.path not in candidate:
+            # as and ld remove their old output unless it is empty, as one from mktemp is.
+            if not present.st_size and (present.st_nlink > 1 or _has_own_mode(present.st_mode, self._context.umask)):
+                yield "is empty, so that the command may write into it and keep its mode and links"
+        elif output.path in candidate.paths_read and (present.st_nlink > 1 or not _is_plainly_ours(step, present)):
+            yield "has links, an owner or attributes that the command may carry over"
 
     def _overwriting_problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
         """The command would write into this file, whereas a replay puts a new one in its place."""
@@ -144,7 +165,7 @@ class Planner:
             yield "has hard links, which the command would write through"
         if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):
             yield "is read-only or another user's"
-        if present.st_gid != _group_of_new_files(step.anchor) or _has_attributes(step.path):
+        if present.st_gid != _group_of_new_files(step.anchor) or attribute_names(step.path):
             yield "has a group or attributes that the command would keep"
         if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):
             yield "is open in the caller"
@@ -161,12 +182,13 @@ def _group_of_new_files(folder: str) -> int:
     return status.st_gid if status.st_mode & S_ISGID else os.getegid()
 
 
-def _has_attributes(path: str) -> bool:
-    """The system gives every new file those of its security modules."""
-    try:
-        return any(not name.startswith("security.") for name in os.listxattr(path))
-    except OSError:
-        return False
+def _has_own_mode(mode: int, umask: int) -> bool:
+    return S_IMODE(mode) != 0o666 & ~umask
+
+
+def _is_plainly_ours(step: Step, present: os.stat_result) -> bool:
+    group = _group_of_new_files(os.path.dirname(step.path))
+    return (present.st_uid, present.st_gid) == (os.geteuid(), group) and not attribute_names(step.path)
 
 
 def _parent(rooted: str) -> str:

@@ -47,7 +47,8 @@ def _stage(steps: Sequence[Step], cleanup: ExitStack) -> dict[str, StagedFile]:
     staged: dict[str, StagedFile] = {}
     for step in steps:
         if step.output.blob:
-            staged[step.path] = StagedFile(step.anchor, nameless=len(staged) < _NAMELESS_LIMIT)
+            nameless = len(staged) < _NAMELESS_LIMIT
+            staged[step.path] = StagedFile(step.anchor, nameless=nameless, sparse=step.output.sparse)
             cleanup.callback(staged[step.path].discard)
     return staged
 

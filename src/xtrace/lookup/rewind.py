@@ -6,6 +6,7 @@ from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import UNREADABLE, Disk, Members, Observation
+from xtrace.lookup.identity import describe_links
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals, listing_digest, stamp_name
@@ -66,6 +67,11 @@ class RewoundDisk(Disk):
         if self.present.stamp(path) != self.stamp(path):
             raise self._changed(path)
         return super().link_text(path)
+
+    def identity(self, path: str) -> str:
+        """The owner and attributes of what the run replaced are lost. A replay checks that they are plain."""
+        state = self._before.get(path)
+        return describe_links(state.mode, state.links) if state and path in self._outputs else super().identity(path)
 
     def members(self, path: str) -> Members:
         outputs = self._outputs_in.get(path, [])

@@ -19,6 +19,7 @@ from xtrace.model.digest import Blob, Digest
 from xtrace.model.pathset import Kind
 from xtrace.record.globs import matcher
 from xtrace.record.run import Run
+from xtrace.record.states import read_state
 from xtrace.store.protocol import Opener
 
 
@@ -43,6 +44,8 @@ def check_storable(run: Run, key: Key, weak_before: Digest | None) -> None:
         unsure = key.weak != weak_before and not _wrote_declared_input(run)
     if unsure:
         raise Refusal("input-changed", "a declared input changed while the command ran, or since")
+    if log := _shared_log(run):
+        raise Refusal("append", f"{log} was appended to, as others may do meanwhile; if none does, give it to --output")
 
 
 def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Sealed:
@@ -77,6 +80,17 @@ def _stream_facts(run: Run, streams_used: int) -> Facts:
 def rewritten_paths(run: Run) -> tuple[str, ...]:
     outputs = {output.path for output in run.pathset.outputs}
     return tuple(entry.path for entry in run.pathset.entries if entry.path in outputs and entry.kind == Kind.READ)
+
+
+def _shared_log(run: Run) -> str | None:
+    """What others add during the run would be stored with it, and what they add during a replay would be lost."""
+    context = run.context
+    for rooted in (path for path, effect in run.effects.items() if effect.appended):
+        path = context.roots.absolute(rooted)
+        state = read_state(context.locate(path) if context.locate else path)
+        if state and state.size and not matcher(context.action.outputs, context.cwd, context.roots)(path):
+            return rooted
+    return None
 
 
 def _wrote_declared_input(run: Run) -> bool:

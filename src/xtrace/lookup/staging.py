@@ -1,9 +1,15 @@
 """Files that are written out of sight and then appear at once."""
 
+import io
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
+_HOLE = bytes(64 << 10)
 
 
 def temporary_name(folder: str) -> str:
@@ -13,7 +19,8 @@ def temporary_name(folder: str) -> str:
 class StagedFile:
     """Nameless if wanted and possible, so that even `kill -9` leaves nothing behind. That holds a descriptor open."""
 
-    def __init__(self, folder: str, *, nameless: bool) -> None:
+    def __init__(self, folder: str, *, nameless: bool, sparse: bool = False) -> None:
+        self._sparse = sparse
         self._descriptor: int | None = None
         if nameless:
             with suppress(OSError):
@@ -25,8 +32,8 @@ class StagedFile:
 
     def open(self) -> BinaryIO:
         if self._descriptor is None:
-            return rewrite(os.open(self._path, os.O_WRONLY | os.O_NOFOLLOW), closefd=True)
-        return rewrite(self._descriptor, closefd=False)
+            return rewrite(os.open(self._path, os.O_WRONLY | os.O_NOFOLLOW), closefd=True, sparse=self._sparse)
+        return rewrite(self._descriptor, closefd=False, sparse=self._sparse)
 
     def publish(self, path: str, mode: int) -> None:
         os.chmod(self._path if self._descriptor is None else self._descriptor, mode)
@@ -44,10 +51,32 @@ class StagedFile:
             os.close(self._descriptor)
 
 
-def rewrite(descriptor: int, *, closefd: bool) -> BinaryIO:
+class _SparseWriter(io.BufferedWriter):
+    """Seeks over runs of zeros."""
+
+    def write(self, data: "ReadableBuffer", /) -> int:
+        content = bytes(data)
+        for start in range(0, len(content), len(_HOLE)):
+            if (piece := content[start : start + len(_HOLE)]) == _HOLE[: len(piece)]:
+                self.seek(len(piece), os.SEEK_CUR)
+            else:
+                super().write(piece)
+        return len(content)
+
+    def close(self) -> None:
+        try:
+            if not self.closed:
+                self.truncate()  # A hole at the end counts only once the size covers it.
+        finally:
+            super().close()
+
+
+def rewrite(descriptor: int, *, closefd: bool, sparse: bool = False) -> BinaryIO:
     """A store may start over. But ext4 flushes a truncated file when it is closed, so an empty one is left alone."""
     if os.lseek(descriptor, 0, os.SEEK_END):
         os.ftruncate(descriptor, os.lseek(descriptor, 0, os.SEEK_SET))
+    if sparse:
+        return _SparseWriter(io.FileIO(descriptor, "w", closefd=closefd))
     return open(descriptor, "wb", closefd=closefd)
 
 

@@ -37,6 +37,8 @@ class Changes:
     ) -> None:
         self._context, self._tree, self._resolver = context, tree, resolver
         self._notes, self._kernel, self._channels = notes, kernel, channels
+        self._cleared: set[Node] = set()
+        """Places that were empty already when the command tried to remove them."""
 
     def apply(self, event: Event) -> None:
         source = self._place(event, event.source) if event.source else None
@@ -107,6 +109,8 @@ class Changes:
                 self._notes.cross(process, [node.parent])
         if not target:
             return
+        if event.op == Op.UNLINK and error == errno.ENOENT:
+            self._cleared.add(target)
         creates = event.op in _CREATIONS or event.source or event.flags & Flag.CREATE
         if error == errno.ENOENT and creates and target.parent:
             self._notes.cross(process, [target.parent])
@@ -121,6 +125,7 @@ class Changes:
             notes.look(process, node, Look.PROBE)
             self._channels.open_special(process, node, S_IFMT(node.mode))
             return
+        joins_others = flags & (Flag.APPEND | Flag.TRUNCATE | Flag.EXCLUSIVE) == Flag.APPEND and not node.own
         if node.mode and not flags & Flag.TRUNCATE:
             if flags & Flag.READABLE or not node.own:
                 notes.look(process, node, Look.READ if flags & Flag.READABLE else Look.CARRY)
@@ -130,6 +135,8 @@ class Changes:
                 self._tree.mark(node, Change(process, in_place=True, merely_opened=True))
         elif not (node.mode and node.own):
             self._begin_file(event, node)
+        if node.change and joins_others and node not in self._cleared:
+            node.change.appended = True
         if node.change and node.change.in_place and (before := node.before) and before.links > 1:
             notes.suspect("hard-link", process, "wrote to {}, which has other names", node.path)
         notes.accesses.add(process, "write", node.path)

@@ -79,6 +79,11 @@ class Channels:
                 self._notes.suspect("stdin", event.process, "used the standard input")
         return True
 
+    def ask_name(self, process: int, number: int) -> None:
+        """No key holds the name of an inherited file."""
+        if any(descriptor.number == number and S_ISREG(descriptor.mode) for descriptor in self._trace.descriptors):
+            self._notes.suspect("descriptor", process, f"asked which file the inherited descriptor {number} is")
+
     def open_special(self, process: int, node: Node, kind: int) -> None:
         """Anything but a regular file or a folder."""
         path, suspect = node.path, self._notes.suspect

@@ -102,6 +102,8 @@ class KernelFiles:
         process, real = self._processes[event.process], event.text
         self._notes.accesses.add(process.index, "symlink", f"/proc/self/{link}")
         if not below and (event.op == Op.READLINK or (event.flags & Flag.NOFOLLOW and not event.target)):
+            if event.op == Op.READLINK and link.startswith("fd/"):
+                self._channels.ask_name(process.index, int(link[3:]))
             if event.op == Op.READLINK:
                 self._notes.told_places.add((process.index, process.executable if link == "exe" else process.cwd))
             return None

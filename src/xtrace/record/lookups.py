@@ -81,6 +81,8 @@ class Lookups:
             self._notes.told_places.add((event.process, event.path))
         elif event.op == Op.GET_XATTR and event.text and not event.text.startswith(_SYSTEM_ATTRIBUTES):
             self._notes.suspect("attributes", event.process, "read an extended attribute of {}", node.path)
+        elif event.op == Op.GET_XATTR and not event.text and not node.own:
+            self._notes.pin(event.process, node, Look.PROBE | Look.STAMP)  # A stamp covers the attributes.
 
     def _agrees(self, event: Event, node: Node) -> bool:
         if not node.mode or (event.op == Op.READLINK and not node.link):

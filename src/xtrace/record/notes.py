@@ -20,7 +20,7 @@ class Look:
     READ: Final = 16
     CARRY: Final = 32  # The content counts though the process did not read it: it was run, renamed or added to.
     STAT: Final = 64  # Comes with one of the first three.
-    STAMP: Final = 128  # Only in a node's pins.
+    STAMP: Final = 128  # The details that stat gives count too.
 
     CONTENT: Final = READ | CARRY
 

@@ -76,7 +76,7 @@ class Outcome:
         effect = Effect(change.in_place, change.mode_set, change.times_set)
         if change.in_place:
             mode_seen = S_IMODE(node.mode) if change.mode_seen else None
-            effect = effect._replace(created_mode=change.created_mode, mode_seen=mode_seen)
+            effect = effect._replace(created_mode=change.created_mode, mode_seen=mode_seen, appended=change.appended)
         return self._shared_effects.setdefault(effect, effect)
 
     def _has_plain_attributes(self, node: Node) -> bool:

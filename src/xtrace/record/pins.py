@@ -1,6 +1,6 @@
 """From what each process learned to what the run depends on. This is where the tool rules relax and tighten."""
 
-from stat import S_ISREG
+from stat import S_ISDIR, S_ISREG
 
 from xtrace.model.roots import Roots
 from xtrace.record.kernel import HOST_FILES, PROCESSOR_FILE
@@ -28,6 +28,7 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None
             node.pins |= looks
             if node.found and (uses_times or looks & Look.STAT) and not node.kernel:
                 node.pins |= Look.STAMP if _depends_on_stamp(node, looks, process, program, notes) else 0
+                node.pins |= Look.STAMP if _is_dated_folder(node, looks, program, tree, roots) else 0
         if uses_times and process in notes.redirected:
             _stamp_redirected(notes.redirected[process], program, notes)
     _pin_machine(tree, notes, programs)
@@ -55,6 +56,14 @@ def _is_old_output(node: Node, change: Change, looks: int, program: Program, pro
             return True
         writer = writer.parent
     return False
+
+
+def _is_dated_folder(node: Node, looks: int, program: Program, tree: Tree, roots: Roots) -> bool:
+    """As a prerequisite in make is. A folder that is listed, or that gains members, is more likely a mere place."""
+    before = node.before if looks == Look.STAT | Look.PROBE and S_ISDIR(node.found_mode) else None
+    if not before or not program.has(Trait.USES_TIMES) or node.change or tree.is_recent(before.ctime_ns):
+        return False
+    return "}/" in roots.rooted(node.path) and not f"{program.process.cwd}/".startswith(f"{node.path}/")
 
 
 def _only_finds_its_way(looks: int, program: Program) -> bool:

@@ -27,6 +27,7 @@ REASONS = {
     # Found while storing.
     "failed": "The command ended with a status other than 0.",
     "input-overwritten": "The command read a file and changed it, and the old content is unknown.",
+    "append": "The command appended to a file that it neither started afresh nor declared as an output.",
     "input-unreadable": "The command ran a program that can be run but not read.",
     "output-changed": "An output changed or vanished before it could be stored, or cannot be read.",
     "output-not-captured": "The run was made without capturing stdout and stderr.",

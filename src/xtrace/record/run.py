@@ -43,6 +43,8 @@ class Effect(NamedTuple):
     """For a file written in place: the mode, before the umask, that it gets if it is not there."""
     mode_seen: int | None = None
     """For a file written in place and then looked at: the permission bits that it had once it was opened."""
+    appended: bool = False
+    """To a file that the command did not start afresh."""
 
 
 @dataclass(repr=False)

@@ -22,6 +22,8 @@ class Change:
     in_place: bool = False
     """It is the file that was there before, or would be if there had been one."""
     merely_opened: bool = False
+    appended: bool = False
+    """To a file that the command did not start afresh, and so may share with others."""
     mode_set: bool = False
     mode_seen: bool = False
     times_set: bool = False

@@ -1,0 +1,34 @@
+"""Output is captured through a pipe. A command that would notice keeps its own stdout and stderr, and is not cached."""
+
+import os
+import re
+from stat import S_ISCHR, S_ISREG
+
+from xtrace.lookup.originals import named_paths
+from xtrace.lookup.stamps import DEVICE, INODE, stamp_all
+from xtrace.model.action import Descriptor
+from xtrace.record.context import Context
+
+_NULL_DEVICE = os.makedev(1, 3)
+_NAMES = {1: "(/dev/stdout|/fd/1)", 2: "(/dev/stderr|/fd/2)"}
+
+
+def needs_own_streams(context: Context) -> bool:
+    return any(_is_no_sink(stream, context) for stream in context.descriptors if stream.number in _NAMES)
+
+
+def _is_no_sink(stream: Descriptor, context: Context) -> bool:
+    if stream.flags & os.O_ACCMODE == os.O_RDONLY:
+        return True
+    if S_ISCHR(stream.mode):  # Such as /dev/full, of which the command must complain in its own way.
+        return not stream.terminal and stream.special_device != _NULL_DEVICE
+    return S_ISREG(stream.mode) and _opens_again(stream, context)
+
+
+def _opens_again(stream: Descriptor, context: Context) -> bool:
+    """A program that is given the file by name may seek in it. A script's `>` shows only if it empties something."""
+    name, arguments = _NAMES[stream.number], "\0".join(context.action.argv)
+    if not stream.size:
+        return bool(re.search(rf"\0[^\s\0]*{name}(?![^\0])", arguments))
+    named = {(stamp[DEVICE], stamp[INODE]) for stamp in stamp_all(named_paths(context))}
+    return (stream.device, stream.inode) in named or bool(re.search(rf"{name}\b", arguments))
