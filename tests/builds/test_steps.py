@@ -112,6 +112,12 @@ def test_pipes_and_redirections(builder, line):
         assert done.steps["hit"] == (0 if ">out 2>&1" in line else hits)
 
 
+def test_a_parent_reads_what_a_step_writes_into_a_file_that_it_holds_open(builder):
+    script(builder, "gen", "echo new >out")
+    for _ in range(2):
+        builder.same_as_plain("echo old >out; exec 3<out; ./gen 3<&-; cat <&3", clean="rm -f out")
+
+
 def test_what_went_to_dev_null_is_not_taken_for_nothing(builder):
     script(builder, "gen", "echo hidden >/dev/null; echo shown")
     for line in ("./gen >/dev/null", "./gen", "./gen >/dev/null 2>&1", "./gen >out 2>/dev/null"):

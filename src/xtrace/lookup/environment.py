@@ -32,7 +32,7 @@ def keyed_environment(action: Action) -> dict[str, str]:
     if "cd -" in arguments or "~-" in arguments:
         arguments += " OLDPWD"
     for name in volatile:
-        if name not in arguments or not re.search(rf"(?<![\w/.-]){re.escape(name)}(?![\w/.-])", arguments):
+        if name not in arguments or not _is_named(name, arguments):
             del keyed[name]
     return keyed
 
@@ -55,6 +55,12 @@ def _classify(names: tuple[str, ...], pass_env: tuple[str, ...]) -> tuple[list[s
 @lru_cache(maxsize=64)
 def _any_of(patterns: tuple[str, ...]) -> re.Pattern[str]:
     return re.compile("|".join(map(translate, patterns)) or "(?!)")
+
+
+def _is_named(name: str, arguments: str) -> bool:
+    if name == "_":  # Scripts in most languages use it as a name of their own.
+        return arguments.endswith("printenv _")
+    return bool(re.search(rf"(?<![\w/.-]){re.escape(name)}(?![\w/.-])", arguments))
 
 
 def _without_parallelism(flags: str) -> str:

@@ -17,6 +17,9 @@ from xtrace.record.context import Context
 # A larger input is an object, an archive or a program, and no script or list of files.
 _INPUT_SIZE_LIMIT = 16 << 20
 _BYTES_SEARCHED_FOR_NAMES = 32 << 20
+# Depfiles, string literals, JSON and URLs each spell these bytes in their own way.
+_ESCAPABLE = re.compile(rb"[^\w/.-]+")
+_ESCAPE_LENGTH = 6
 
 
 class LeakFinder:
@@ -28,11 +31,13 @@ class LeakFinder:
         names = volatile_environment(context.action).keys() - keyed_environment(context.action).keys() - {"_"}
         self._names = list(map(os.fsencode, names)) if reads_variables else []
         self._may_read_pwd = reads_variables and "PWD" in context.action.env
-        self._overlap = max(map(len, self._roots + self._names), default=1)
+        self._escaped = [_escaped(root) for root in self._roots if _ESCAPABLE.search(root)]
+        longest = max(map(len, self._roots + self._names), default=1)
+        self._overlap = longest * (_ESCAPE_LENGTH if self._escaped else 1)
         self._searched = 0
 
     def search(self, data: bytes) -> None:
-        if self._roots and (any(root in data for root in self._roots) or self._names_pwd(data)):
+        if self._roots and (self._holds_root(data) or self._names_pwd(data)):
             self.facts |= Facts.LOCATION
             self._roots = []
         if self._names and self._searched < _BYTES_SEARCHED_FOR_NAMES:
@@ -62,6 +67,9 @@ class LeakFinder:
             elif code in "rR" and not rooted.startswith(SYSTEM_FOLDERS):
                 self._search_file(path, disk)
 
+    def _holds_root(self, data: bytes) -> bool:
+        return any(root in data for root in self._roots) or any(root.search(data) for root in self._escaped)
+
     def _names_pwd(self, data: bytes) -> bool:
         """A script or program may take the root from that variable, which no trace shows."""
         return self._may_read_pwd and b"PWD" in data and _has_word(b"PWD", data)
@@ -83,6 +91,16 @@ def is_root_in_a_variable(context: Context) -> bool:
     variables = keyed_environment(context.action)
     values = [value for name, value in variables.items() if name != "PWD" and not name.endswith("PATH")]
     return relocate(values, context.roots) != values
+
+
+def _escaped(root: bytes) -> re.Pattern[bytes]:
+    """The root, with a few bytes of any kind for each one that may be escaped."""
+    pattern = re.sub(
+        rb"([\w/.-]*)([^\w/.-]*)",
+        lambda match: re.escape(match[1]) + (b".{1,%d}" % (len(match[2]) * _ESCAPE_LENGTH) if match[2] else b""),
+        root,
+    )
+    return re.compile(pattern, re.DOTALL)
 
 
 def _has_word(word: bytes, data: bytes) -> bool:

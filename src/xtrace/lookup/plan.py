@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
+from xtrace.lookup.holders import is_held_open
 from xtrace.lookup.identity import attribute_names
 from xtrace.lookup.outcomes import Found
 from xtrace.lookup.relocation import real_roots
@@ -152,6 +153,8 @@ class Planner:
         output, candidate = step.output, self._found.candidate
         if output.created_mode is not None:
             yield from self._overwriting_problems(step, present)
+        elif output.kind == OutputKind.DELETED and present.st_nlink > 1:
+            yield "has hard links, which the command may write through before it removes it"
         elif output.path not in candidate:
             # as and ld remove their old output unless it is empty, as one from mktemp is.
             if not present.st_size and (present.st_nlink > 1 or _has_own_mode(present.st_mode, self._context.umask)):
@@ -169,6 +172,9 @@ class Planner:
             yield "has a group or attributes that the command would keep"
         if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):
             yield "is open in the caller"
+        # A reader in a build waits for what the step writes. One outside is better served by an atomic change.
+        if is_held_open(step.path, count_readers="step" in self._context.salt):
+            yield "is open in another process, which would not see a new file in its place"
 
 
 def _is_replaceable(mode: int, kind: OutputKind) -> bool:
