@@ -13,6 +13,7 @@ from xtrace.record.programs import program_name
 
 SAMPLES = Path(__file__).with_name("samples")
 LIBTOOL = Path("/usr/share/libtool")
+MACROS = Path("/usr/share/aclocal")
 MAKE = ("make", "-j2")
 
 CARGO = Project("cargo", SAMPLES / "cargo", (), ("cargo", "build", "--offline"), ("greeting.txt", "hello", "good day"))
@@ -45,9 +46,12 @@ def _projects(bench: Bench) -> Iterator[Project]:
 
 
 def _libltdl(folder: Path) -> Path:
-    """libtool's own library, which autoconf, automake and libtool build. It looks for their scripts beside it."""
+    """libtool's own library, which autoconf, automake and libtool build. It looks for their files beside it."""
     shutil.copytree(LIBTOOL, folder / "ltdl", ignore=shutil.ignore_patterns("build-aux"))
     shutil.copytree(LIBTOOL / "build-aux", folder / "build-aux")
+    (folder / "m4").mkdir()
+    for macros in (*MACROS.glob("lt*.m4"), MACROS / "libtool.m4"):
+        shutil.copy2(macros, folder / "m4")
     return folder
 
 

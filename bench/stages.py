@@ -63,13 +63,15 @@ class Outcome(NamedTuple):
 class Day:
     """Every build takes place in `folder`, since outputs hold its path. `run` runs a command there."""
 
-    def __init__(self, project: Project, folder: Path, store: str, run: Callable[..., object]) -> None:
-        self._project, self._folder, self._store, self._run = project, folder, store, run
+    def __init__(
+        self, project: Project, folder: Path, store: str, run: Callable[..., object], stages: Sequence[Stage] = STAGES
+    ) -> None:
+        self._project, self._folder, self._store, self._run, self._stages = project, folder, store, run, stages
         self._result = folder.parent / "result.json"
 
     def compare(self) -> dict[Stage, Outcome]:
         """A difference stands unless plain builds differ there too. As two may agree by chance, we try several."""
-        cached, plain = {stage: self._cached(stage) for stage in STAGES}, []
+        cached, plain = {stage: self._cached(stage) for stage in self._stages}, []
         for _ in range(PLAIN_DAYS):
             plain.append(self._plain())
             outcomes = {
@@ -87,7 +89,7 @@ class Day:
 
     def _plain(self) -> dict[Stage, Tree]:
         trees: dict[Stage, Tree] = {}
-        for stage in (stage for stage in STAGES if stage != WARM):
+        for stage in (stage for stage in self._stages if stage != WARM):
             commands, before = self._prepare(stage)
             for command in commands:
                 self._run(*command)

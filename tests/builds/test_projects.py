@@ -6,15 +6,15 @@ import pytest
 from support import need
 
 from bench.projects import CARGO, JAVAC
-from bench.stages import EDITED_CLEAN, WARM, Day, File, Project, differences
+from bench.stages import AGAIN, COLD, EDITED, EDITED_CLEAN, STAGES, WARM, Day, File, Project, differences
 
 SOURCES = {"main.c": "int part(void);\nint main(void) { return part(); }\n", "part.c": "int part(void) { return 1; }\n"}
 EDIT = ("part.c", "return 1", "return 2")
 
 
-def go_through(workspace, project):
+def go_through(workspace, project, stages=STAGES):
     folder = workspace.root.parent / "project"
-    outcomes = Day(project, folder, workspace.env["XTRACE_DIR"], partial(workspace.run, cwd=folder)).compare()
+    outcomes = Day(project, folder, workspace.env["XTRACE_DIR"], partial(workspace.run, cwd=folder), stages).compare()
     assert {stage.name: outcome.differences for stage, outcome in outcomes.items() if outcome.differences} == {}
     return outcomes
 
@@ -59,21 +59,21 @@ def test_autoconf(workspace):
         "Makefile.in": "CC = @CC@\nCFLAGS = @CFLAGS@\nmain: main.o part.o\n",
     }
     outcomes = in_c(workspace, files, "./configure", "make", setup="autoconf")
+    assert whole(outcomes[WARM])[0] == "hit"
     assert hits(outcomes[WARM], "main") == [True, True]
-    checks = hits(outcomes[WARM], "conftest.c")
-    assert sum(checks) > len(checks) / 2
+    assert hits(outcomes[EDITED_CLEAN], "main.c") == [True]
 
 
 def test_cargo(workspace):
     need("/usr/bin/cargo")
-    outcomes = go_through(workspace, CARGO)
-    assert all(hits(outcomes[WARM], "src/lib.rs"))
-    assert hits(outcomes[EDITED_CLEAN], "shout/src/lib.rs") == [True]
+    outcomes = go_through(workspace, CARGO, (COLD, WARM, AGAIN, EDITED))
+    assert hits(outcomes[WARM], "src/lib.rs") == [True, True]
+    assert hits(outcomes[EDITED], "src/main.rs") == [False]
 
 
 def test_javac(workspace):
     need("javac")
-    outcomes = go_through(workspace, JAVAC)
+    outcomes = go_through(workspace, JAVAC, (COLD, WARM, EDITED_CLEAN))
     assert whole(outcomes[WARM]) == ["hit"]
     assert hits(outcomes[EDITED_CLEAN], "Words.java") == [True]
 

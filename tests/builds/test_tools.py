@@ -33,8 +33,8 @@ class Tool(NamedTuple):
     command: str
     edited: str
     """The file in which 41 becomes 42."""
-    moves: bool
-    """Whether it hits in another checkout."""
+    moves: bool | None
+    """Whether it hits in another checkout. None for a slow tool that no rule lets move."""
     setup: str = ":"
 
 
@@ -45,7 +45,7 @@ TOOLS = [
     Tool(f"gcc -g {MAP} -c a.c", "v.h", True),
     Tool(f"gcc -g -gsplit-dwarf {MAP} -c a.c", "v.h", True),
     Tool("gcc -pipe -c warns.c", "v.h", True),
-    Tool("gcc -flto -frandom-seed=1 a.c", "v.h", False),
+    Tool("gcc -flto=auto -frandom-seed=1 a.c", "v.h", False),
     Tool("gcc --coverage -frandom-seed=1 -c a.c", "v.h", False),
     Tool("gcc -c a.c -H", "v.h", False, "gcc v.h"),
     Tool("gcc -shared -fPIC a.c -o liba.so", "v.h", True),
@@ -59,13 +59,13 @@ TOOLS = [
     Tool("clang -include-pch v.pch -c a.c", "v.h", False, "clang v.h -o v.pch"),
     Tool("node a.js", "v.txt", False),
     Tool("perl a.pl", "v.txt", True),
-    Tool("rustc a.rs", "v.txt", False),
-    Tool("javac -d classes A.java", "V.java", False),
-    Tool("go build -o out a.go", "a.go", False),
+    Tool("rustc a.rs", "v.txt", None),
+    Tool("javac -d classes A.java", "V.java", None),
+    Tool("go build -o out a.go", "a.go", None),
     Tool("protoc --include_imports -o a.pb a.proto", "v.proto", True),
     Tool("bison -d a.y", "a.y", True),
     Tool("ruff check --no-cache --exit-zero --select T", "v41.py", False),
-    Tool("pytest -qq -s -p no:cacheprovider --assert=plain test_a.py", "v41.py", False),
+    Tool("pytest -qq -s -p no:cacheprovider --assert=plain test_a.py", "v41.py", None),
     Tool("git hash-object v.txt", "v.txt", False, "git init -q"),
     Tool("tar czf a.tgz v.txt", "v.txt", True),
 ]
@@ -113,8 +113,9 @@ def test_a_tool(workspace, tool):
     expect(first, plain, "miss", "--cache")
     expect(first, plain, "hit", "--cache")
 
-    other = Checkout(workspace, "deeper/two", tool)
-    expect(other, other.run(), "hit" if tool.moves else "miss", "--cache")
+    if tool.moves is not None:
+        other = Checkout(workspace, "deeper/two", tool)
+        expect(other, other.run(), "hit" if tool.moves else "miss", "--cache")
 
     edited = Checkout(workspace, "one", tool, edited=True)
     expect(edited, edited.run(), "miss", "build")

@@ -24,7 +24,7 @@ echo 'file(READ /dev/urandom x LIMIT 1)' >device.cmake
 echo 'file(READ f x)' >read.cmake; cat read.cmake >time.cmake; echo 'file(TIMESTAMP f x)' >>time.cmake
 echo 'import os; os.fstat(os.open("f", 0)).st_mtime' >time.py
 printf '%s\\n' '--- f\t2001-01-01 00:00' '+++ f\t2001-01-01 00:00' '@@ -1 +1 @@' -a +b >f.diff
-echo 'project(p NONE)' >CMakeLists.txt; echo ': $RANDOM' >libtool
+echo 'project(p NONE)' >CMakeLists.txt
 echo 'package a' >a.go; echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
 """
 RUSTC = "rustc --crate-type=lib --emit=metadata a.rs"
@@ -78,7 +78,7 @@ ROWS = {
     "precompiling": (is_stamped("p.h"), "clang p.h -o p.pch", "clang -E p.h"),
     "precompiled": (is_stamped("p.h"), "clang -include-pch ../p.pch -c a.c", "clang -include p.h -c a.c"),
     "dated-archive": (is_stamped("f"), "ar rcU one.a f", "ar rc two.a f"),
-    "shell-terminal": (has_reason("device"), ": </dev/tty; true", ":"),
+    "shell-terminal": (has_reason("device"), ": <>/dev/tty; true", ": tty >t; . ./t; rm t"),
     "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
     "make-cwd": (located, "make -f uses-cwd.mk", "make -f plain.mk"),
     "lto-make": (lists("/tmp"), "make -f /dev/null /tmp/absent.o", "gcc -flto=2 a.c"),
@@ -88,7 +88,6 @@ ROWS = {
     "shell-limits": (has_reason("machine"), ":; ulimit -n", ":"),
     "shell-random": (has_reason("random"), ": $RANDOM", ": $NOT_RANDOM"),
     "shell-clock": (has_reason("clock"), ": $EPOCHSECONDS", ":"),
-    "libtool": (has_reason("random"), "bash libtool --mode=execute", "bash libtool --mode=link"),
     "file-tools": (located, "basename {root}", "cat {root}/f"),
     "file-tools-times": (is_stamped("g"), "cp -u f g", "cp f g"),
     "file-tools-output": (is_entry("o"), "mv -n f o", "mv g o"),
@@ -111,6 +110,7 @@ ROWS = {
     "patch-clock": (has_reason("clock"), "patch -T f f.diff", "patch f f.diff"),
     "chance": (has_reason("random"), "shuf f", "sort f"),
     "perl-seed": (has_reason("random"), "perl -e rand", "perl -MPOSIX -e 1"),
+    "autotools": (has_reason("random"), "perl -e rand", "autom4te -l m4sugar --no-cache f"),
     "awk-clock": (has_reason("clock"), "awk BEGIN{{srand()}}", "awk BEGIN{{rand()}}"),
     "node-clock": (depends, "node -p Date()", "node -p Date.UTC(0)"),
     "node-random": (has_reason("random"), "node -p Math.random()", "node -p Math.PI"),
@@ -129,6 +129,7 @@ ROWS = {
     "stat-inode": (has_reason("machine"), "stat -c %i f", "stat -c %s f"),
     "flock-impatient": (has_reason("machine"), "flock -n f true", "flock f true"),
     "machine-facts": (has_reason("machine"), "nproc", "uname"),
+    "getconf-constants": (has_reason("machine"), "getconf ARG_MAX", "getconf GNU_LIBC_VERSION"),
 }
 
 
@@ -239,6 +240,24 @@ def test_a_shell_that_compares_times_does_not_depend_on_that_of_its_own_folder(b
 def test_a_shell_that_asks_whose_file_it_is_depends_on_its_stamp(box, test):
     box.sh("touch f g")
     assert "f" in box.trace(f"[ {test} ] || true").stamped
+
+
+@pytest.mark.parametrize("script", ["read x </dev/tty", "echo >/dev/tty", "echo >>/dev/tty", "cd /dev; : <tty"])
+def test_a_shell_that_really_uses_the_terminal(box, script):
+    assert box.trace(["bash", "-c", f"{script}; true"]).reasons == {"device"}
+
+
+@pytest.mark.parametrize(
+    ("script", "reasons"),
+    [
+        ("tmp=./conf$$-$RANDOM", set()),
+        ("tmp=./conf$$-$RANDOM; echo $RANDOM", {"random"}),
+        ("echo conf$$-$RANDOM", {"random"}),
+        ("echo `expr ${RANDOM-$$} % 4096`", {"random"}),
+    ],
+)
+def test_a_word_is_excused_only_inside_a_whole_phrase(box, script, reasons):
+    assert box.trace(["bash", "-c", script]).reasons == reasons
 
 
 def test_dotdot_within_a_root_is_no_way_to_learn_it(box):

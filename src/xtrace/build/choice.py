@@ -44,7 +44,7 @@ def choose(question: Question) -> Verdict:
         return Verdict.SKIP
     if name in FILTERS and _has_only_a_pipe_to_read(question):
         return Verdict.SKIP
-    return Verdict.LEAF if name in DRIVERS else Verdict.RUN
+    return Verdict.LEAF if name in DRIVERS or (name == "go" and "generate" not in argv) else Verdict.RUN
 
 
 def _has_only_a_pipe_to_read(question: Question) -> bool:

@@ -10,7 +10,7 @@ from stat import S_IFIFO, S_IFSOCK, S_ISCHR, S_ISREG
 from xtrace.record.notes import Notes
 from xtrace.record.rules import Trait
 from xtrace.record.tree import Node
-from xtrace.trace.events import Event, Op, Trace
+from xtrace.trace.events import Event, Flag, Op, Trace
 
 HARMLESS_DEVICES = ("/dev/full", "/dev/null", "/dev/zero")
 _RANDOM_DEVICES = ("/dev/random", "/dev/urandom")
@@ -84,7 +84,7 @@ class Channels:
         if any(descriptor.number == number and S_ISREG(descriptor.mode) for descriptor in self._trace.descriptors):
             self._notes.suspect("descriptor", process, f"asked which file the inherited descriptor {number} is")
 
-    def open_special(self, process: int, node: Node, kind: int) -> None:
+    def open_special(self, process: int, node: Node, kind: int, flags: int = 0) -> None:
         """Anything but a regular file or a folder."""
         path, suspect = node.path, self._notes.suspect
         if path in HARMLESS_DEVICES or path in self.jobserver_paths or (kind == S_IFIFO and node.own):
@@ -92,7 +92,8 @@ class Channels:
         if path in _RANDOM_DEVICES:
             suspect("random", process, "read {}", path, Trait.IGNORES_RANDOM)
         elif path == "/dev/tty" or path.startswith("/dev/pts/"):
-            suspect("device", process, "opened the terminal {}", path, Trait.IGNORES_TERMINAL)
+            is_bare = flags & (Flag.READABLE | Flag.CREATE) == Flag.READABLE  # No redirection of a shell opens it so.
+            suspect("device", process, "opened the terminal {}", path, Trait.IGNORES_TERMINAL if is_bare else None)
         else:
             suspect({S_IFIFO: "fifo", S_IFSOCK: "socket"}.get(kind, "device"), process, "opened {}", path)
 

@@ -75,7 +75,7 @@ class KernelFiles:
         uses = bool(node.mode) and (opens or event.op == Op.LIST)
         if path.startswith("/dev") and uses and opens:
             self._notes.accesses.add(process, "read" if event.op == Op.READ else "write", path)
-            self._channels.open_special(process, node, S_IFMT(node.mode))
+            self._channels.open_special(process, node, S_IFMT(node.mode), event.flags)
         elif not uses and not _is_harmless(path):
             self._notes.look(process, node, glance(node))
         elif path in _PINNED_PATHS and event.op == Op.READ and not (path == PROCESSOR_FILE and self._is_named(path)):

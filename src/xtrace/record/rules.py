@@ -66,7 +66,7 @@ class Rule(NamedTuple):
         )
 
 
-_KEYS = tuple(name.replace("_", "-") for name in Rule._fields)
+_KEYS = (*(name.replace("_", "-") for name in Rule._fields), "except-phrases")
 
 
 @cache
@@ -84,6 +84,7 @@ def _parse_rule(row: Mapping[str, object]) -> Rule:
         raise XtraceError("it needs both 'programs' and 'traits'")
     if Trait.IGNORES_FILES in traits and "files" not in row:
         raise XtraceError("the trait 'ignores-files' needs 'files'")
+    phrases = _texts(row, "except-phrases")
     return Rule(
         _text(row, "name"),
         programs,
@@ -94,8 +95,8 @@ def _parse_rule(row: Mapping[str, object]) -> Rule:
         _any_glob(_texts(row, "when-reads")),
         _any_glob(_texts(row, "unless-finds")),
         _any_glob(_texts(row, "when-writes")),
-        _any_word(_texts(row, "when-mentions")),
-        _any_word(_texts(row, "unless-mentions")),
+        _any_word(_texts(row, "when-mentions"), phrases),
+        _any_word(_texts(row, "unless-mentions"), phrases),
         _any_glob(_texts(row, "files")),
         _any_glob(_texts(row, "except-files")),
     )
@@ -152,8 +153,14 @@ def _any_glob(globs: tuple[str, ...]) -> re.Pattern[str] | None:
 
 
 @lru_cache(maxsize=512)
-def _any_word(words: tuple[str, ...]) -> re.Pattern[bytes] | None:
-    """A word does not count as part of a longer one."""
+def _any_word(words: tuple[str, ...], phrases: tuple[str, ...]) -> re.Pattern[bytes] | None:
+    """A word does not count as part of a longer one, or of one of the phrases."""
     # The test of what comes before stands last, where it does not keep the search from skipping ahead.
-    pieces = [rf"{re.escape(word)}(?!\w)(?<!\w{re.escape(word)})" for word in words]
+    pieces = [rf"{re.escape(word)}(?!\w)(?<!\w{re.escape(word)}){_outside(phrases, word)}" for word in words]
     return re.compile("|".join(pieces).encode(errors="surrogateescape")) if words else None
+
+
+def _outside(phrases: tuple[str, ...], word: str) -> str:
+    """A pattern to follow the word."""
+    parts = [phrase.partition(word) for phrase in phrases if word in phrase]
+    return "".join(f"(?!(?<={re.escape(before + word)}){re.escape(after)})" for before, _, after in parts)
