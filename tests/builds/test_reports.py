@@ -112,7 +112,7 @@ def test_explain_says_why_a_step_was_not_stored(project):
 def test_a_primed_build_says_how_priming_fared(project):
     project.sh(f"{CLEAN}; echo 'int more;' >>b.c")
     project.xtrace("build", "--prime", "--", "make", "-s")
-    expected = "{generated} generated, {used} used, {wasted} wasted".format(
+    expected = "{generated} generated, {resolved} resolved, {used} used, {wasted} wasted".format(
         **parsed(project, "show", "--json")["priming"]
     )
     assert expected in project.xtrace("show").stdout

@@ -4,17 +4,22 @@ import json
 import shutil
 import subprocess
 import time
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
+import zstandard
 from building import tree_of
 from support import BIN, PROJECT, need
 
 from xtrace.build.prime import records
 from xtrace.build.prime.ledger import Ledger
 from xtrace.build.prime.outcomes import Fate
+from xtrace.cli.learning import await_learning
 from xtrace.model.action import Action
+from xtrace.model.roots import Roots
 from xtrace.record.context import Context
+from xtrace.settings.table import Settings
 from xtrace.store.local import LocalStore
 
 MAKE = "make -s"
@@ -36,9 +41,9 @@ class Held:
         workspace, self._project = project.workspace, project
         self._result = workspace.root.parent / "result.json"
         self._known = set(project.boards())
-        command = ["sh", "-c", f"read go; exec </dev/null; {line}"]
+        self.command = ["sh", "-c", f"read go; exec </dev/null; {line}"]
         self.process = subprocess.Popen(
-            [BIN / "xtrace", "build", "--result", self._result, *options, "--", *command],
+            [BIN / "xtrace", "build", "--result", self._result, *options, "--", *self.command],
             cwd=workspace.root,
             env=workspace.env | (env or {}),
             start_new_session=True,
@@ -53,13 +58,18 @@ class Held:
     def account(self):
         return Ledger(f"{self.board}/ledger").read()
 
+    def troubles(self):
+        return [outcome.trouble for outcome in self.account().outcomes.values() if outcome.trouble]
+
     def await_outcomes(self, count=None, fates=None):
-        """Until that many actions, or all, have got past being started."""
+        """Until that many actions, or all, have ended one way or another."""
+
+        def is_done(outcome):
+            return outcome.fate in fates if fates else outcome.fate != Fate.STARTED or bool(outcome.trouble)
 
         def are_in():
             account = self.account()
-            done = [o for o in account.outcomes.values() if (o.fate in fates if fates else o.fate != Fate.STARTED)]
-            return (self.board / "ledger").exists() and len(done) >= (account.generated if count is None else count)
+            return sum(map(is_done, account.outcomes.values())) >= (count or account.generated)
 
         wait_until(lambda: (self.board / "ledger").exists() and (self.board / "ledger").stat().st_size)
         wait_until(are_in)
@@ -102,13 +112,31 @@ class Project:
         assert old in text
         (self.root / name).write_text(text.replace(old, new))
 
+    @contextmanager
+    def records(self):
+        """The store and the last build's keys, once its actions have been generated."""
+        context = Context.of(Action(self.started[-1].command, cwd=self.root))
+        keys, folder = records.Keys.of(context), self.workspace.env["XTRACE_DIR"]
+        await_learning(Settings(dir=folder), keys)
+        with closing(LocalStore(folder)) as store:
+            yield store, keys
+
     def actions(self):
-        self.workspace.xtrace("server", "stop")  # It finishes generating them first.
-        context, store = Context.of(Action(["any"], cwd=self.root)), LocalStore(self.workspace.env["XTRACE_DIR"])
-        try:
-            return records.load(store, records.Keys.of(context), context.roots, trust_remotes=False)
-        finally:
-            store.close()
+        with self.records() as (store, keys):
+            return records.load(store, [keys.own], Roots({"ROOT": str(self.root)}), trust_remotes=False)
+
+    def pretend_actions_took(self, seconds):
+        actions = [action._replace(duration_ns=seconds * 10**9) for action in self.actions()]
+        with self.records() as (store, keys):
+            records.save(store, keys, actions, {"": ()})
+
+    def stored_bytes(self):
+        """All that the store's folder holds, unpacked."""
+        self.workspace.xtrace("server", "stop")
+        wait_until(lambda: not self.boards())
+        files = [path for path in Path(self.workspace.env["XTRACE_DIR"]).rglob("*") if path.is_file()]
+        unpack = zstandard.ZstdDecompressor().stream_reader
+        return b"".join(unpack(f.read_bytes()).read() if f.suffix == ".zst" else f.read_bytes() for f in files)
 
     def overlays(self):
         """As (kind, element, origin), by the name of the output and the path of the input."""

@@ -1,6 +1,7 @@
 """Priming, and single commands, through a real buildbox-casd."""
 
 import json
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -17,28 +18,27 @@ def server(tmp_path):
         yield server
 
 
-def test_the_example_is_primed_remotely(example, server):
+def test_the_example_is_primed_remotely_and_finishes_when_the_server_is_killed_midway(example, server):
     example.workspace.env["XTRACE_REMOTE_TIMEOUT"] = "30"
     example.workspace.sh("make -s clean")
     example.edit("libA/include/a.h", "1009", "1013")
     example.workspace.write("libA/include/extra.h", "#define EXTRA 1\n")
-    example.edit("libA/src/add.c", '#include "a.h"', '#include "a.h"\n#include "extra.h"\n#include <limits.h>')
-    built = example.primed("--executor", server.url)
+    example.edit("libA/src/add.c", '#include "a.h"', '#include "a.h"\n#include "extra.h"')
+    held = example.start("--executor", server.url)
+    held.await_outcomes()
+    assert held.troubles() == []
+    built = held.finish()
     assert (built.stderr, built.steps["primed"], built.priming["remote"]) == ("", 8, 8)
     example.assert_equals_plain_build()
 
-
-def test_the_build_goes_on_when_the_server_is_killed_midway(example, server):
-    example.edit("libA/include/a.h", "1009", "1013")
-    held = example.start("--executor", server.url, env={"XTRACE_REMOTE_TIMEOUT": "30"})
+    example.edit("libA/include/a.h", "1013", "1019")
+    held = example.start("--executor", server.url, env={"XTRACE_PRIME_JOBS": "1"})
     held.await_outcomes(1, fates=[Fate.STORED])
     process = psutil.Process(server.process.pid)
     for each in [process, *process.children(recursive=True)]:
-        try:
+        with suppress(psutil.NoSuchProcess):
             each.kill()
-        except psutil.NoSuchProcess:
-            continue
-    held.await_outcomes()
+    held.await_outcomes(8, fates=[Fate.STORED])
     built = held.finish()
     assert built.stderr.count("\n") == 1
     assert f"the executor {server.url} " in built.stderr
@@ -53,16 +53,27 @@ def run(workspace, url, *argv, **options):
     return done, json.loads(result.read_text())["reason"] == "it ran on the executor"
 
 
-def test_one_recorded_compile_runs_remotely(workspace, server):
+def holds(server, text):
+    return any(text in path.read_bytes() for path in server.data.rglob("*") if path.is_file())
+
+
+def test_one_recorded_compile_runs_remotely_without_secrets(workspace, server):
     compile = ("gcc", "-Wall", "-c", "a.c")
+    workspace.env |= {
+        "API_TOKEN": "open-sesame",
+        "DB": "db://me:open-sesame@db",
+        "XTRACE_EXECUTOR_PLATFORM": "OSFamily: linux",
+    }
     workspace.write("a.c", "int f(void) { return 1; }\n")
     assert not run(workspace, server.url, *compile)[1]
-    workspace.write("b.h", "#define B 2\n")
     workspace.write("a.c", '#include "b.h"\nint f(void) { int unused; return B; }\n')
-    done, was_remote = run(workspace, server.url, *compile)
+    for number in (2, 3):  # The second time, the last run is itself a remote one.
+        workspace.write("b.h", f"#define B {number}\n")
+        done, was_remote = run(workspace, server.url, *compile, input="")
+        assert was_remote, done.stderr
     built = (workspace.root / "a.o").read_bytes()
-    assert was_remote, done.stderr
     assert (done.stderr, built) == (workspace.run(*compile).stderr, (workspace.root / "a.o").read_bytes())
+    assert (holds(server, b"OSFamily"), holds(server, b"open-sesame")) == (True, False)
 
 
 def test_a_script_runs_remotely_without_its_passed_variables(workspace, server):
@@ -74,27 +85,29 @@ def test_a_script_runs_remotely_without_its_passed_variables(workspace, server):
     done, was_remote = run(workspace, server.url, *script, env=env)
     assert (done.stderr, done.stdout, was_remote) == ("", "done\n", True)
     assert (workspace.root / "out/link").read_text() == "a\nb\nc\n"
-    assert not any(b"open-sesame" in path.read_bytes() for path in server.data.rglob("*") if path.is_file())
+    assert not holds(server, b"open-sesame")
 
 
-@pytest.mark.parametrize(
-    ("script", "cause"),
-    [
-        ("cat in >out; chmod 600 out", "permissions of ${ROOT}/out"),
-        ("cat in >out; test -s other", "on its time"),
-        ("cat in /proc/version >out", "/proc/version"),
-        ("cat in >out; grep -q old in || echo >new", "${ROOT}/new was not among its outputs"),
-    ],
+UNPORTABLE = (
+    ("chmod 600 out", {}, "permissions of ${ROOT}/out"),
+    ("test -s other", {}, "the time of ${ROOT}/other"),
+    ("cat /proc/version >>out", {}, "this machine's /proc/version"),
+    ("grep -q old in || echo >new", {}, "${ROOT}/new was not among its outputs"),
+    ("cat other >>out; true", {"XTRACE_IGNORE": "other"}, "other, which is ignored"),
+    ("true", {"MY_SECRET": "1"}, "add --pass-env MY_SECRET"),
 )
-def test_what_a_worker_cannot_stand_in_for_runs_here(workspace, server, script, cause):
-    workspace.write("in", "old\n")
+
+
+def test_what_a_worker_cannot_stand_in_for_runs_here(workspace, server):
     workspace.write("other", "text")
-    workspace.xtrace("--", "sh", "-c", script)
-    workspace.write("in", "fresh\n")
-    done, was_remote = run(workspace, server.url, "sh", "-c", script)
-    assert not was_remote
-    assert cause in done.stderr
-    assert (workspace.root / "out").read_text().startswith("fresh\n")
+    for rest, env, cause in UNPORTABLE:
+        workspace.write("in", "old\n")
+        workspace.xtrace("--", "sh", "-c", script := f"cat in >out; {rest}", env=env)
+        workspace.sh("echo fresh >in; rm out")
+        done, was_remote = run(workspace, server.url, "sh", "-c", script, env=env)
+        assert (was_remote, (workspace.root / "out").read_text()[:6]) == (False, "fresh\n")
+        assert cause in done.stderr
+        (workspace.root / "out").unlink()
 
 
 def test_without_a_server_the_command_runs_here(workspace):

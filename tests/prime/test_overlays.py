@@ -1,7 +1,10 @@
 """Where each input of a speculative action is found to come from."""
 
+import json
+
 import pytest
 
+from xtrace.build.archive import read_bytes
 from xtrace.build.prime.action import Kind, Overlay
 from xtrace.build.prime.agenda import Agenda
 from xtrace.build.prime.elements import Elements
@@ -18,12 +21,22 @@ def test_the_example_has_all_three_kinds(example):
     assert overlays["appC", "out/prefix/lib/libB.a"] == ("ACTION", "libB", "out/libB/libB.a")
     assert overlays["appC", "out/prefix/lib/libclamp.a"] == ("ARTIFACT", "vendor", "vendor/lib/libclamp.a")
 
-
-def test_an_incremental_build_keeps_what_the_full_one_taught(example):
-    full = example.overlays()
+    # An incremental build keeps what the full one taught, and the records of the elements that it left alone.
+    before = element_records(example)
     example.edit("appC/src/main.c", "(7)", "(8)")
     assert example.build().steps["total"] < 9
-    assert example.overlays() == full
+    assert example.overlays() == overlays
+    after = element_records(example)
+    assert {name for name in after if after[name] != before[name]} == {"appC", ""}
+    assert after["appC"][1] == {"libB": after["libB"][0], "vendor": after["vendor"][0]}
+
+
+def element_records(project):
+    """By element: its record's digest and size, and those that it names."""
+    with project.records() as (store, keys):
+        (record,) = store.get_records([keys.own])
+        documents = {blob: json.loads(read_bytes(store, blob)) for blob in record.blobs}
+    return {each["element"]: (list(blob), each["dependencies"]) for blob, each in documents.items()}
 
 
 def test_equal_files_are_not_confused(project):

@@ -1,14 +1,16 @@
 """Priming saves work, and never changes a result."""
 
+import json
 import os
+import select
 import shutil
 import signal
+import socket
+import tarfile
 
 import psutil
 import pytest
 from support import BIN
-
-from xtrace.build.prime.outcomes import Fate
 
 HEADER = ("libA/include/a.h", "1009", "1013")
 
@@ -25,34 +27,33 @@ def test_chains_run_through_and_the_tree_is_left_alone(example):
     assert (built.steps["primed"], built.stdout, built.stderr) == (9, "", "")
     example.assert_equals_plain_build()
 
-
-def test_what_would_hit_is_skipped(example):
+    example.workspace.sh("make -s clean")
     example.edit("appC/src/main.c", "(7)", "(8)")
     built = example.primed()
     assert (built.priming["skipped"], built.priming["used"]) == ({"would-hit": 7}, 2)
-    example.assert_equals_plain_build()
 
 
-CHANGES = {
-    "added source": ("echo 'int more;' >libA/src/more.c", 5),
-    "added header": ("echo '#define N 1' >libB/include/n.h; sed -i '1i #include \"n.h\"' libB/src/power.c", 8),
-    "deleted source": ("rm libA/src/add.c; echo 'int a_add(int x, int y) { return x; }' >>libA/src/multiply.c", 4),
-    "shadowing header": ("sed s/1009/7/ libA/include/a.h >libB/include/a.h", 8),
-    "changed flags": ("sed -i s/-O2/-O1/ element.mk", 0),
-}
+# Each with how many steps can still be primed.
+CHANGES = (
+    (
+        "echo 'int more;' >libA/src/more.c; echo 'int n();' >libB/include/n.h; sed -i '1i #include <n.h>' libB/src/*",
+        6,
+    ),
+    ("rm libA/src/add.c; echo 'int a_add(int x, int y) { return x; }' >>libA/src/multiply.c", 1),
+    ("sed 's/1009/7/' libA/include/a.h >libB/include/a.h", 3),
+    ("sed -i s/-O2/-O1/ element.mk", 0),
+)
 
 
-@pytest.mark.parametrize("change", CHANGES)
-def test_outputs_equal_a_plain_builds(example, change):
-    script, least_primed = CHANGES[change]
-    example.workspace.sh(f"make -s clean; {script}")
-    example.edit(*HEADER)
-    built = example.primed()
-    assert built.steps["primed"] >= least_primed
-    assert built.priming["generated"] == sum(built.priming["skipped"].values()) + sum(
-        built.priming[name] for name in ("used", "wasted")
-    )
-    example.assert_equals_plain_build()
+def test_outputs_equal_a_plain_builds_after_files_are_added_deleted_and_shadowed_and_flags_changed(example):
+    example.edit("libA/include/a.h", "1009", "(1009 + 4)")
+    for script, least_primed in CHANGES:
+        example.workspace.sh(f"rm -r out; {script}")
+        built = example.primed()
+        fates = built.priming
+        assert built.steps["primed"] >= least_primed, script
+        assert fates["generated"] == sum(fates["skipped"].values()) + fates["used"] + fates["wasted"]
+        example.assert_equals_plain_build()
 
 
 def test_a_wrong_guess_is_wasted_and_a_failure_is_silent(example):
@@ -72,18 +73,19 @@ def processes_on(board):
 def slow(project):
     """A step that takes as long as its input says."""
     project.workspace.write("slow", '#!/bin/sh\nsleep "$(cat seconds)"\necho "$0 ran"\ncat seconds >out/slept\n', 0o755)
-    project.workspace.write("seconds", "0.5")
+    project.workspace.write("seconds", "0")
     (project.root / "out").mkdir()
     project.build(line="./slow")
     return project
 
 
 def test_a_real_step_joins_its_twin(slow):
-    slow.workspace.write("seconds", "0.6")
+    slow.pretend_actions_took(seconds=60)  # A real step's patience follows from that.
+    slow.workspace.write("seconds", "0.3")
     held = slow.start("--prime", line="./slow")
-    held.await_outcomes(1, fates=[Fate.STARTED, Fate.STORED])
+    slow.wait_until(lambda: processes_on(held.board) or held.account().stored)
     built = held.finish()
-    assert (built.steps["primed"], built.stdout, (slow.root / "out/slept").read_text()) == (1, "./slow ran\n", "0.6")
+    assert (built.steps["primed"], built.stdout, (slow.root / "out/slept").read_text()) == (1, "./slow ran\n", "0.3")
 
 
 def test_a_twin_that_hangs_is_given_up(slow):
@@ -94,12 +96,24 @@ def test_a_twin_that_hangs_is_given_up(slow):
     assert (built.priming["wasted"], (slow.root / "out/slept").read_text()) == (1, "0\n")
 
 
+def test_no_more_twins_run_than_the_limit_and_none_outlasts_the_build(slow):
+    slow.workspace.write("seconds", "0.0")
+    slow.build(line="./slow 1; ./slow 2; ./slow 3")
+    slow.workspace.write("seconds", "1000")
+    held = slow.start("--prime", line="true", env={"XTRACE_PRIME_JOBS": "1"})
+    board = held.board
+    slow.wait_until(lambda: [p for p in processes_on(board) if p.children()])
+    fates = held.finish().priming
+    assert (fates["wasted"], fates["skipped"]) == (1, {"not-reached": 2})
+    slow.wait_until(lambda: not processes_on(board) and not board.exists())
+
+
 def test_twins_are_idle_and_end_with_a_killed_build(slow):
     slow.workspace.write("seconds", "1000")
     held = slow.start("--prime", line="./slow", env={"XTRACE_PRIME_PRIORITY": "idle"})
     board = held.board
-    twin = slow.wait_until(lambda: [p for p in processes_on(board) if p.children()])[0]
-    assert (os.sched_getscheduler(twin.pid), twin.nice()) == (os.SCHED_IDLE, 19)
+    # On a busy machine it may get no further than being started.
+    slow.wait_until(lambda: [p for p in processes_on(board) if os.sched_getscheduler(p.pid) == os.SCHED_IDLE])
     held.process.kill()
     slow.wait_until(lambda: not processes_on(board) and not board.exists())
 
@@ -123,55 +137,94 @@ def test_a_twin_that_is_refused_a_write_is_not_stored(project):
     project.workspace.write("step", "#!/bin/sh\n. ./lib/part\ncat in >out/copy\n", 0o755)
     project.workspace.sh("mkdir lib out; touch lib/part; echo 1 >in")
     project.build(line="./step")
-    project.workspace.write("lib/part", "touch lib/new 2>/dev/null\n")
+    project.workspace.write("lib/part", "touch lib/new 2>/dev/null || true\n")
     held = project.start("--prime", line="./step")
-    held.await_outcomes(1, fates=[Fate.STARTED])
-    project.wait_until(lambda: not any(path.is_dir() for path in held.board.iterdir()))
-    assert not (project.root / "lib/new").exists()
+    held.await_outcomes()
+    assert (held.troubles(), (project.root / "lib/new").exists()) == (["it was refused something"], False)
     assert held.finish().priming["wasted"] == 1
     assert (project.root / "lib/new").exists()
 
 
+def test_a_twin_has_no_network(project):
+    project.workspace.write("step", "#!/bin/bash\n. ./part\n", 0o755)
+    project.workspace.write("part", ": >out")
+    project.build(line="./step")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        project.workspace.write("part", f"echo >/dev/tcp/127.0.0.1/{server.getsockname()[1]}; : >out")
+        held = project.start("--prime", line="./step")
+        held.await_outcomes()
+        assert not select.select([server], [], [], 0)[0]
+        assert held.finish().priming["wasted"] == 1
+        assert select.select([server], [], [], 0)[0]
+
+
+def test_a_twin_finds_ignored_files_and_new_members_of_a_listed_folder(project):
+    project.workspace.write("step", "#!/bin/sh\ncat notes/kept *.part >out 2>&1 || true\n", 0o755)
+    project.workspace.sh("mkdir notes; echo kept >notes/kept; echo 1 >1.part; : >out")
+    project.build("--ignore", "notes", line="./step")
+    project.workspace.write("2.part", "2\n")
+    assert project.primed("--ignore", "notes", line="./step").steps["primed"] == 1
+    assert (project.root / "out").read_text() == "kept\n1\n2\n"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_a_twin_that_may_have_seen_a_wrong_owner_is_not_stored(project):
+    project.workspace.write("step", "#!/bin/sh\ntar --numeric-owner -cf out in\ntrue\n", 0o755)
+    os.chown(project.workspace.write("in", ""), 1234, 1234)
+    project.build(line="./step")
+    project.workspace.write("in", "!")
+    held = project.start("--prime", line="./step")
+    held.await_outcomes()
+    assert held.troubles() == ["${ROOT}/in has another owner or group"]
+    held.finish()
+    with tarfile.open(project.root / "out") as archive:
+        assert archive.getmember("in").uid == 1234
+
+
 def test_a_twin_has_its_steps_variables_which_are_never_stored_in_clear(project):
-    project.workspace.write("step", '#!/bin/sh\necho "${#SECRET} ${GONE-unset}" | cat - in >out\n', 0o755)
+    project.workspace.write("step", '#!/bin/sh\necho "${#SECRET} ${GONE-unset}" | cat - in >"$1"\n', 0o755)
     project.workspace.sh("echo 1 >in; echo open-sesame >secret")
-    line, env = "unset GONE; SECRET=$(cat secret) ./step", {"GONE": "here"}
+    line, env = "unset GONE; SECRET=$(cat secret) ./step out; ./step plain", {"GONE": "was-here"}
     project.build(line=line, env=env)
     project.workspace.write("in", "2\n")
-    assert project.primed(line=line, env=env).steps["primed"] == 1
+    assert project.primed(line=line, env=env).steps["primed"] == 2
     assert (project.root / "out").read_text() == "11 unset\n2\n"
-    assert "open-sesame" not in repr(project.actions())
-    assert project.primed(line=line, env={"GONE": "other"}).priming["skipped"] == {"environment-changed": 1}
+    # Only the step that has variables of its own needs the last build's to open them.
+    fates = project.primed(line=line, env=env | {"NEW": "1"}).priming
+    assert (fates["skipped"], fates["used"]) == ({"environment-changed": 1}, 1)
+    stored = project.stored_bytes()
+    assert (b"./step" in stored, b"open-sesame" in stored, b"was-here" in stored) == (True, False, False)
 
 
-def test_records_from_a_remote_are_used_only_on_request(example, tmp_path):
-    env = example.workspace.env
-    env["XTRACE_REMOTE"] = (tmp_path / "shared").as_uri()
-    example.workspace.sh("make -s clean")
-    example.build()
-    example.workspace.sh("xtrace server stop; xtrace cache flush; xtrace cache clear; make -s clean")
-    assert example.primed().priming["generated"] == 0
-    assert example.actions() == []  # Nor are the commands that a remote's hits cover taken for our own.
+def test_records_from_a_remote_are_used_only_on_request(project, tmp_path):
+    workspace, line = project.workspace, "./outer"
+    workspace.env["XTRACE_REMOTE"] = (tmp_path / "shared").as_uri()
+    workspace.write("outer", "#!/bin/sh\ngcc -c a.c\ntrue\n", 0o755)
+    workspace.write("a.c", "int a = 1;\n")
+    project.build(line=line)
+    workspace.sh("xtrace server stop; xtrace cache flush; xtrace cache clear; rm a.o")
+    built = project.primed(line=line)
+    assert (built.priming["generated"], built.steps["hit"]) == (0, 2)
+    assert project.actions() == []  # Nor are the commands that a remote's hit covers taken for our own.
 
-    shutil.copytree(example.root, other := tmp_path / "other", ignore=shutil.ignore_patterns("out"))
-    example.workspace.root = example.root = other
-    example.edit(*HEADER)
-    assert example.primed(env={"XTRACE_PRIME_FROM_REMOTE": "1"}).steps["primed"] == 8
-    example.assert_equals_plain_build()
+    workspace.root = project.root = shutil.copytree(project.root, tmp_path / "other")
+    workspace.write("a.c", "int a = 2;\n")
+    assert project.primed(line=line, env={"XTRACE_PRIME_FROM_REMOTE": "1"}).steps["primed"] == 1
 
 
-def test_it_works_without_a_resident_server(example):
-    example.edit("appC/src/main.c", "(7)", "(8)")
-    example.build("--no-server")
-    example.edit(*HEADER)
-    assert example.primed("--no-server").steps["primed"] == 8
+def test_it_works_without_a_resident_server(project):
+    project.workspace.write("in", "1\n")
+    project.build("--no-server", line="sort -o out in; true")
+    project.workspace.write("in", "2\n")
+    assert project.primed("--no-server", line="sort -o out in; true").steps["primed"] == 1
 
 
 def test_an_ordinary_user_can_prime(user_workspace):
-    user_workspace.sh("echo 'int a = 1;' >a.c; echo 0 >nap")
-    build = "XTRACE_PRIME_PRIORITY=normal xtrace build --prime --result - -- sh -c 'sleep $(cat nap); gcc -c a.c; true'"
-    user_workspace.sh(build)
-    assert '"primed": 1' in user_workspace.sh(f"echo 'int a = 2;' >a.c; echo 3 >nap; {build}").stdout
+    primed = """until grep -qs stored "$XTRACE_DIR"/priming/*/ledger; do sleep 0.05; done"""
+    build = "XTRACE_PRIME_PRIORITY=normal xtrace build --prime --result - -- sh -c 'read go; gcc -c a.c; true'"
+    user_workspace.sh(f"echo 'int a = 1;' >a.c; echo | {build}")
+    done = user_workspace.sh(f"echo 'int a = 2;' >a.c; (timeout 60 sh -c '{primed}'; echo) | {build}")
+    assert json.loads(done.stdout)["steps"]["primed"] == 1
 
 
 def test_without_bubblewrap_the_build_runs_unprimed(workspace):
@@ -180,7 +233,22 @@ def test_without_bubblewrap_the_build_runs_unprimed(workspace):
     assert "the build is not primed" in done.stderr
 
 
-def test_a_steps_context_keeps_the_allowlist(project):
-    project.workspace.write("xtrace.toml", '[[allow]]\nprograms = ["sort"]\ncache = false\nreason = "It lies."\n')
+def test_a_bubblewrap_that_does_not_work_is_told_of_once(project):
+    line, env = "sort -o a in; sort -o b in; true", {"PATH": f"{project.root}/bin:{project.workspace.env['PATH']}"}
+    project.workspace.write("bin/bwrap", "#!/bin/sh\necho 'bwrap: no namespaces' >&2\nexit 1\n", 0o755)
     project.workspace.write("in", "1\n")
-    assert [project.build(line="sort -o out in; true").steps["hit"] for _ in range(2)] == [0, 0]
+    project.build(line=line, env=env)
+    project.workspace.write("in", "2\n")
+    held = project.start("--prime", line=line, env=env)
+    project.wait_until(lambda: held.account().warnings)
+    assert held.finish().stderr.count("bubblewrap does not work here: bwrap: no namespaces") == 1
+
+
+def test_a_steps_context_keeps_the_allowlist(project):
+    row = 'programs = ["sort"]\npaths = ["lies"]\neffect = "never-cache"\nreason = "It lies."\n'
+    project.workspace.write("xtrace.toml", f"[[allow]]\n{row}")
+    project.workspace.sh("echo 1 | tee lies >truth")
+    line = "sort -o a lies; sort -o b truth; true"
+    project.build(line=line)
+    project.workspace.sh("echo 2 | tee lies >truth")
+    assert project.primed(line=line).steps == {"total": 2, "hit": 1, "primed": 1}

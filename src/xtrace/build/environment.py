@@ -1,7 +1,8 @@
-"""A step's environment, kept for running the step again. No value is stored in clear.
+"""A step's environment, kept for running the step again. No value of the user's is stored in clear.
 
 Only its difference from the build command's environment is kept, encrypted under a key that is derived from the
-latter. Whoever has other variables cannot read it, and could not have hit with it either.
+latter. Most steps differ only in what shells and make note about themselves. That needs no key, so such steps can be
+primed after a variable has changed, which is when they all miss.
 """
 
 import base64
@@ -11,11 +12,12 @@ from collections.abc import Mapping
 
 from blake3 import blake3
 
-from xtrace.lookup.environment import keyed_environment
+from xtrace.lookup.environment import MAKE_FLAGS, keyed_environment
 from xtrace.lookup.relocation import place, relocate
 from xtrace.record.context import Context
 
 _TAG_SIZE = 16
+_BOOKKEEPING = frozenset({"_", "MAKELEVEL", "MAKE_TERMERR", "MAKE_TERMOUT", "OLDPWD", "PWD", "SHLVL"})
 
 
 class EnvironmentSeal:
@@ -32,19 +34,24 @@ class EnvironmentSeal:
         changed = {name: value for name, value in sorted(env.items()) if self._env.get(name) != value}
         values = dict(zip(changed, relocate(changed.values(), self._roots), strict=True))
         text = json.dumps([values, sorted(self._env.keys() - env.keys())]).encode()
+        if all(map(_is_bookkeeping, changed, changed.values())):
+            return text.decode()
         tag = self._tag(text)
         return base64.b64encode(tag + self._masked(text, tag)).decode()
 
     def open(self, sealed: str) -> dict[str, str] | None:
         """None if it was sealed in a build with another environment."""
-        data = base64.b64decode(sealed)
-        tag = data[:_TAG_SIZE]
-        text = self._masked(data[_TAG_SIZE:], tag)
-        if not hmac.compare_digest(tag, self._tag(text)):
+        if not (text := sealed.encode() if sealed.startswith("[") else self._decrypted(sealed)):
             return None
         values, removed = json.loads(text)
         kept = {name: value for name, value in self._env.items() if name not in removed}
         return kept | {name: place(value, self._roots) for name, value in values.items()}
+
+    def _decrypted(self, sealed: str) -> bytes | None:
+        data = base64.b64decode(sealed)
+        tag = data[:_TAG_SIZE]
+        text = self._masked(data[_TAG_SIZE:], tag)
+        return text if hmac.compare_digest(tag, self._tag(text)) else None
 
     def _tag(self, text: bytes) -> bytes:
         return blake3(text, key=self._tag_key).digest(_TAG_SIZE)
@@ -52,3 +59,10 @@ class EnvironmentSeal:
     def _masked(self, data: bytes, tag: bytes) -> bytes:
         mask = blake3(tag, key=self._stream_key).digest(len(data))
         return (int.from_bytes(data) ^ int.from_bytes(mask)).to_bytes(len(data))
+
+
+def _is_bookkeeping(name: str, value: str) -> bool:
+    """make's flags count unless they assign something."""
+    if name in MAKE_FLAGS:
+        return all("=" not in word or word.startswith("--jobserver-") for word in value.split())
+    return name in _BOOKKEEPING

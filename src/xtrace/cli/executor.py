@@ -1,7 +1,7 @@
 """`--executor` for one command: a miss runs on a Remote Execution service if it can, and here if not."""
 
 import os
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 from xtrace.build.prime.remote import NORMAL_PRIORITY, RemoteRunner
 from xtrace.build.prime.single import execute_again
@@ -43,10 +43,10 @@ def _execute(call: Call, last: Entry) -> None:
     with ExitStack() as cleanup:
         sweep(parent := f"{settings.dir}/priming")
         cleanup.callback(remove_tree, folder := os.path.realpath(make_scratch(parent, os.getpid())))
-        runner = cleanup.enter_context(
-            closing(RemoteRunner(executor_of(settings), NORMAL_PRIORITY, settings.dir, call.warn))
-        )
-        execute_again(call.context(), call.history.load(last), runner, caches.open_cache(settings), folder)
+        platform, cache = dict(settings.executor_platform), caches.open_cache(settings)
+        runner = RemoteRunner(executor_of(settings), platform, NORMAL_PRIORITY, settings.dir, call.warn)
+        cleanup.callback(runner.close)
+        execute_again(call.context(), call.history.load(last), last.result.strong or "", runner, cache, folder)
 
 
 def _as_executed_remotely(entry: Entry) -> Entry:

@@ -12,6 +12,7 @@ from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_session_idle
 from xtrace.build.prime.local import LocalRunner
 from xtrace.build.prime.plumbing import reserve_numbers
 from xtrace.build.prime.primer import Lane, Primer
+from xtrace.build.prime.quota import find_quota
 from xtrace.cli import caches
 from xtrace.cli.call import Call
 from xtrace.cli.detach import detach
@@ -58,24 +59,26 @@ def _attend(settings: Settings, build: Context, board: Board, launcher: int) -> 
 
 
 def _prime(settings: Settings, build: Context, board: Board, launcher: int) -> None:
+    if settings.prime_priority == "idle":
+        make_session_idle()
     cache, keys = caches.new_cache(settings), records.Keys.of(build)
     await_learning(settings, keys)
     actions = records.load(cache.backing_store, keys, build.roots, trust_remotes=settings.prime_from_remote)
     board.ledger.note_plan(len(actions))
     if actions:
-        lanes = _local_lane(settings, build), _remote_lane(settings, board)
+        lanes = _local_lane(settings, build, board), _remote_lane(settings, board)
         Primer(build, cache, board, actions, launcher).run(*lanes)
 
 
-def _local_lane(settings: Settings, build: Context) -> Lane | None:
+def _local_lane(settings: Settings, build: Context, board: Board) -> Lane | None:
     cores = len(os.sched_getaffinity(0))
     limit = min(settings.prime_jobs or cores, cores) if settings.executor else settings.prime_jobs or cores
+    runner = partial(LocalRunner, build.action.env, settings.backend, warn=board.ledger.note_warning)
     with suppress(XtraceError):
         if settings.prime_priority == "normal":
-            return Lane(LocalRunner(build.action.env, settings.backend, None), lambda running: running < limit)
-        make_session_idle()
+            return Lane(runner(None), lambda running: running < limit)
         spare = SpareCores()
-        return Lane(LocalRunner(build.action.env, settings.backend, spare.any), IdleRoom(limit, spare.count))
+        return Lane(runner(spare.any), IdleRoom(limit, spare.count, find_quota(cores)))
     return None
 
 
@@ -85,7 +88,8 @@ def _remote_lane(settings: Settings, board: Board) -> Lane | None:
     from xtrace.build.prime.remote import LOW_PRIORITY, RemoteRunner
 
     try:
-        runner = RemoteRunner(executor_of(settings), LOW_PRIORITY, settings.dir, board.ledger.note_warning)
+        platform = dict(settings.executor_platform)
+        runner = RemoteRunner(executor_of(settings), platform, LOW_PRIORITY, settings.dir, board.ledger.note_warning)
     except RemoteError as error:
         board.ledger.note_warning(f"the executor {error}; going on without it")
         return None

@@ -63,7 +63,7 @@ def summary_lines(entry: Entry, run: Run, tally: str = "", steps: Sequence[Secti
 
 def priming_text(priming: Mapping[str, object]) -> str:
     skipped = priming["skipped"] if isinstance(priming["skipped"], Mapping) else {}
-    fates = [f"{priming[fate]} {fate}" for fate in ("generated", "used", "wasted")]
+    fates = [f"{priming[fate]} {fate}" for fate in ("generated", "resolved", "used", "wasted")]
     return ", ".join([*fates, *(f"{count} skipped ({why})" for why, count in skipped.items())])
 
 

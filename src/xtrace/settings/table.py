@@ -69,6 +69,7 @@ class Settings:
     executor: str = row(
         "", kinds.SECRET, Flag("--executor URL", "run recorded commands on this Remote Execution service")
     )
+    executor_platform: tuple[tuple[str, str], ...] = row((), kinds.HEADERS)
     element: tuple[Element, ...] = row((), ELEMENTS)
     rule: tuple[Mapping[str, object], ...] = row((), kinds.RULES)
     allow: tuple[Mapping[str, object], ...] = row((), ALLOWLIST)

@@ -60,12 +60,15 @@ class Speculative(NamedTuple):
     fixtures: Mapping[str, Fixture]
     overlays: Mapping[str, Overlay]
     """For the inputs that the build makes. Any other input is its own source, and needs no record."""
+    is_toolchain: bool = False
+    """It ran only compilers, linkers and archivers, whose habits are known."""
 
     @property
     def sources(self) -> list[str]:
         """The files under the roots that it reads in place."""
+        outputs = set(self.outputs)
         read = (path for path, kind, _ in self.entries if kind is pathset.Kind.READ)
-        return [path for path in read if path[0] == "$" and path not in self.fixtures]
+        return [path for path in read if path[0] == "$" and path not in self.fixtures and path not in outputs]
 
     @property
     def needs(self) -> set[str]:

@@ -28,6 +28,9 @@ class Agenda:
     def take(self) -> str:
         return heapq.heappop(self._ready)[2]
 
+    def is_awaited(self, name: str) -> bool:
+        return bool(self._followers[name])
+
     def put_back(self, name: str) -> None:
         heapq.heappush(self._ready, self._ranks[name])
 

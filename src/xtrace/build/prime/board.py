@@ -80,6 +80,10 @@ class Board:
                 pass
         return False
 
+    def is_taken(self, weak: Digest) -> bool:
+        """Has the real step begun, or hit?"""
+        return os.path.lexists(f"{self.folder}/{weak}") or self.real_result(weak) is not None
+
     def post_real_result(self, weak: Digest, strong: Digest | None) -> None:
         """The actions that follow an overtaken one take the real step's outputs."""
         with suppress(OSError):

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from xtrace.build.prime.quota import Quota
+
 _WINDOW_S = 0.06
 _NICE, _IDLE, _IO_WAIT = 1, 3, 4
 _TIME_COLUMNS = 8
@@ -45,13 +47,21 @@ class SpareCores:
 class IdleRoom:
     """Admits one twin more than there are spare cores, so that a core freed by a waiting step is taken at once."""
 
-    def __init__(self, limit: int, spare_cores: Callable[[], int]) -> None:
-        self._limit, self._spare_cores = limit, spare_cores
-        self._admitted = time.monotonic()
+    def __init__(
+        self,
+        limit: int,
+        spare_cores: Callable[[], int],
+        quota: Quota | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._limit, self._spare_cores, self._quota = limit, spare_cores, quota
+        self._clock, self._admitted = clock, clock()
 
     def __call__(self, running: int) -> bool:
+        if self._quota and not self._quota.has_room(running):
+            return False
         # On a busy machine a lone twin costs next to nothing, but setting it up does.
-        spare, now = self._spare_cores(), time.monotonic()
+        spare, now = self._spare_cores(), self._clock()
         has_room = running < min(self._limit, spare + 1) and (spare > 0 or now > self._admitted + _BUSY_PAUSE_S)
         self._admitted = now if has_room else self._admitted
         return has_room
@@ -61,6 +71,12 @@ def make_idle(pid: int) -> None:
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, _LOWEST)
         os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+
+
+def make_expendable(pid: int) -> None:
+    """If memory runs out, the kernel kills a twin before a real step."""
+    with suppress(OSError), open(f"/proc/{pid}/oom_score_adj", "wb", buffering=0) as score:
+        score.write(b"1000")
 
 
 def make_session_idle() -> None:

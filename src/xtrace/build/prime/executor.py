@@ -1,15 +1,20 @@
 """The client of a Remote Execution service."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from io import BytesIO
 from queue import Empty, SimpleQueue
 from typing import IO
 
 import grpc
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2 as reapi
-from buildgrid.common.protos.build.bazel.remote.execution.v2.remote_execution_pb2_grpc import ExecutionStub
+from buildgrid.common.protos.build.bazel.remote.execution.v2.remote_execution_pb2_grpc import (
+    CapabilitiesStub,
+    ExecutionStub,
+)
 from buildgrid.common.protos.google.longrunning import operations_pb2
 from buildgrid.common.protos.google.longrunning.operations_pb2_grpc import OperationsStub
 from google.protobuf.message import DecodeError
@@ -34,9 +39,11 @@ _ACTION_FAILURES = (grpc.StatusCode.DEADLINE_EXCEEDED.value[0], grpc.StatusCode.
 class Executor:
     """Safe to share between threads. Its methods raise RemoteError."""
 
-    def __init__(self, remote: Remote, priority: int) -> None:
+    def __init__(self, remote: Remote, platform: Mapping[str, str], priority: int) -> None:
         """As in the API, a greater `priority` runs later."""
-        self._transport, self._priority = ReapiTransport(remote), priority
+        self._transport, self._wanted_priority = ReapiTransport(remote), priority
+        properties = [reapi.Platform.Property(name=name, value=value) for name, value in sorted(platform.items())]
+        self._platform = reapi.Platform(properties=properties) if properties else None
         self._channel, self._timeout_s = self._transport.channel, remote.timeout
         self._uploading = threading.Lock()
 
@@ -44,10 +51,14 @@ class Executor:
         self, command: bytes, root: InputRoot, limit_s: float, watch: Callable[[bool], None]
     ) -> dict[str, Node]:
         """The outputs, by relative path. `watch` is often told whether a worker has begun, and may raise to cancel."""
+        if self._platform:  # Servers before version 2.2 of the API look for it in the command.
+            (whole := reapi.Command.FromString(command)).platform.CopyFrom(self._platform)
+            command = whole.SerializeToString()
         action = reapi.Action(
             command_digest=to_message(CasDigest.of(command)),
             input_root_digest=to_message(root.digest),
             do_not_cache=True,
+            platform=self._platform,
         )
         action.timeout.FromSeconds(round(limit_s))
         message = action.SerializeToString()
@@ -64,6 +75,20 @@ class Executor:
 
     def close(self) -> None:
         self._transport.close()
+
+    @cached_property
+    def _priority(self) -> int:
+        """The nearest that the service accepts. One that names no range gets the wanted one."""
+        request = reapi.GetCapabilitiesRequest(instance_name=self._channel.instance)
+        try:
+            offered = CapabilitiesStub(self._channel.raw).GetCapabilities(
+                request, metadata=self._channel.metadata, timeout=self._timeout_s
+            )
+        except grpc.RpcError:
+            return self._wanted_priority
+        ranges = offered.execution_capabilities.execution_priority_capabilities.priorities
+        nearest = (min(max(self._wanted_priority, each.min_priority), each.max_priority) for each in ranges)
+        return min(nearest, key=lambda priority: abs(priority - self._wanted_priority), default=self._wanted_priority)
 
     def _download(self, digest: CasDigest, file: IO[bytes]) -> None:
         if digest.size and not self._transport.download({digest: file}):
@@ -82,15 +107,22 @@ class Executor:
     def _await(self, action: CasDigest, limit_s: float, watch: Callable[[bool], None]) -> reapi.ActionResult:
         request = reapi.ExecuteRequest(instance_name=self._channel.instance, action_digest=to_message(action))
         request.skip_cache_lookup, request.execution_policy.priority = True, self._priority
-        call = ExecutionStub(self._channel.raw).Execute(request, metadata=self._channel.metadata, timeout=limit_s)
+        service, metadata = ExecutionStub(self._channel.raw), self._channel.metadata
+        call, deadline = service.Execute(request, metadata=metadata, timeout=limit_s), time.monotonic() + limit_s
         operation = operations_pb2.Operation()
         try:
-            for news in _polled(call):
-                if (operation := news or operation).done:
-                    return _result_of(operation)
-                stage = reapi.ExecuteOperationMetadata.FromString(operation.metadata.value).stage
-                watch(stage == reapi.ExecutionStage.EXECUTING)
-            raise RemoteError("ended an action without a result")
+            while True:
+                for news in _polled(call):
+                    if (operation := news or operation).done:
+                        return _result_of(operation)
+                    stage = reapi.ExecuteOperationMetadata.FromString(operation.metadata.value).stage
+                    watch(stage == reapi.ExecutionStage.EXECUTING)
+                if not operation.name:
+                    raise RemoteError("ended an action without a result")
+                time.sleep(_POLL_S)  # A server may end the stream early, and expects to be asked again.
+                watch(False)
+                again = reapi.WaitExecutionRequest(name=operation.name)
+                call = service.WaitExecution(again, metadata=metadata, timeout=max(0, deadline - time.monotonic()))
         finally:
             call.cancel()
             if operation.name and not operation.done:
@@ -162,4 +194,6 @@ def _flattened(tree: reapi.Tree, top: str) -> Iterator[tuple[str, Node]]:
         yield from ((f"{path}/{f.name}", File(from_message(f.digest), f.is_executable)) for f in folder.files)
         yield from ((f"{path}/{link.name}", Symlink(link.target)) for link in folder.symlinks)
         for member in folder.directories:
-            folders.append((f"{path}/{member.name}", children.get(from_message(member.digest), reapi.Directory())))
+            if (digest := from_message(member.digest)).size and digest not in children:
+                raise DamagedDataError
+            folders.append((f"{path}/{member.name}", children.get(digest, reapi.Directory())))

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from stat import S_ISDIR, S_ISREG
 from typing import NamedTuple
@@ -10,10 +10,11 @@ from typing import NamedTuple
 from xtrace.build.prime.action import STDOUT, Command, Fixture, Kind, Overlay, Speculative
 from xtrace.build.prime.elements import Elements
 from xtrace.build.prime.origins import Origins
-from xtrace.build.prime.products import files_of, load_results, printed_by
+from xtrace.build.prime.products import files_of, load_results, printed_by, ran_only_toolchain
 from xtrace.build.record import BuildRecord, Step
 from xtrace.lookup.relocation import relocate
 from xtrace.lookup.result import Result
+from xtrace.model import pathset
 from xtrace.model.digest import Blob, Digest, digest_bytes
 from xtrace.model.pathset import Entry
 from xtrace.model.roots import Roots
@@ -31,6 +32,8 @@ class Survey(NamedTuple):
 
     made: set[str]
     """The rooted paths that it changed."""
+    replaced: Collection[str]
+    """Those of them that were there before it."""
     found: Mapping[str, Digest]
     """The files that it read, the system's aside."""
     kept: Mapping[Digest, Blob]
@@ -100,12 +103,20 @@ class _Generator:
         outputs = [output.path for output in step.outputs]
         element = self._elements.owner([*outputs, self._roots.rooted(step.cwd), *step.seen])
         entries = [self._entry(group, path) for group, paths in json.loads(step.entries).items() for path in paths]
+        is_toolchain = bool(result and ran_only_toolchain(result))
+        if not is_toolchain:  # Most builds remove an old archive first, and few remove anything else.
+            entries = self._finding_old_outputs(entries, outputs)
         folders = sorted({os.path.dirname(path) for path in result.temporaries}) if result else []
         inputs = self._inputs(step, element, self._earlier.get(identity))
         action = Speculative(identity, element, command, step.duration_ns, entries, outputs, folders, *inputs)
-        self.actions[identity] = action
+        self.actions[identity] = action._replace(is_toolchain=is_toolchain)
         if result:
             self._note_outputs(action, result, step)
+
+    def _finding_old_outputs(self, entries: list[Entry], outputs: Sequence[str]) -> list[Entry]:
+        """That a step missed its output shows that the build removes it first only if there was one."""
+        new = {Entry(path, pathset.Kind.MISS) for path in outputs if path not in self._survey.replaced}
+        return [Entry(entry.path, pathset.Kind.READ) if entry in new else entry for entry in entries]
 
     def _inputs(
         self, step: Step, element: str, before: Speculative | None

@@ -1,34 +1,18 @@
-"""Making a run of what a remote worker sent back.
-
-The worker's files had our content, but times, inodes and permissions of their own. A run that may depend on those, or
-on the worker's machine, is refused.
-"""
+"""Making a run of the trace that a remote worker sent back, as if it had been made here."""
 
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from stat import S_IMODE, S_ISREG, S_IXUSR
+from stat import S_ISREG
 from typing import BinaryIO
 
-from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.twin import Twin
 from xtrace.build.record import is_system_path
 from xtrace.lookup.environment import keyed_environment, volatile_environment
-from xtrace.lookup.kernel_files import KERNEL_FOLDERS
-from xtrace.model.pathset import Kind, OutputKind
 from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.record.run import Run
-from xtrace.record.states import read_state
-from xtrace.store.remote.merkle import Node
-from xtrace.trace.events import Event, Flag, Op, Operand, State, Trace
-
-_UNKNOWN_MODE = -1
-
-
-def usual_mode(is_executable: bool, umask: int) -> int:
-    """All that the API tells of a file's permissions is whether it is executable."""
-    return (0o777 if is_executable else 0o666) & ~umask
+from xtrace.trace.events import Event, Op, Operand, State, Trace
 
 
 def record_here(twin: Twin, trace: Trace, spool: BinaryIO, before: Mapping[str, State | None]) -> Run:
@@ -37,35 +21,6 @@ def record_here(twin: Twin, trace: Trace, spool: BinaryIO, before: Mapping[str, 
     run = record(_with_our_states(trace, before, compare_modes=False), context, spool)
     # Only the toolchain is known not to look at permissions.
     return record(_with_our_states(trace, before, compare_modes=True), context, spool) if run.sees_streams else run
-
-
-def check_portable(twin: Twin, trace: Trace, run: Run, fetched: Mapping[str, Node]) -> None:
-    """Raises Wasted."""
-    for path, kind, stamped in run.pathset.entries:
-        if stamped or path.startswith(KERNEL_FOLDERS) or (path, kind) == ("/", Kind.ENUMERATE):
-            raise Wasted(f"it depends on the worker's {path}, or on its time")
-    for output in run.pathset.outputs:
-        if (run.context.roots.absolute(output.path) in fetched) == (output.kind is OutputKind.DELETED):
-            raise Wasted(f"{output.path} was not among its outputs before")
-        if run.effects[output.path].times_set:
-            raise Wasted(f"the time of {output.path} cannot be fetched")
-    if run.sees_streams:
-        if not {"file", "null"}.isdisjoint(twin.action.command.streams[1:3]):
-            raise Wasted("its output was to go to a file")
-        _check_permissions(twin, trace, run)
-
-
-def _check_permissions(twin: Twin, trace: Trace, run: Run) -> None:
-    umask = run.context.umask
-    for path, kind, _ in run.pathset.entries:
-        state = run.before.get(path) if kind is Kind.READ and not is_system_path(path) else None
-        if state and S_IMODE(state.mode) != usual_mode(bool(state.mode & S_IXUSR), umask):
-            raise Wasted(f"the permissions of {path} cannot be sent")
-    given = _modes_given(trace, umask)
-    for output in run.pathset.outputs:
-        path = run.context.roots.absolute(output.path)
-        if path in given and (state := read_state(twin.view.locate(path))) and S_IMODE(state.mode) != given[path]:
-            raise Wasted(f"the permissions of {output.path} cannot be fetched")
 
 
 def _as_the_worker_had_it(context: Context, trace: Trace) -> Context:
@@ -98,17 +53,3 @@ def _with_our_states(trace: Trace, before: Mapping[str, State | None], *, compar
 
 def _shows_permissions(event: Event) -> bool:
     return event.op == Op.STAT and S_ISREG(event.mode) and not is_system_path(event.path)
-
-
-def _modes_given(trace: Trace, umask: int) -> dict[str, int]:
-    modes: dict[str, int] = {}
-    for event in trace.changes:
-        if not event.target or event.error:
-            continue
-        if event.op == Op.WRITE and event.flags & Flag.CREATE and not event.target.before:
-            modes[event.target.real] = S_IMODE(event.mode) & ~umask
-        elif event.op == Op.CHMOD:
-            modes[event.target.real] = _UNKNOWN_MODE
-        elif event.source:
-            modes[event.target.real] = modes.get(event.source.real, _UNKNOWN_MODE)
-    return modes

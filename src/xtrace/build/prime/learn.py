@@ -46,7 +46,7 @@ def _survey(lesson: Lesson, cache: Cache) -> Survey:
     made.update(output.path for step in lesson.record.steps for output in step.outputs)
     if passing := set(run.temporaries):
         made.update(path for step in lesson.record.steps for path in step.seen if _is_below(path, passing))
-    return Survey(made, found, {blob.digest: blob for blob in result.blobs} if result else {})
+    return Survey(made, made & run.before.keys(), found, {blob.digest: blob for blob in result.blobs} if result else {})
 
 
 def _files_found(run: Run, cache: Cache) -> Iterator[tuple[str, Digest]]:

@@ -3,17 +3,19 @@
 import os
 import signal
 import subprocess
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from stat import S_ISREG
 from typing import BinaryIO
 
+from xtrace.build.prime.action import Speculative
 from xtrace.build.prime.board import Offer
-from xtrace.build.prime.capacity import make_idle
+from xtrace.build.prime.capacity import make_expendable, make_idle
 from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.plumbing import Plumbing
-from xtrace.build.prime.twin import Attempt, Twin, check_faithful
-from xtrace.model.pathset import Kind
+from xtrace.build.prime.twin import Attempt, Twin, check_faithful, hidden_from
+from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.sandbox import bubblewrap
 from xtrace.trace.decode import read_trace
@@ -25,12 +27,21 @@ _PATIENCE_FACTOR, _LEAST_PATIENCE_S = 3, 0.25
 
 
 class LocalRunner:
-    is_remote = has_failed = False
+    """If bubblewrap turns out not to work, it warns and gives up."""
 
-    def __init__(self, bwrap_env: dict[str, str], backend: str, has_spare_core: Callable[[], bool] | None) -> None:
+    is_remote = False
+
+    def __init__(
+        self, env: dict[str, str], backend: str, has_spare_core: Callable[[], bool] | None, warn: Callable[[str], None]
+    ) -> None:
         """Without `has_spare_core`, twins run at normal priority."""
-        self._bwrap_env = {"PATH": os.path.dirname(bubblewrap.find_bubblewrap(bwrap_env))}
-        self._backend, self._has_spare_core = backend, has_spare_core
+        self._bwrap = bubblewrap.find_bubblewrap(env)
+        self._backend, self._has_spare_core, self._warn = backend, has_spare_core, warn
+        self._untried = threading.Lock()
+        self.has_failed = False
+
+    def check(self, action: Speculative, context: Context) -> None:
+        """It takes any."""
 
     def run(self, twin: Twin) -> Attempt:
         assert twin.plumbing
@@ -39,13 +50,23 @@ class LocalRunner:
             twin.claim.offer(Offer(patience_s, needs_spare_core=bool(self._has_spare_core)))
         with open(os.memfd_create("xtrace-log"), "r+b", buffering=0) as log:
             self._execute(twin, twin.plumbing, log)
+            if not os.fstat(log.fileno()).st_size:
+                self._try_bubblewrap()
+                raise Wasted("it did not start")
             trace = read_trace(log)
             run = record(trace, twin.context, twin.plumbing.spool, same_inodes=True)
-            missed = [twin.context.roots.absolute(e.path) for e in run.pathset.entries if e.kind is Kind.MISS]
-            if not (lacked := list(filter(twin.view.hides, missed))):
+            if not (lacked := hidden_from(twin, trace, run)):
                 check_faithful(twin, trace, run)
                 _check_only_printed(trace, twin.plumbing)
         return Attempt(run, lacked)
+
+    def _try_bubblewrap(self) -> None:
+        if self._untried.acquire(blocking=False):
+            plain = [self._bwrap, "--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "/bin/sh", "-c", ":"]
+            done = subprocess.run(plain, capture_output=True, errors="replace", check=False)
+            if done.returncode:
+                self.has_failed = True
+                self._warn(f"the build is not primed: bubblewrap does not work here: {done.stderr.strip()}")
 
     def _execute(self, twin: Twin, plumbing: Plumbing, log: BinaryIO) -> None:
         with ExitStack() as cleanup:
@@ -57,7 +78,7 @@ class LocalRunner:
 
     def _start(self, twin: Twin, plumbing: Plumbing, log: BinaryIO) -> "subprocess.Popen[bytes]":
         context, (stdin, stdout, stderr) = twin.context, plumbing.ends
-        env = context.action.env | self._bwrap_env
+        env = context.action.env | {"PATH": os.path.dirname(self._bwrap)}
         view = bubblewrap.View(twin.view.root, twin.view.mounts, context.cwd, context.action.env)
         bwrap, *arguments = bubblewrap.traced_command(
             view,
@@ -80,6 +101,7 @@ class LocalRunner:
                 umask=context.umask,
                 process_group=0,
             )
+            make_expendable(process.pid)
             if self._has_spare_core:
                 make_idle(process.pid)
         return process

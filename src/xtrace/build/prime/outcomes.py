@@ -32,6 +32,8 @@ class Outcome(NamedTuple):
     strong: Digest = ""
     """Under which its result is stored."""
     is_remote: bool = False
+    trouble: str = ""
+    """What ended it early. Nobody is told, since it is no trouble of the build's."""
 
 
 class Unresolved(XtraceError):

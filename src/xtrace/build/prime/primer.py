@@ -63,12 +63,13 @@ class Primer:
 
     def _has_work(self, lanes: Sequence[Lane]) -> bool:
         waiting = (self._agenda, self._overtaken, self._awaiting_files, self._turned_away)
-        return any(waiting) or any(lane.running for lane in lanes)
+        can_start = any(waiting) and not all(lane.runner.has_failed for lane in lanes)
+        return can_start or any(lane.running for lane in lanes)
 
     def _start_ready(self, local: Lane | None, remote: Lane | None) -> None:
         while local and self._turned_away and local.has_room(local.running):
             self._start(self._turned_away.pop(0), local)
-        lane = remote if remote and not remote.runner.has_failed else local
+        lane = next((lane for lane in (remote, local) if lane and not lane.runner.has_failed), None)
         while lane and self._agenda and lane.has_room(lane.running):
             name = self._agenda.take()
             if missing := self._speculator.resolver.missing_artifacts(self._actions[name]):
@@ -96,6 +97,8 @@ class Primer:
         lane.running -= 1
         if outcome.fate == Fate.STARTED and lane.runner.is_remote and local:
             self._turned_away.append(name)
+        elif not self._agenda.is_awaited(name):
+            return
         elif outcome.fate in (Fate.STARTED, Fate.OVERTAKEN):
             self._overtaken[name] = outcome.weak
         else:

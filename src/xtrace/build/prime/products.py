@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from xtrace.build.archive import read_bytes
 from xtrace.build.prime.action import STDOUT
+from xtrace.lookup.facts import Facts
 from xtrace.lookup.result import Result, decode_result
 from xtrace.model.digest import Blob, Digest
 from xtrace.store.protocol import Record, Store
@@ -20,6 +21,11 @@ def _decoded(record: Record) -> Result | None:
         return decode_result(record.data)
     except ValueError:
         return None
+
+
+def ran_only_toolchain(result: Result) -> bool:
+    """Any other program's result is pinned to its descriptors."""
+    return Facts.DESCRIPTORS not in result.facts
 
 
 def files_of(result: Result) -> dict[str, Blob]:

@@ -6,6 +6,7 @@ A build command's record names them all. It may come from a remote, so reading i
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 from xtrace.build.archive import put_bytes, read_bytes
@@ -46,9 +47,9 @@ class Keys(NamedTuple):
 
 def save(store: Store, keys: Keys, actions: Sequence[Speculative], depends: Mapping[str, Sequence[str]]) -> None:
     """`depends` has each element after its dependencies. Raises StoreError."""
-    members: dict[str, list[tuple[int, Speculative]]] = {name: [] for name in depends}
-    for turn, action in enumerate(actions):
-        members.get(action.element, members[WORKSPACE]).append((turn, action))
+    members: dict[str, list[Speculative]] = {name: [] for name in depends}
+    for action in actions:
+        members.get(action.element, members[WORKSPACE]).append(action)
     blobs: dict[str, Blob] = {}
     for name, needed in depends.items():
         blobs[name] = put_bytes(store, _encode(name, {other: blobs[other] for other in needed}, members[name]))
@@ -58,54 +59,59 @@ def save(store: Store, keys: Keys, actions: Sequence[Speculative], depends: Mapp
 
 
 def load(store: Store, keys: Iterable[Digest], roots: Roots, *, trust_remotes: bool) -> list[Speculative]:
-    """From the first key that has a usable record, in the order of their builds. Raises StoreError."""
+    """From the first key that has a usable record, element by element. Raises StoreError."""
     for key in keys:
         (record,) = (store if trust_remotes else store.local).get_records([key])
         if record and (trust_remotes or not record.remote):
             try:
-                turns = dict(_read(store, checked_blob(json.loads(record.data)), roots))
-                return [checked(turns[turn]) for turn in sorted(turns)]
+                documents = _documents(store, checked_blob(json.loads(record.data)))
+                return [action for document in documents for action in _actions(document, roots)]
             except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError, XtraceError):
                 continue
     return []
 
 
-def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[tuple[int, Speculative]]) -> bytes:
+def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[Speculative]) -> bytes:
     """Actions share most of their entries, so each is spelled once."""
     numbers: dict[pathset.Entry, int] = {}
     rows = [
-        (turn, *action._replace(entries=[numbers.setdefault(entry, len(numbers)) for entry in action.entries]))  # type: ignore[misc]
-        for turn, action in actions
+        action._replace(entries=[numbers.setdefault(entry, len(numbers)) for entry in action.entries])  # type: ignore[misc]
+        for action in actions
     ]
     document = {"format": FORMAT, "version": VERSION, "element": name, "dependencies": dependencies}
     return json.dumps(document | {"entries": list(numbers), "actions": rows}, separators=(",", ":")).encode()
 
 
-def _read(store: Store, top: Blob | None, roots: Roots) -> Iterator[tuple[int, Speculative]]:
+def _documents(store: Store, top: Blob | None) -> list[Any]:
+    """The workspace's names all the others, each after its dependencies. It comes last."""
+    blobs, documents = [top], []
+    for blob in blobs:
+        if not blob or (data := read_bytes(store, blob)) is None:
+            raise LookupError("an element's record is gone")
+        documents.append(document := json.loads(data))
+        if (document["format"], document["version"]) != (FORMAT, VERSION):
+            raise ValueError("another format")
+        blobs += [needed for needed in map(checked_blob, document["dependencies"].values()) if needed not in blobs]
+    return [*documents[1:], documents[0]]
+
+
+def _actions(document: Any, roots: Roots) -> Iterator[Speculative]:
+    @cache
     def path(text: object) -> str:
         roots.absolute(rooted := checked_path(text))
         return rooted
 
-    blobs = [top]
-    for blob in blobs:
-        if not blob or (data := read_bytes(store, blob)) is None:
-            raise LookupError("an element's record is gone")
-        document = json.loads(data)
-        blobs += [needed for needed in map(checked_blob, document["dependencies"].values()) if needed not in blobs]
-        table = [pathset.Entry(path(p), pathset.Kind(kind), bool(stamped)) for p, kind, stamped in document["entries"]]
-        for turn, id, element, command, duration_ns, entries, outputs, folders, fixtures, overlays in document[
-            "actions"
-        ]:
-            yield (
-                int(turn),
-                Speculative(
-                    *(str(id), str(element), _command(*command), int(duration_ns), [table[n] for n in entries]),
-                    list(map(path, outputs)),
-                    [path(folder or "/tmp") for folder in folders],
-                    {path(name): Fixture(int(mode), str(link)) for name, (mode, link) in fixtures.items()},
-                    {path(name): _overlay(*overlay) for name, overlay in overlays.items()},
-                ),
-            )
+    table = [pathset.Entry(path(p), pathset.Kind(kind), bool(stamped)) for p, kind, stamped in document["entries"]]
+    for row in map(Speculative._make, document["actions"]):
+        action = row._replace(
+            command=_command(*row.command),
+            entries=(),
+            outputs=list(map(path, row.outputs)),
+            temporary_folders=[path(folder or "/tmp") for folder in row.temporary_folders],
+            fixtures={path(name): Fixture(int(mode), str(link)) for name, (mode, link) in row.fixtures.items()},
+            overlays={path(name): _overlay(*overlay) for name, overlay in row.overlays.items()},
+        )
+        yield checked(action)._replace(entries=list(map(table.__getitem__, row.entries)))  # type: ignore[arg-type]
 
 
 def _command(argv: Any, program: Any, cwd: Any, umask: Any, environment: Any, streams: Any) -> Command:

@@ -7,12 +7,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from stat import S_IMODE
 
+from xtrace.build.prime.action import Speculative
 from xtrace.build.prime.board import Offer
-from xtrace.build.prime.homecoming import check_portable, record_here, usual_mode
+from xtrace.build.prime.homecoming import record_here
 from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.portability import check_portable, check_sendable, usual_mode
 from xtrace.build.prime.shipment import LOG, SPOOL, Sha256Memo, Shipment
 from xtrace.build.prime.twin import Attempt, Twin, check_faithful
 from xtrace.lookup.table import SharedTable
+from xtrace.record.context import Context
 from xtrace.sandbox.scratch import remove_tree
 from xtrace.store.address import Remote
 from xtrace.store.remote.merkle import File, Folder, Node, Symlink
@@ -32,15 +35,20 @@ class RemoteRunner:
 
     is_remote = True
 
-    def __init__(self, remote: Remote, priority: int, store_folder: str, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, remote: Remote, platform: Mapping[str, str], priority: int, store_folder: str, warn: Callable[[str], None]
+    ) -> None:
         """Raises RemoteError."""
         try:
             from xtrace.build.prime.executor import Executor
         except ImportError as error:
             raise RemoteError("needs gRPC: pip install 'xtrace-sandbox[grpc]'") from error
-        self._executor, self._name, self._warn = Executor(remote, priority), remote.name, warn
+        self._executor, self._name, self._warn = Executor(remote, platform, priority), remote.name, warn
         self._memo = Sha256Memo(SharedTable(f"{store_folder}/memo"))
         self.has_failed = False
+
+    def check(self, action: Speculative, context: Context) -> None:
+        check_sendable(action, context)
 
     def run(self, twin: Twin) -> Attempt:
         try:

@@ -39,9 +39,8 @@ class Resolver:
         for path, fixture in action.fixtures.items():
             self._place_fixture(view, absolute(path), fixture, action.overlays.get(path))
         entries = [(absolute(path), kind) for path, kind, _ in action.entries if path not in action.fixtures]
-        for path, kind in entries:
-            if path in outputs and kind is not pathset.Kind.MISS:
-                _place_rewritten(view, path)
+        for path in self._old_outputs(action):
+            _place_rewritten(view, absolute(path))
         for path in (cwd, *(path for path, _ in entries), *also):
             view.show(path)
         for path, kind, _ in action.entries:
@@ -50,12 +49,23 @@ class Resolver:
         view.finish()
         return view
 
-    def check_sources(self, action: Speculative) -> None:
-        """A header that is gone may no longer be needed, but a file that the command names is."""
+    def check(self, action: Speculative) -> None:
+        """Can it be resolved? A header that is gone may no longer be needed, but a file that the command names is."""
+        for overlay in action.overlays.values():
+            if overlay.kind == Kind.ACTION and overlay.action not in self._results:
+                raise Unresolved(overlay.path)
         words = {os.path.basename(word) for word in action.command.argv}
         for path in action.sources:
             if os.path.basename(path) in words and not os.path.exists(self._roots.absolute(path)):
                 raise Unresolved(path)
+
+    @staticmethod
+    def _old_outputs(action: Speculative) -> list[str]:
+        """Those that it is to find as they are today: it looked at them, or may see them in a listing."""
+        outputs = set(action.outputs).difference(action.fixtures)
+        kinds = {path: kind for path, kind, _ in action.entries if path in outputs}
+        unseen = pathset.Kind.MISS if action.is_toolchain else pathset.Kind.PROBE
+        return sorted(path for path in outputs if kinds.get(path, unseen) is not pathset.Kind.MISS)
 
     def _place_fixture(self, view: View, path: str, fixture: Fixture, overlay: Overlay | None) -> None:
         if S_ISDIR(fixture.mode):

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from stat import S_ISDIR
 from typing import BinaryIO
 
+from xtrace.build.prime.portability import variables_to_send
 from xtrace.build.prime.twin import Twin
 from xtrace.export.input_root import build_input_root
 from xtrace.export.reapi_messages import command_message
-from xtrace.lookup.environment import keyed_environment
-from xtrace.lookup.stamps import is_young, stamp_of_status
+from xtrace.export.subject import is_kernel_path
+from xtrace.lookup.stamps import SIZE, Stamp, is_young, stamp_of_status
 from xtrace.lookup.table import SharedTable
 from xtrace.model.pathset import Entry, Kind, Output, OutputKind, Pathset
 from xtrace.record.run import Run
@@ -22,26 +23,33 @@ from xtrace.trace.native import launcher_path
 
 TRACER, LOG, SPOOL = "/.xtrace/xtrace", "/.xtrace/log", "/.xtrace/spool"
 
-_MEMOISED_FROM_SIZE = 64 << 10
+_SHARED_FROM_SIZE = 64 << 10
 
 
 class Sha256Memo:
-    """So that a compiler is hashed once."""
+    """So that a header is hashed once in a build, and a compiler once for all."""
 
     def __init__(self, table: SharedTable) -> None:
         self._table, self._turn = table, threading.Lock()
+        self._known: dict[Stamp, CasDigest] = {}
 
     def digest(self, path: str) -> CasDigest:
+        if known := self._known.get(stamp_of_status(os.stat(path))):
+            return known
         with open(path, "rb") as file:
-            status = os.fstat(file.fileno())
-            if status.st_size < _MEMOISED_FROM_SIZE or is_young(stamp := stamp_of_status(status), time.time_ns()):
+            if is_young(stamp := stamp_of_status(os.fstat(file.fileno())), time.time_ns()):
                 return CasDigest.of_file(file)
-            with self._turn:
-                if known := self._table.get(("sha256", stamp)):
-                    return CasDigest(known, status.st_size)
-                digest = CasDigest.of_file(file)
-                self._table.put(("sha256", stamp), digest.hash)
-                return digest
+            digest = self._shared(file, stamp) if stamp[SIZE] >= _SHARED_FROM_SIZE else CasDigest.of_file(file)
+        self._known[stamp] = digest
+        return digest
+
+    def _shared(self, file: BinaryIO, stamp: Stamp) -> CasDigest:
+        with self._turn:
+            if known := self._table.get(("sha256", stamp)):
+                return CasDigest(known, stamp[SIZE])
+            digest = CasDigest.of_file(file)
+            self._table.put(("sha256", stamp), digest.hash)
+            return digest
 
 
 class _ViewSource:
@@ -81,14 +89,17 @@ class Shipment:
         tracer, source = File(memo.digest(launcher_path()), executable=True), _ViewSource(twin.view.locate, memo)
         self.root = build_input_root(pathset, context.roots, context.cwd, source, {TRACER: tracer})
         self.root.blobs[tracer.digest] = lambda: open(launcher_path(), "rb")  # noqa: SIM115
-        env = {name: context.action.env[name] for name in keyed_environment(context.action)}
         argv = [TRACER, "--bare", LOG, "auto", SPOOL, "--", *twin.command]
-        self.command = command_message(argv, env, context.cwd, [*self.outputs, LOG, SPOOL])
+        self.command = command_message(
+            argv, variables_to_send(context.action), context.cwd, [*self.outputs, LOG, SPOOL]
+        )
 
     def lacked(self, run: Run) -> list[str]:
         """What the run looked for, read or listed, and was not given in full."""
 
         def was_lacking(path: str, kind: Kind) -> bool:
+            if is_kernel_path(path):
+                return False
             if kind is Kind.MISS:
                 is_here = path not in self.before and os.path.lexists(self._twin.view.locate(path))
                 return is_here or self._twin.view.hides(path)

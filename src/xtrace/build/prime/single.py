@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from xtrace.build.prime.action import Command, Speculative
 from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.products import load_results, ran_only_toolchain
 from xtrace.build.prime.resolve import Resolver
 from xtrace.build.prime.twin import ATTEMPTS, Runner, Twin
 from xtrace.lookup.cache import Cache
 from xtrace.lookup.facts import Facts, describe_facts
 from xtrace.lookup.outcomes import Miss
+from xtrace.model.digest import Digest
 from xtrace.model.pathset import Entry, Kind
 from xtrace.record.context import Context
 from xtrace.record.run import Run
@@ -17,13 +19,16 @@ from xtrace.record.run import Run
 _STREAMS = ("null", "pipe", "pipe")
 
 
-def execute_again(context: Context, last: Run, runner: Runner, cache: Cache, folder: str) -> None:
-    """`folder` is for scratch files. Raises OSError or XtraceError."""
+def execute_again(context: Context, last: Run, strong: Digest, runner: Runner, cache: Cache, folder: str) -> None:
+    """`strong` is that of the last run, and `folder` is for scratch files. Raises OSError or XtraceError."""
     if last.obstacles:
         raise Wasted(f"its last run could not be cached ({last.obstacles[0].reason})")
-    if last.sees_streams and any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):
-        raise Wasted("a worker has no stdin, terminal or further descriptors, and this command may look at them")
     action, also = _as_action(context, last), list[str]()
+    if result := strong and load_results(cache.backing_store, [strong])[0]:  # The history knows less of a hit.
+        action = action._replace(duration_ns=result.duration_ns, is_toolchain=ran_only_toolchain(result))
+    if not action.is_toolchain and any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):
+        raise Wasted("a worker has no stdin, terminal or further descriptors, and this command may look at them")
+    runner.check(action, context)
     resolver = Resolver(context.roots, cache.backing_store, {})
     for _ in range(ATTEMPTS):
         scratch = tempfile.mkdtemp(dir=folder)
@@ -48,4 +53,5 @@ def _as_action(context: Context, last: Run) -> Speculative:
         Entry(e.path, Kind.READ) if e.kind is Kind.MISS and e.path in outputs else e for e in last.pathset.entries
     ]
     command = Command(context.action.argv, "", context.cwd, context.umask, "", _STREAMS)
-    return Speculative("", "", command, last.ended_ns - last.started_ns, entries, outputs, (), {}, {})
+    duration_ns = last.ended_ns - last.started_ns
+    return Speculative("", "", command, duration_ns, entries, outputs, (), {}, {}, not last.sees_streams)

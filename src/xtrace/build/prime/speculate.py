@@ -3,13 +3,14 @@
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 
 from xtrace.build.environment import EnvironmentSeal
-from xtrace.build.prime.action import Speculative
+from xtrace.build.prime.action import Command, Speculative
 from xtrace.build.prime.board import Board
-from xtrace.build.prime.outcomes import Fate, Outcome
+from xtrace.build.prime.news import News
+from xtrace.build.prime.outcomes import Fate, Outcome, Wasted
 from xtrace.build.prime.plumbing import Plumbing
 from xtrace.build.prime.resolve import Resolver
 from xtrace.build.prime.twin import ATTEMPTS, Runner, Twin
@@ -20,11 +21,10 @@ from xtrace.lookup.environment import MAKE_FLAGS
 from xtrace.lookup.outcomes import Miss
 from xtrace.lookup.relocation import place
 from xtrace.lookup.result import Result
-from xtrace.model.errors import XtraceError
+from xtrace.lookup.weak import make_key
 from xtrace.record.context import Context
 from xtrace.sandbox.scratch import remove_tree
 
-_SHARED_LESSON_LIMIT = 64
 _JOBSERVER = re.compile(r" ?--jobserver-(auth|fds)=\S*")
 
 
@@ -42,8 +42,7 @@ class Speculator:
         self.resolver = Resolver(build.roots, cache.backing_store, results)
         self._build, self._cache, self._board, self._is_cancelled = build, cache, board, is_cancelled
         self._seal = EnvironmentSeal(build)
-        self._lacked: list[str] = []
-        """A header that one action has come to include, others will."""
+        self._news = News()
 
     def speculate(self, action: Speculative, runner: Runner) -> Outcome:
         outcome = Outcome(Fate.UNRESOLVED)
@@ -51,19 +50,27 @@ class Speculator:
             try:
                 for outcome in self._stages(action, runner, claimed):
                     self._board.ledger.note_outcome(action.id, outcome)
-            except (OSError, XtraceError, ValueError):
-                self._board.ledger.note_outcome(action.id, outcome)
+            except Exception as error:  # A record may hold anything, and no guess is worth more than silence.
+                self._board.ledger.note_outcome(action.id, outcome._replace(trouble=str(error)))
         return outcome
 
     def _stages(self, action: Speculative, runner: Runner, claimed: ExitStack) -> Iterator[Outcome]:
         if (env := self._seal.open(action.command.environment)) is None:
             yield Outcome(Fate.ENVIRONMENT_CHANGED)
             return
-        self.resolver.check_sources(action)
-        claim, also = None, self._lacked[-_SHARED_LESSON_LIMIT:]
+        self.resolver.check(action)
+        claim, also = None, self._news.paths
         for _ in range(ATTEMPTS):
-            with self._twin(action, env, also) as twin:
-                found = self._cache.lookup(twin.context)
+            with ExitStack() as cleanup:
+                cleanup.callback(remove_tree, folder := tempfile.mkdtemp(dir=self._board.folder))
+                plumbing = Plumbing(action.command.streams, self._build.descriptors, folder, cleanup)
+                program, context = self._step(action.command, env, plumbing)
+                # Most of the cost is in the view, and a serial build overtakes half of its actions.
+                if not claim and self._board.is_taken(weak := make_key(context, self._cache.memo).weak):
+                    yield Outcome(Fate.OVERTAKEN, weak)
+                    return
+                view = self.resolver.resolve(action, f"{folder}/root", also)
+                found = self._cache.lookup(context := replace(context, locate=view.locate))
                 if not isinstance(found, Miss):
                     yield Outcome(Fate.WOULD_HIT, found.weak, found.strong)
                     return
@@ -71,29 +78,27 @@ class Speculator:
                     yield Outcome(Fate.OVERTAKEN, found.weak)
                     return
                 yield Outcome(Fate.STARTED, found.weak)
-                run, lacked = runner.run(twin._replace(claim=claim))
+                runner.check(action, context)
+                twin = Twin(context, program, action, view, folder, also, plumbing, claim, self._is_cancelled)
+                run, lacked = runner.run(twin)
                 if not lacked:
                     stored = self._cache.store(run.context, run, found.state)
-                    if strong := stored.report.strong:
-                        claim.keep()
-                        yield Outcome(Fate.STORED, found.weak, strong, runner.is_remote)
+                    if not (strong := stored.report.strong):
+                        raise Wasted(stored.reason)
+                    claim.keep()
+                    self._news.add_reads(action, run)
+                    yield Outcome(Fate.STORED, found.weak, strong, runner.is_remote)
                     return
             also += lacked
-            self._lacked += [path for path in lacked if path not in self._lacked]
+            self._news.add(lacked)
+        raise Wasted("it needs too many files that its last run did not")
 
-    @contextmanager
-    def _twin(self, action: Speculative, env: dict[str, str], also: list[str]) -> Iterator[Twin]:
-        command, roots = action.command, self._build.roots
-        with ExitStack() as cleanup:
-            cleanup.callback(remove_tree, folder := tempfile.mkdtemp(dir=self._board.folder))
-            view = self.resolver.resolve(action, f"{folder}/root", also)
-            plumbing = Plumbing(command.streams, self._build.descriptors, folder, cleanup)
-            program, cwd, *argv = (place(text, roots) for text in (command.program, command.cwd, *command.argv))
-            step = Question(
-                0, 0, 0, program, "", argv, _without_jobserver(env), cwd, command.umask, plumbing.descriptors, None
-            )
-            context = replace(context_of_step(self._build, step), locate=view.locate)
-            yield Twin(context, program, action, view, folder, also, plumbing, is_cancelled=self._is_cancelled)
+    def _step(self, command: Command, env: dict[str, str], plumbing: Plumbing) -> tuple[str, Context]:
+        """The program and the context that the real step will have."""
+        program, cwd, *argv = (place(text, self._build.roots) for text in (command.program, command.cwd, *command.argv))
+        env, streams = _without_jobserver(env), plumbing.descriptors
+        step = Question(0, 0, 0, program, "", argv, env, cwd, command.umask, streams, None)
+        return program, context_of_step(self._build, step)
 
 
 def _without_jobserver(env: dict[str, str]) -> dict[str, str]:

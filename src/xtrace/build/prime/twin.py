@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from xtrace.build.prime.action import Speculative
@@ -10,7 +11,9 @@ from xtrace.build.prime.board import Claim
 from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.plumbing import Plumbing
 from xtrace.build.prime.view import View
+from xtrace.model.pathset import Kind
 from xtrace.record.context import Context
+from xtrace.record.globs import matcher
 from xtrace.record.run import Run
 from xtrace.trace.events import Op, Trace
 
@@ -62,8 +65,28 @@ class Runner(Protocol):
     is_remote: bool
     has_failed: bool
 
+    def check(self, action: Speculative, context: Context) -> None:
+        """Raises Wasted if the last run shows that an attempt would be in vain."""
+
     def run(self, twin: Twin) -> Attempt:
         """Raises OSError or XtraceError."""
+
+
+def hidden_from(twin: Twin, trace: Trace, run: Run) -> list[str]:
+    """The absolute paths where it would have found something else outside the view."""
+    context, view = twin.context, twin.view
+    paths = (context.roots.absolute(entry.path) for entry in run.pathset.entries)
+    hidden = dict.fromkeys(filter(view.hides, paths))
+    # An ignored file may be of any age, but it must be there. No fingerprint would tell that it was not.
+    return list(hidden | dict.fromkeys(filter(view.hidden_on_way_to, ignored_paths_used(context, trace))))
+
+
+def ignored_paths_used(context: Context, trace: Trace) -> list[str]:
+    if not context.action.ignore:
+        return []
+    is_ignored = matcher(context.action.ignore, context.cwd, context.roots)
+    spelled = {event.path for event in trace.events if event.path.startswith("/")}
+    return sorted(filter(is_ignored, {*map(os.path.normpath, spelled), *map(os.path.realpath, spelled)}))
 
 
 def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:
@@ -76,8 +99,21 @@ def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:
             pass
         if not os.access(path, os.W_OK):
             raise Wasted(f"it wrote to {path}, which the real command could not")
+    if run.sees_streams:  # Only the toolchain is known not to look at owners.
+        _check_owners(run)
     if twin.program and not _ran_the_steps_program(twin, trace):
         raise Wasted("its first argument led to another program than the step's")
+
+
+def _check_owners(run: Run) -> None:
+    """In a view, another user's file seems ours or nobody's."""
+    ours = (os.geteuid(), os.getegid())
+    for path, kind, _ in run.pathset.entries:
+        if kind is not Kind.MISS and path[0] == "$":
+            with suppress(FileNotFoundError, NotADirectoryError):
+                status = os.lstat(run.context.roots.absolute(path))
+                if (status.st_uid, status.st_gid) != ours:
+                    raise Wasted(f"{path} has another owner or group")
 
 
 def _ran_the_steps_program(twin: Twin, trace: Trace) -> bool:

@@ -29,6 +29,8 @@ class View:
         self._private = {""}
         self._settled: set[str] = set()
         self._mounted: set[str] = set()
+        self._hollow: set[str] = set()
+        """Members of a listed folder that are there by name alone."""
         self._modes: dict[str, int] = {}
         os.mkdir(root)
         os.chmod(root, S_IMODE(os.stat("/").st_mode))
@@ -79,9 +81,15 @@ class View:
                 self.show(os.path.join(folder, name), with_content=False)
 
     def hides(self, path: str) -> bool:
-        """Would the real step find something here, where the view has nothing?"""
+        """Would the real step find something here, where the view has nothing, or only a name?"""
+        return bool(self.hidden_on_way_to(path)) and os.path.lexists(path)
+
+    def hidden_on_way_to(self, path: str) -> str:
+        """The first step of the way that the view does not show as it is, if that is there at all."""
         member = self._first_off_private(path)
-        return bool(member) and member not in self._settled and member not in self._withheld and os.path.lexists(path)
+        if not member or member in self._withheld or (member in self._settled and member not in self._hollow):
+            return ""
+        return member if os.path.lexists(member) else ""
 
     def finish(self) -> None:
         for folder, mode in reversed(self._modes.items()):
@@ -110,8 +118,10 @@ class View:
             return
         elif S_ISREG(mode):
             create_empty(place)
-        if with_content and (S_ISDIR(mode) or S_ISREG(mode)):
-            self._mounted.add(path)
+        if S_ISDIR(mode) or S_ISREG(mode):
+            (self._mounted if with_content else self._hollow).add(path)
+        elif not S_ISLNK(mode):  # A socket, pipe or device leads out of the view.
+            self._hollow.add(path)
 
 
 def _way_to(path: str) -> Iterator[str]:

@@ -1,0 +1,32 @@
+"""Twins take only what real work leaves."""
+
+import pytest
+
+from xtrace.build.prime.capacity import IdleRoom
+from xtrace.build.prime.quota import Quota, find_quota
+
+
+@pytest.mark.parametrize(("limit", "spare", "admitted"), [(8, 0, 0), (8, 1, 2), (8, 3, 4), (2, 7, 2)])
+def test_twins_fill_the_spare_cores_up_to_the_limit(limit, spare, admitted):
+    has_room = IdleRoom(limit, lambda: spare, clock=lambda: 0)
+    assert next(running for running in range(99) if not has_room(running)) == admitted
+
+
+@pytest.mark.parametrize(("running", "used", "allowed"), [(0, 1.0, 3), (0, 3.9, 0), (3, 3.6, 3), (3, 4.0, 2)])
+def test_under_a_quota_an_idle_core_is_not_enough(running, used, allowed):
+    now = [0]
+    quota = Quota(4, used_s=lambda: used * now[0], clock=lambda: now[0])
+    now[0] = 1
+    quota.has_room(running)
+    has_room = IdleRoom(64, lambda: 60, quota)
+    assert next(count for count in range(99) if not has_room(count)) == allowed
+
+
+def test_the_tightest_quota_above_the_process_counts(tmp_path):
+    (tmp_path / "own").write_text("0::/jobs/one\n")
+    for group, limit in {"": "max", "jobs": "150000", "jobs/one": "400000"}.items():
+        (tmp_path / group).mkdir(exist_ok=True)
+        (tmp_path / group / "cpu.max").write_text(f"{limit} 100000\n")
+        (tmp_path / group / "cpu.stat").write_text("usage_usec 5\nuser_usec 4\n")
+    assert find_quota(8, tmp_path, tmp_path / "own").cores == 1.5
+    assert find_quota(1, tmp_path, tmp_path / "own") is None
