@@ -18,6 +18,9 @@ SCRIPTS = {
         "c='mkdir -p d/e; echo x >d/e/f; chmod 444 d/e/f; chmod 555 d/e d'\n"
         'for i in 1 2; do $X sh -c "$c"; stat -c %a d d/e d/e/f; cat d/e/f; chmod -R u+w d; rm -r d; done'
     ),
+    "working-directory-was-read-only": 'for m in 555 755; do chmod $m .; $X sh -c "echo >o || :"; ls; done',
+    "no-room-for-a-temporary-file": 'for m in 755 555; do chmod $m .; $X sh -c "echo >t && rm t"; echo $?; done',
+    "write-clears-set-user-id": 'for i in 1 2; do $X sh -c "echo >o"; stat -c %a o; chmod 4755 o; done',
     "deletion-refused": "mkdir d; : >d/f; $X rm -f d/f; : >d/f; chmod 555 d; $X rm -f d/f; echo $?; ls d",
     "program-that-cannot-be-read": "for p in true false; do rm -f p; cp /bin/$p p; chmod 111 p; $X ./p; echo $?; done",
 }

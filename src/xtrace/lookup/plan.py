@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
+from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG, S_ISUID
 from typing import NamedTuple
 
 from xtrace.lookup.holders import is_held_open
@@ -65,6 +65,7 @@ class Planner:
             for path in self._found.result.temporaries:
                 if os.path.lexists(self.where(path)):
                     raise Obstruction(f"{path} exists, and the command uses that name for a temporary file")
+                self._check_room_for_temporary(_parent(path))
             return [self._step(output) for output in self._outputs.values()]
         except OSError as error:
             raise Obstruction(f"an output's place cannot be examined: {error}") from None
@@ -109,6 +110,11 @@ class Planner:
             else:
                 raise Obstruction(f"{folder} is no longer a folder")
         return self._anchors[folder]
+
+    def _check_room_for_temporary(self, folder: str) -> None:
+        """The working directory and the folders above it are the only ones to gain members without being entries."""
+        if folder not in self._found.candidate and folder not in self._outputs and self._is_real_folder(folder):
+            self._check_writable(folder)
 
     def _check_stays(self, folder: str) -> None:
         while "/" in folder:
@@ -168,6 +174,8 @@ class Planner:
             yield "has hard links, which the command would write through"
         if present.st_uid != os.geteuid() or not os.access(step.path, os.W_OK):
             yield "is read-only or another user's"
+        if present.st_mode & (S_ISUID | S_ISGID):
+            yield "is set-user-ID or set-group-ID, which a write may clear"
         if present.st_gid != _group_of_new_files(step.anchor) or attribute_names(step.path):
             yield "has a group or attributes that the command would keep"
         if any((d.device, d.inode) == (present.st_dev, present.st_ino) for d in self._context.descriptors):

@@ -78,7 +78,7 @@ def decode_result(data: bytes) -> Result:
 
 
 def _output(fields: list[object]) -> StoredOutput:
-    path, kind, mode, blob, link, created_mode, keeps_mode, mode_seen, turn, times, times_from, sparse = fields
+    path, kind, mode, blob, link, created_mode, keeps_mode, mode_seen, turn, times, times_from, *sparse = fields
     return StoredOutput(
         checked_path(path),
         OutputKind(_typed(kind, str)),
@@ -91,7 +91,7 @@ def _output(fields: list[object]) -> StoredOutput:
         _number(turn),
         _times(times),
         "" if times_from == "" else checked_path(times_from),
-        _typed(sparse, bool),
+        sparse == [True],
     )
 
 

@@ -106,7 +106,7 @@ class Changes:
             if error in PASSING_ERRORS:
                 self._notes.suspect("io-error", process, f"met '{os.strerror(error)}' at {{}}", node.path)
             if error not in (errno.EEXIST, errno.ENOENT) and node.parent:
-                self._notes.cross(process, [node.parent])
+                self._notes.refused_in(process, node.parent)
         if not target:
             return
         if event.op == Op.UNLINK and error == errno.ENOENT:

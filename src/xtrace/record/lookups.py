@@ -113,7 +113,7 @@ class Lookups:
         elif error == errno.ENOTDIR and (S_ISDIR(node.mode) or S_ISDIR(_nearest_present(node).mode)):
             self._disagree(process, node, glance(node))
         elif error == errno.EACCES and node.parent:
-            self._notes.cross(process, [_nearest_present(node.parent)])
+            self._notes.refused_in(process, _nearest_present(node.parent))
         return Look.CARRY if error == errno.ENOEXEC and S_ISREG(node.mode) else glance(node)
 
     def _stopped_at(self, event: Event, node: Node) -> None:

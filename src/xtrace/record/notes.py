@@ -89,6 +89,12 @@ class Notes:
         learned = self.learned[process]
         learned[node] = learned.get(node, 0) | look
 
+    def refused_in(self, process: int, folder: Node) -> None:
+        """The folder's mode may account for an error. No rule may take this for a look in passing."""
+        self.cross(process, [folder])
+        if not folder.own and folder.mode:
+            folder.pins |= Look.PROBE
+
     def suspect(self, reason: str, process: int | None, deed: str, path: str = "", excuse: Trait | None = None) -> None:
         self.suspicions[Suspicion(reason, process, deed, path, excuse)] = None
 
