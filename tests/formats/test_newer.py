@@ -15,6 +15,7 @@ from xtrace.build.prime import records
 from xtrace.history.folder import History
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.explain import Explanation
+from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.result import decode_result
 from xtrace.store.remote import cache
 from xtrace.store.tiers import open_store
@@ -134,4 +135,5 @@ def test_values_in_the_store_are_passed_over(current):
         Candidate(candidate.replace(b"candidate-1", b"candidate-2"))
     with pytest.raises(ValueError, match="malformed result"):
         decode_result(result.data.replace(b'result",1', b'result",2'))
+    assert LastRun.decode(b'[2, {"of another": "shape"}]') == LastRun()
     assert Explanation.decode('[2, {"of another": "shape"}]') is None

@@ -3,6 +3,8 @@
 import pytest
 from fuzz.targets import attempt
 
+RULE = b'[[rule]]\nprograms = ["a"]\ntraits = ["ignores-cwd"]\n'
+DEEP = (b"/" + b"a" * 200) * 20_000
 DOUBLING = b"a = xx\n" + b"a = $a$a\n" * 60
 FANNING = b"".join(b"  v%d = %s\n" % (level, b"$v%d " % (level + 1) * 2) for level in range(60)).replace(b" $", b"$")
 
@@ -15,6 +17,9 @@ FANNING = b"".join(b"  v%d = %s\n" % (level, b"$v%d " % (level + 1) * 2) for lev
         pytest.param("ninja-manifest", b"rule r\n  command = $v0\n" + FANNING + b"build a: r\n", False, id="a rule's"),
         pytest.param("ninja-manifest", b"include build.ninja\n" * 9, False, id="a manifest in itself"),
         pytest.param("ninja-manifest", b"build | : phony\n", False, id="no output"),
+        pytest.param("settings", RULE + b'when = ["' + b"[" * 200_000 + b'"]', False, id="a rule's glob"),
+        pytest.param("stored-pathset", b"xtrace-candidate-1\0pathset\x0000\0r\0" + DEEP, False, id="a deep path"),
+        pytest.param("make-database", b"\n# Files\n" + b"a: " * 300_000 + b"\n", False, id="colons"),
         pytest.param("depfile", b"a: " + b"\\" * 1_000_000, True, id="backslashes"),
         pytest.param("response-file", b"\"'\\" * 100_000, True, id="quotes"),
     ],

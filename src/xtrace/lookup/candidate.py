@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from xtrace.lookup.facts import Facts
 from xtrace.model.digest import digest_bytes
+from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Entry, Kind
 from xtrace.model.roots import Roots
 
@@ -78,7 +79,7 @@ class Candidate:
         return frozenset(path for path, code in zip(self.paths, self.codes, strict=True) if code in "rR")
 
     def layout(self, roots: Roots) -> Layout:
-        """Raises XtraceError if an entry is under a root that is not set."""
+        """Raises XtraceError if an entry is under a root that is not set, or is absurdly deep."""
         last = self._layout
         if not last or last[0] != roots.folders:
             paths = [path if path[0] == "/" else roots.absolute(path) for path in self.paths]
@@ -97,8 +98,11 @@ _parse_memoised = lru_cache(maxsize=32)(Candidate)
 
 def _folders_above(paths: Sequence[str]) -> list[str]:
     folders: set[str] = set()
-    level = set(paths)
+    level, size = set(paths), 0
     while level := {path.rpartition("/")[0] for path in level} - folders:
+        # The folders above one path take the square of its depth.
+        if (size := size + sum(map(len, level))) > _SIZE_LIMIT:
+            raise XtraceError("the pathset's folders are nested too deeply")
         folders |= level
     # A root is real already, and /proc/self is the one link that an entry may cross.
     return sorted(folder for folder in folders.difference(paths) if "/" in folder and not folder.startswith("/proc"))

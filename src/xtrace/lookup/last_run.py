@@ -11,6 +11,7 @@ from xtrace.lookup.disk import MISSING, Disk, Observation
 from xtrace.lookup.facts import FACTS, describe_facts
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.errors import XtraceError
+from xtrace.model.shape import is_text
 from xtrace.record.context import Context
 
 _VERSION = 1
@@ -41,10 +42,12 @@ class LastRun(NamedTuple):
     def decode(cls, data: bytes) -> "LastRun":
         try:
             version, pathset, *lists = json.loads(data)
-            candidate = parse_candidate(os.fsencode(pathset)) if pathset else None
-        except ValueError:
+            if version != _VERSION or not is_text("".join(map("".join, lists))):
+                return cls()
+            note = cls(parse_candidate(os.fsencode(pathset)) if pathset else None, *map(tuple, lists))
+        except (ValueError, TypeError, RecursionError):
             return cls()
-        return cls(candidate, *map(tuple, lists)) if version == _VERSION else cls()
+        return cls() if note.candidate and len(note.pins) != len(note.candidate.paths) else note
 
     def changes(self, disk: Disk) -> Iterator[str]:
         """How the disk differs now from what that run found."""

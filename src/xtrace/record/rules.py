@@ -12,6 +12,7 @@ from xtrace.model.digest import digest_bytes
 from xtrace.model.errors import XtraceError
 from xtrace.record.rows import parse_rows
 
+_LENGTH_LIMIT = 1024
 _TABLE = Path(__file__).with_name("rules.toml").read_bytes()
 # Raise the number when the recorder comes to pin more, so that results stored before then no longer hit.
 VERSION = f"1-{digest_bytes(_TABLE)[:16]}"
@@ -115,6 +116,8 @@ def _texts(row: Mapping[str, object], key: str) -> tuple[str, ...]:
     value = row[key]
     if not (isinstance(value, list | tuple) and value and all(isinstance(text, str) and text for text in value)):
         raise XtraceError(f"{key!r} must be a list of one or more strings, none of them empty")
+    if max(map(len, value)) > _LENGTH_LIMIT:
+        raise XtraceError(f"each string of {key!r} may have at most {_LENGTH_LIMIT} characters")
     return tuple(member for text in value for member in _groups().get(text, [text]))
 
 

@@ -10,7 +10,7 @@ _ANNOUNCEMENT = re.compile(
 )
 _COMMAND = re.compile(r"(?:.*\\\n)*.+")
 _ENTRY = re.compile(
-    r"^(?!#  |\t)(?P<name>.+?)(?P<colons>::?)(?: (?P<prerequisites>.*))?\n"
+    r"^(?!#  |\t)(?>(?P<name>.+?)(?P<colons>::?)(?: (?P<prerequisites>.*))?\n)"
     r"(?P<remarks>(?:#  .*\n)*?#  Implicit rule search has.*\n(?:.+\n)*)",
     re.MULTILINE,
 )
