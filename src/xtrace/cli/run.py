@@ -4,7 +4,7 @@ import time
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import TypeAlias
 
 from xtrace.cli import caches
@@ -22,6 +22,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.record.run import Run
+from xtrace.record.survey import take_survey
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
 from xtrace.trace.decode import read_trace
 from xtrace.trace.events import Trace
@@ -93,10 +94,21 @@ def after(call: Call) -> Finish:
         return record_and_finish(call)[1]
     reports = Reports(call)
     try:
-        run = recorded_run(call, call.context())
+        trace, context = traced(call), call.context()
+        is_awaited = reports or call.settings.cache or call.private
+        if not is_awaited and (survey := take_survey(trace, context.roots)):
+            return _finish_early(call, trace, partial(record, trace, context, survey=survey), reports)
+        run = record(trace, context, call.request.spool)
     except Exception as error:
         return unrecorded(error, reports)
     return finish_run(call, run, reports)
+
+
+def _finish_early(call: Call, trace: Trace, run: Callable[[], Run], reports: Reports) -> Finish:
+    """Only the history wants this run, so it is recorded after the reply."""
+    result, times = Result(reason=_incompleteness(trace)), (trace.started_ns, trace.ended_ns)
+    entry = Entry(new_id(), call.command, call.cwd, call.workspace, trace.returncode, *times, result)
+    return conclude(call, Finished(entry, run), reports, Finish())
 
 
 def unrecorded(error: Exception, reports: Reports) -> Finish:
@@ -117,7 +129,6 @@ def record_and_finish(call: Call, complete: Completion = _unchanged) -> tuple[Ru
 
 
 def recorded_run(call: Call, context: Context) -> Run:
-    # Recording resolves links on the disk, so it cannot wait until the build has moved on.
     return record(traced(call), context, call.request.spool)
 
 
@@ -140,7 +151,7 @@ def finish_run(call: Call, run: Run, reports: Reports, complete: Completion = _u
     return conclude(call, Finished(complete(entry), lambda: run, lambda: explanation), reports, Finish())
 
 
-def _incompleteness(run: Run) -> str:
+def _incompleteness(run: Run | Trace) -> str:
     return f"incomplete: {'; '.join(run.incomplete)}" if run.incomplete else ""
 
 

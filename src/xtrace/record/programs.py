@@ -54,6 +54,8 @@ class _Evidence:
         if path not in self._texts:
             text = self._texts[path] = read_small_file(self._tree.where(path)) if self._budget > 0 else None
             self._budget -= len(text or b"")
+            if self._tree.has_changed_since_survey(path):
+                self.notes.suspect("input-changed", None, "{} changed before the run was recorded", path)
         return self._texts[path]
 
 

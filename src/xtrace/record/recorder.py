@@ -22,17 +22,25 @@ from xtrace.record.resolver import Resolver
 from xtrace.record.rules import Trait
 from xtrace.record.run import Run
 from xtrace.record.states import States
+from xtrace.record.survey import Survey
 from xtrace.record.tree import Tree
 from xtrace.trace.events import Op, Trace
 
 
-def record(trace: Trace, context: Context, output: BinaryIO | None = None, *, same_inodes: bool = False) -> Run:
-    """Call it as soon as the command has ended: a later change to an input counts as one during the run.
+def record(
+    trace: Trace,
+    context: Context,
+    output: BinaryIO | None = None,
+    *,
+    same_inodes: bool = False,
+    survey: Survey | None = None,
+) -> Run:
+    """Call it, or take the survey, as soon as the command has ended: a change until then counts as one during the run.
 
     With `same_inodes`, `context.locate` leads to the very files that the command saw.
     """
     roots = context.roots
-    tree = Tree(Past(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate)
+    tree = Tree(Past(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate, survey or {})
     resolver = Resolver(tree, roots)
     notes = Notes(len(trace.processes), roots)
     channels = Channels(trace, context.action.env, notes)

@@ -1,7 +1,7 @@
 """The file system as the command saw it at one moment of its run. Places are filled in as events reach them."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from stat import S_ISDIR, S_ISREG
 
@@ -70,8 +70,10 @@ class Node:
 
 
 class Tree:
-    def __init__(self, past: Past, started_ns: int, locate: Callable[[str], str] | None) -> None:
-        self._past, self._started_ns, self._locate = past, started_ns, locate
+    def __init__(
+        self, past: Past, started_ns: int, locate: Callable[[str], str] | None, survey: Mapping[str, State | None]
+    ) -> None:
+        self._past, self._started_ns, self._locate, self._survey = past, started_ns, locate, survey
         self.top = Node("/", None, own=False, kernel=False)
         self.nodes = {"/": self.top}
         self.changed: list[Node] = []
@@ -108,7 +110,12 @@ class Tree:
         return self._locate(path) if self._locate else path
 
     def state_now(self, path: str, kernel: bool = False) -> State | None:
+        if path in self._survey:
+            return self._survey[path]
         return read_state(self._locate(path) if self._locate and not kernel else path)
+
+    def has_changed_since_survey(self, path: str) -> bool:
+        return path in self._survey and read_state(path) != self._survey[path]
 
     def is_recent(self, ctime_ns: int) -> bool:
         if ctime_ns % _SECOND:
