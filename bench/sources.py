@@ -1,5 +1,6 @@
 """Real projects and peers to measure with, fetched once into .cache/."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -34,7 +35,10 @@ clean:
 
 
 def _pip(*arguments: str | Path) -> None:
-    subprocess.run([sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check", *arguments], check=True)
+    # Or lupa's setup.py would compile LuaJIT just to tell its version.
+    env = os.environ | {"LUPA_NO_LUAJIT": "true"}
+    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*pip, *arguments], env=env, check=True)
 
 
 def lua() -> Path:

@@ -1,12 +1,20 @@
 """Fixtures for tests that use xtrace as a user does."""
 
 import os
+import signal
 import subprocess
 
 import pytest
 from support import BIN, Workspace
 
 pytest_plugins = ["ordinary_user"]
+
+
+def pytest_configure():
+    """A background job starts with some signals ignored, and so would every command under test."""
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture
