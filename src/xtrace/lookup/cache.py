@@ -17,10 +17,11 @@ from xtrace.lookup.inquiry import Inquiry
 from xtrace.lookup.journal import Journal
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.memo import DigestMemo
+from xtrace.lookup.originals import rewritten_listings
 from xtrace.lookup.outcomes import Found, Hit, Miss, Report, Restorer, Stored
 from xtrace.lookup.plan import Obstruction, Planner
 from xtrace.lookup.policy import DEFAULT_POLICY, Mode, Policy
-from xtrace.lookup.refusal import Refusal
+from xtrace.lookup.refusal import Refusal, UnnotedListing
 from xtrace.lookup.replay import replay
 from xtrace.lookup.seal import Sealed, check_storable, rewritten_paths, seal
 from xtrace.lookup.shelf import Shelf
@@ -176,9 +177,9 @@ class Cache:
         try:
             return seal(run, miss.weak, self._memo, miss.originals)
         except Refusal as refusal:
-            if refusal.reason == "input-overwritten":
-                # The next miss then knows which files to hash before the command changes them.
-                self._shelf.put_last_run(miss.weak, LastRun(rewritten=rewritten_paths(run)))
+            if refusal.reason == "input-overwritten" or isinstance(refusal, UnnotedListing):
+                # The next miss then knows which files to hash, and folders to list, before the command changes them.
+                self._shelf.put_last_run(miss.weak, LastRun(rewritten=rewritten_paths(run) + rewritten_listings(run)))
             raise
 
     def _report(self, outcome: str, reason: str, key: Key, miss: Miss, strong: str | None = None) -> Report:

@@ -18,12 +18,13 @@ from xtrace.lookup.stamps import MODE, SIZE, Stamp, await_next_tick
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.pathset import Kind
 from xtrace.record.context import Context
+from xtrace.record.run import Run
 
 _WORD = re.compile(r"""[^\s=;&|<>()"'`]+""")
 _WORD_LIMIT = 128
 _FILE_LIMIT = 64
 _BYTE_LIMIT = 64 << 20
-_FOLDER_LIMIT = 16
+_FOLDER_LIMIT = 64
 _FOLDER_SIZE_LIMIT = 16 << 10
 
 
@@ -35,7 +36,7 @@ class Originals(NamedTuple):
 
 
 def note_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence[str]) -> Originals:
-    """`rewritten` are the rooted paths that an earlier run both read and changed."""
+    """`rewritten` are the rooted paths that an earlier run both read, or listed, and changed."""
     context = disk.context
     listed = [
         e.path for pathset in earlier if "e" in pathset.codes for e in pathset.entries if e.kind == Kind.ENUMERATE
@@ -44,6 +45,12 @@ def note_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence
     paths = list(dict.fromkeys([*known, context.cwd, *named_paths(context)]))
     stamps = dict(zip(paths, disk.stamps(paths), strict=True))
     return Originals(_contents(disk, stamps), _listings(disk, stamps))
+
+
+def rewritten_listings(run: Run) -> tuple[str, ...]:
+    """The rooted folders that the run both listed and wrote in."""
+    folders = {os.path.dirname(output.path) for output in run.pathset.outputs}
+    return tuple(entry.path for entry in run.pathset.entries if entry.kind == Kind.ENUMERATE and entry.path in folders)
 
 
 def named_paths(context: Context) -> list[str]:

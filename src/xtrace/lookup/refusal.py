@@ -7,3 +7,7 @@ class Refusal(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(f"{reason}: {detail}")
         self.reason = reason
+
+
+class UnnotedListing(Refusal):
+    """The old members of a folder that the run listed are in doubt, for want of a note from before the run."""

@@ -10,7 +10,7 @@ from xtrace.lookup.identity import describe_links
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals, listing_digest, stamp_name
-from xtrace.lookup.refusal import Refusal
+from xtrace.lookup.refusal import Refusal, UnnotedListing
 from xtrace.lookup.stamps import (
     ABSENT,
     ERROR,
@@ -107,12 +107,12 @@ class RewoundDisk(Disk):
         (stamp,) = stamp_all([self.locate(folder)])
         if folder.startswith(KERNEL_FOLDERS) or not (stamp[ERROR] or may_have_changed_since(stamp, started_ns)):
             return
-        if noted := self._originals.listings.get(folder):
-            undisturbed = noted == listing_digest(self, folder, members)
-        else:
-            undisturbed = not any(may_have_changed_since(s, started_ns) for s in self.present.stamps(bystanders))
-        if not (undisturbed and self._was_changed_by_run(folder)):
+        noted = self._originals.listings.get(folder)
+        if not self._was_changed_by_run(folder) or (noted and noted != listing_digest(self, folder, members)):
             raise self._changed(folder)
+        # A member that is a folder also changes when the run writes in it.
+        if not noted and any(may_have_changed_since(s, started_ns) for s in self.present.stamps(bystanders)):
+            raise UnnotedListing("input-changed", f"a member of {self._rooted(folder)} changed while the command ran")
 
     def _was_changed_by_run(self, folder: str) -> bool:
         if folder in self._outputs or folder in self._outputs_in:
