@@ -172,7 +172,10 @@ def test_init_overwrites_nothing_and_writes_nothing_for_a_failure(workspace):
     assert workspace.xtrace("init", "--", "cp", "a.c", "b", check=False).returncode == 125
     assert not (workspace.root / "b").exists()
     printed = workspace.xtrace("init", "--print", "--", "cp", "a.c", "b").stdout
-    assert (tomllib.loads(printed), kept.read_text()) == ({"inputs": ["a.c"], "outputs": ["b"]}, "# mine\n")
+    assert (tomllib.loads(printed), kept.read_text()) == (
+        {"version": 1, "inputs": ["a.c"], "outputs": ["b"]},
+        "# mine\n",
+    )
 
 
 def test_the_manuals_allowlist_is_accepted(workspace):

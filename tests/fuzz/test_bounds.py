@@ -1,7 +1,11 @@
 """Small inputs that ask for endless time or memory, and that are too large or too exact for a fuzzer to find."""
 
+import tarfile
+
 import pytest
 from fuzz.targets import attempt
+
+from xtrace.audit.content.pieces import Unpacking
 
 RULE = b'[[rule]]\nprograms = ["a"]\ntraits = ["ignores-cwd"]\n'
 DEEP = (b"/" + b"a" * 200) * 20_000
@@ -26,3 +30,11 @@ FANNING = b"".join(b"  v%d = %s\n" % (level, b"$v%d " % (level + 1) * 2) for lev
 )
 def test_it_ends(name, data, is_accepted):
     assert attempt(name, data) == is_accepted
+
+
+def test_a_tar_member_that_leads_back_to_itself(tmp_path):
+    first, second = tarfile.TarInfo("a"), tarfile.TarInfo("b")
+    second.size = -tarfile.BLOCKSIZE
+    (tmp_path / "a.tar").write_bytes(b"".join(member.tobuf(tarfile.GNU_FORMAT) for member in (first, second)))
+    pieces = Unpacking(str(tmp_path / "a.tar"))
+    assert len(list(pieces)) < 10

@@ -16,6 +16,7 @@ from xtrace.model.printable import printable
 from xtrace.model.roots import WORKSPACE
 from xtrace.record.globs import expand
 from xtrace.record.run import Run
+from xtrace.settings.files import VERSION
 
 FEWEST_FOR_A_GLOB = 3
 _SPECIAL = re.compile(r"[*?\[\]{}\\]")
@@ -28,6 +29,7 @@ def propose(run: Run) -> str:
     outputs = _outputs(evidence)
     inputs = _inputs(evidence, outputs)
     lines = [f"# Written by `xtrace init` from one run of: {printable(shlex.join(run.context.action.argv)):.500}"]
+    lines.append(f"version = {VERSION}")
     ignored = [rooted_glob(glob, evidence) for glob in evidence.action.ignore]
     for key, globs in {"inputs": inputs, "outputs": outputs, "ignore": ignored}.items():
         lines += ["", *_array(key, globs, evidence)] if globs else []

@@ -22,7 +22,7 @@ Reader: TypeAlias = Callable[[int], bytes]
 """Gives the content, cut at a size."""
 
 DAMAGE = (
-    *(EOFError, LookupError, OSError, OverflowError, RuntimeError, ValueError, struct.error),
+    *(EOFError, LookupError, MemoryError, OSError, OverflowError, RuntimeError, ValueError, struct.error),
     *(lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error, zstandard.ZstdError),
 )
 _AR_HEADER = struct.Struct("16s12s6s6s8s10s2s")
@@ -71,6 +71,8 @@ def _ar(data: bytes) -> Iterator[Member]:
 def _tar(data: bytes) -> Iterator[Member]:
     with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
         for info in archive:
+            if info.size < 0:
+                raise ValueError("a member has a negative size")  # tarfile would go back, and round for ever.
             file = archive.extractfile(info) if info.isfile() else None
             header = Header("tar", int(info.mtime), uid=info.uid or None, owner=info.uname, text=info.linkname)
             yield Member(info.name, file.read if file else _given(b""), header)
