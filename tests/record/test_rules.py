@@ -188,6 +188,28 @@ def test_checkouts_at_different_depths_have_one_pathset(box, command):
     assert pathset("one") == pathset("deeper/two")
 
 
+@pytest.mark.parametrize(
+    "compiler",
+    [
+        "clang++ -funique-internal-linkage-names",
+        "clang++ -fpseudo-probe-for-profiling",
+        "clang++ -fsanitize=hwaddress",
+        "clang++ --target=x86_64-pc-windows-msvc",
+        "clang++ --driver-mode=cl",
+        "g++ -O2 -fsave-optimization-record",
+    ],
+)
+def test_a_path_that_reaches_the_output_in_disguise(box, compiler):
+    def outputs(folder):
+        source = box.write(f"{folder}/a.cc", "namespace { int g(int x) { return x; } } int v, (*f)(int) = g;")
+        seen = box.trace([*compiler.split(), "-c", str(source)], cwd=folder, roots={"ROOT": "."})
+        assert seen.located
+        return [(source.parent / name).read_bytes() for name in seen.outputs]
+
+    need(compiler.split()[0])
+    assert outputs("one") != outputs("two")
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_an_old_output_does_not_change_the_pathset(box, compiler):
     need(compiler)
