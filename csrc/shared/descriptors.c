@@ -33,6 +33,12 @@ static void log_use(struct subject *subject, enum op op, int fd) {
     if (is_of_interest(subject, fd, &event)) log_once(subject, op, event);
 }
 
+/* Joined output is captured through one pipe. This may still tell which of the two streams it was meant for. */
+static void note_stream(struct subject *subject, int fd) {
+    enum log_flag flag = fd == STDOUT_FILENO ? LOG_USED_STDOUT : LOG_USED_STDERR;
+    if ((fd == STDOUT_FILENO || fd == STDERR_FILENO) && !log_has(subject->log, flag)) log_set(subject->log, flag);
+}
+
 static bool moves_nothing(const struct call *call) {
     /* Runtimes ask for the position of stdin as they start. */
     if (call->row->number == SYS_lseek) return !argument(call, 2) && (int)argument(call, 3) == SEEK_CUR;
@@ -49,6 +55,7 @@ bool enter_transfer(struct subject *subject, struct call *call) {
     if (moves_nothing(call)) return false;
     if (call->row->source_fd) log_use(subject, OP_FD_READ, descriptor_argument(call, call->row->source_fd));
     if (!call->row->fd || !is_of_interest(subject, descriptor_argument(call, call->row->fd), &call->file)) return false;
+    note_stream(subject, descriptor_argument(call, call->row->fd));
     if (is_overheard(subject, call)) return true;
     log_once(subject, OP_FD_WRITE, call->file);
     return false;
@@ -87,6 +94,8 @@ void exit_transfer(struct subject *subject, struct call *call, long result) {
 }
 
 void exit_duplicate(struct subject *subject, struct call *call, long result) {
-    if (!failed(result) && !log_watches(subject->log, (int)result))
-        log_use(subject, OP_FD_ESCAPE, descriptor_argument(call, call->row->source_fd));
+    int source = descriptor_argument(call, call->row->source_fd);
+    if (failed(result) || result == source) return;
+    if (source == STDOUT_FILENO || source == STDERR_FILENO) log_set(subject->log, LOG_USED_STDOUT | LOG_USED_STDERR);
+    if (!log_watches(subject->log, (int)result)) log_use(subject, OP_FD_ESCAPE, source);
 }

@@ -17,6 +17,9 @@ enum log_flag {
     LOG_REFUSED_PTRACE = 32,
     LOG_NESTED = 64, /* A stretch of another log: it holds events of unrelated processes too. */
     LOG_STEPS = 128, /* It is a build. */
+    /* Some process wrote to descriptor 1, or to 2. Copying either counts as both. */
+    LOG_USED_STDOUT = 256,
+    LOG_USED_STDERR = 512,
 };
 
 struct log_header {

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from blake3 import blake3
 
 from xtrace.lookup.content import CHUNK_SIZE, read_chunks
-from xtrace.lookup.facts import Facts
+from xtrace.lookup.facts import Facts, has_joined_output
 from xtrace.lookup.leaks import LeakFinder
 from xtrace.lookup.refusal import Refusal
 from xtrace.lookup.result import Result, StoredOutput
@@ -19,16 +19,19 @@ from xtrace.model.digest import Blob, Digest, digest_bytes
 from xtrace.model.pathset import Output, OutputKind
 from xtrace.record.run import Effect, Run
 from xtrace.store.protocol import Opener
-from xtrace.trace.spool import read_frames
+from xtrace.trace.spool import read_frames, write_frames
 
 _FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKind.SYMLINK: S_IFLNK}
 _HOLES_KEPT_FROM_SIZE = 512 << 10
+_RELABELLED_SIZE_LIMIT = 8 << 20
 
 
 class Collector:
     def __init__(self, run: Run, finder: LeakFinder) -> None:
         self.sources: dict[Blob, Opener] = {}
         self.streams_used = 0
+        self.is_mixed = False
+        """The spool holds stdout and stderr as one stream."""
         self._run, self._finder = run, finder
         self._names: dict[tuple[int, int], list[str]] = {}
         old = {output.path: state for output in run.pathset.outputs if (state := run.before.get(output.path))}
@@ -123,9 +126,21 @@ class Collector:
             )
         if not spool.seek(0, os.SEEK_END):
             return None, ""
+        if has_joined_output(self._run.context):
+            spool = self._separated(spool)
         printed = [_blob_of(self._finder.watch(_printed_to(descriptor, spool))) for descriptor in (1, 2)]
         self.streams_used = sum(blob.size > 0 for blob in printed)
         return self._add(_chunks(spool), partial(_reopen, spool)), digest_bytes(repr(printed).encode())
+
+    def _separated(self, joined: BinaryIO) -> BinaryIO:
+        """Joined output is all under descriptor 1."""
+        if self._run.sole_stream == 2 and joined.tell() <= _RELABELLED_SIZE_LIMIT:
+            spool = io.BytesIO()
+            for _, data in read_frames(joined):
+                write_frames(spool, 2, data)
+            return spool
+        self.is_mixed = self._run.sole_stream != 1
+        return joined
 
     def _add(self, chunks: Iterable[bytes], opener: Opener) -> Blob:
         blob = _blob_of(chunks)

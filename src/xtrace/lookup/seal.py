@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.collect import Collector
-from xtrace.lookup.facts import Facts, has_joined_output
+from xtrace.lookup.facts import Facts
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.leaks import LeakFinder
 from xtrace.lookup.memo import DigestMemo
@@ -60,19 +60,19 @@ def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Seal
     if run.knows_location:
         finder.facts |= Facts.LOCATION
     finder.search_inputs(observed, disk.present)
-    facts = _stream_facts(run, collector.streams_used) | finder.facts
+    facts = _stream_facts(run, collector) | finder.facts
     observed = observed._replace(candidate=Candidate.of(entries, facts))
     note = LastRun.of(observed, context, rewritten_paths(run))
     strong = strong_key(weak, observed, context)
     return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note, observed.pins)
 
 
-def _stream_facts(run: Run, streams_used: int) -> Facts:
+def _stream_facts(run: Run, collector: Collector) -> Facts:
     facts = Facts.DESCRIPTORS | Facts.TERMINAL if run.sees_streams else Facts.NONE
-    if streams_used:
+    if collector.streams_used:
         facts |= Facts.TERMINAL
     # One joined stream cannot be told apart again, and the order between two separate ones is not exact.
-    if streams_used > (0 if has_joined_output(run.context) else 1):
+    if collector.is_mixed or collector.streams_used > 1:
         facts |= Facts.JOINED_OUTPUT
     return facts
 

@@ -26,6 +26,9 @@ def is_absent_socket(event: Event) -> bool:
 class Channels:
     def __init__(self, trace: Trace, env: Mapping[str, str], notes: Notes) -> None:
         self._trace, self._notes = trace, notes
+        # A step's output is replayed unseen, and a terminal can be opened by another name.
+        is_unseen = trace.steps or any(each.terminal and each.number for each in trace.descriptors)
+        self.sole_stream = 0 if is_unseen else trace.sole_stream
         jobservers = _JOBSERVER.findall(f"{env.get('MAKEFLAGS', '')} {env.get('CARGO_MAKEFLAGS', '')}")
         self.jobserver_paths = {os.path.realpath(path) for _, _, path in jobservers if path}
         jobserver = {number for *numbers, _ in jobservers for number in numbers}
@@ -68,6 +71,8 @@ class Channels:
         if not numbers:
             return False
         is_output = 1 in numbers or 2 in numbers
+        if is_output and event.op != Op.FD_WRITE:
+            self.sole_stream = 0
         may_read = event.op in (Op.FD_READ, Op.READ) and 0 in numbers
         changes_file = event.target is not None and event.op != Op.WRITE
         if changes_file or may_read or not is_output:

@@ -72,6 +72,8 @@ class Run:
     """A program without a rule ran, which may have asked what its inherited descriptors are."""
     temporaries: Sequence[str] = ()
     """Rooted paths that the command made and removed. With any of them in place it would have ended otherwise."""
+    sole_stream: int = 0
+    """1 or 2, if all that it printed is known to be meant for that descriptor."""
 
     def __repr__(self) -> str:
         return (

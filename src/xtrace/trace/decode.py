@@ -35,6 +35,7 @@ KEPT_IN_MEMORY: Final = 8 << 20
 """The events of a larger log are decoded again for each pass."""
 
 ENCODING: Final = sys.getfilesystemencoding()
+_SOLE_STREAMS = {LogFlag.USED_STDOUT: 1, LogFlag.USED_STDERR: 2}
 
 
 def read_trace(log: BinaryIO) -> Trace:
@@ -71,6 +72,7 @@ def read_trace(log: BinaryIO) -> Trace:
         survivors=bool(header.flags & LogFlag.SURVIVORS),
         incomplete=incomplete,
         steps=decoder.steps if header.flags & LogFlag.STEPS else None,
+        sole_stream=_SOLE_STREAMS.get(header.flags & (LogFlag.USED_STDOUT | LogFlag.USED_STDERR), 0),
     )
 
 

@@ -153,3 +153,5 @@ class Trace:
     incomplete: list[str] = field(default_factory=list)
     steps: list[str] | None = None
     """For a build whose steps were followed: what was said of each one, at any depth, as it ended."""
+    sole_stream: int = 0
+    """1 or 2, if processes wrote to that descriptor, never to the other, and copied neither."""

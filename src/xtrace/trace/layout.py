@@ -21,6 +21,8 @@ class LogFlag:
     SURVIVORS: Final = 8
     NESTED: Final = 64
     STEPS: Final = 128
+    USED_STDOUT: Final = 256
+    USED_STDERR: Final = 512
 
 
 class TreeOp:
