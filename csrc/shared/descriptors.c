@@ -39,10 +39,14 @@ static void note_stream(struct subject *subject, int fd) {
     if ((fd == STDOUT_FILENO || fd == STDERR_FILENO) && !log_has(subject->log, flag)) log_set(subject->log, flag);
 }
 
+static bool is_anonymous_mapping(const struct call *call) {
+    return call->row->number == SYS_mmap && argument(call, 4) & MAP_ANONYMOUS;
+}
+
 static bool moves_nothing(const struct call *call) {
     /* Runtimes ask for the position of stdin as they start. */
     if (call->row->number == SYS_lseek) return !argument(call, 2) && (int)argument(call, 3) == SEEK_CUR;
-    return call->row->number == SYS_mmap && argument(call, 4) & MAP_ANONYMOUS;
+    return call->row->number == SYS_fstat;
 }
 
 static bool is_overheard(const struct subject *subject, const struct call *call) {
@@ -52,6 +56,9 @@ static bool is_overheard(const struct subject *subject, const struct call *call)
 }
 
 bool enter_transfer(struct subject *subject, struct call *call) {
+    if (is_anonymous_mapping(call)) return false;
+    if (call->row->source_fd && descriptor_argument(call, call->row->source_fd) == STDIN_FILENO)
+        log_set(subject->log, LOG_USED_STDIN);
     if (moves_nothing(call)) return false;
     if (call->row->source_fd) log_use(subject, OP_FD_READ, descriptor_argument(call, call->row->source_fd));
     if (!call->row->fd || !is_of_interest(subject, descriptor_argument(call, call->row->fd), &call->file)) return false;
@@ -96,6 +103,7 @@ void exit_transfer(struct subject *subject, struct call *call, long result) {
 void exit_duplicate(struct subject *subject, struct call *call, long result) {
     int source = descriptor_argument(call, call->row->source_fd);
     if (failed(result) || result == source) return;
+    if (source == STDIN_FILENO) log_set(subject->log, LOG_USED_STDIN);
     if (source == STDOUT_FILENO || source == STDERR_FILENO) log_set(subject->log, LOG_USED_STDOUT | LOG_USED_STDERR);
     if (!log_watches(subject->log, (int)result)) log_use(subject, OP_FD_ESCAPE, source);
 }

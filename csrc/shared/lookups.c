@@ -88,6 +88,7 @@ static bool overwrote_name(const struct call *call, struct name name, long resul
 
 bool enter_lookup(struct subject *subject, struct call *call) {
     if (call->row->op == OP_READLINK) return enter_readlink(subject, call);
+    if (call->row->fd && descriptor_argument(call, call->row->fd) == 0) log_set(subject->log, LOG_USED_STDIN);
     /* The C library's fstat is a stat of an empty path. Seeing that now spares the supervisor a second stop. */
     char first = 1;
     if (subject->tid && call->row->op == OP_STAT && argument(call, call->row->flags) & AT_EMPTY_PATH)

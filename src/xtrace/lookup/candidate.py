@@ -19,7 +19,7 @@ _MEMOISED_SIZE_LIMIT = 256 << 10
 # One letter for an entry's kind. It is a capital if the entry is stamped.
 CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
 _KINDS = {code: kind for kind, code in CODES.items()}
-_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([01][0-9a-f])\0([rpmesRPMES]*)")
+_PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-3][0-9a-f])\0([rpmesRPMES]*)")
 _NO_PATH = re.compile(r"\0(?!/|\$\{[^}\0]+\}(?:/|\0|\Z))")
 
 

@@ -5,8 +5,9 @@ No trace shows `isatty` or `fstat`, so what a command could learn of its inherit
 
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from enum import IntFlag
-from stat import S_IFMT, S_ISCHR, S_ISDIR, S_ISFIFO, S_ISREG
+from stat import S_IFCHR, S_IFMT, S_ISCHR, S_ISDIR, S_ISFIFO, S_ISREG
 from typing import NamedTuple
 
 from xtrace.lookup.environment import volatile_environment
@@ -26,8 +27,10 @@ class Facts(IntFlag):
     TERMINAL = 4
     JOINED_OUTPUT = 8
     VOLATILE_VARIABLES = 16
+    ANY_STDIN = 32
+    """Relaxes DESCRIPTORS: the run did not look at stdin, so only whether it is open or a terminal counts."""
     STREAMS = DESCRIPTORS | TERMINAL | JOINED_OUTPUT
-    ALL = 31
+    ALL = 63
 
 
 class Fact(NamedTuple):
@@ -38,6 +41,8 @@ class Fact(NamedTuple):
 
 
 def describe_facts(facts: Facts, context: Context) -> list[str]:
+    if Facts.ANY_STDIN in facts:
+        context = replace(context, descriptors=tuple(map(_with_null_for_stdin, context.descriptors)))
     return [fact.describe(context) if fact.flag in facts else "" for fact in FACTS]
 
 
@@ -50,6 +55,12 @@ def other_descriptors(descriptors: Iterable[Descriptor], make_flags: str) -> lis
     """The numbers beside the standard streams and the jobserver."""
     jobserver = {int(number) for pair in _JOBSERVER.findall(make_flags) for number in pair}
     return list(map(str, sorted({descriptor.number for descriptor in descriptors} - {0, 1, 2} - jobserver)))
+
+
+def _with_null_for_stdin(descriptor: Descriptor) -> Descriptor:
+    if descriptor.number or descriptor.terminal:
+        return descriptor
+    return descriptor._replace(mode=S_IFCHR, special_device=_NULL_DEVICE)
 
 
 def _location(context: Context) -> str:

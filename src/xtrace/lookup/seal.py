@@ -69,6 +69,8 @@ def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Seal
 
 def _stream_facts(run: Run, collector: Collector) -> Facts:
     facts = Facts.DESCRIPTORS | Facts.TERMINAL if run.sees_streams else Facts.NONE
+    if run.sees_streams and run.left_stdin_alone:
+        facts |= Facts.ANY_STDIN
     if collector.streams_used:
         facts |= Facts.TERMINAL
     # One joined stream cannot be told apart again, and the order between two separate ones is not exact.

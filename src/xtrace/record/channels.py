@@ -29,6 +29,7 @@ class Channels:
         # A step's output is replayed unseen, and a terminal can be opened by another name.
         is_unseen = trace.steps or any(each.terminal and each.number for each in trace.descriptors)
         self.sole_stream = 0 if is_unseen else trace.sole_stream
+        self.left_stdin_alone = trace.left_stdin_alone
         jobservers = _JOBSERVER.findall(f"{env.get('MAKEFLAGS', '')} {env.get('CARGO_MAKEFLAGS', '')}")
         self.jobserver_paths = {os.path.realpath(path) for _, _, path in jobservers if path}
         jobserver = {number for *numbers, _ in jobservers for number in numbers}

@@ -101,6 +101,7 @@ class KernelFiles:
     def _follow(self, event: Event, link: str, below: str) -> str | None:
         process, real = self._processes[event.process], event.text
         self._notes.accesses.add(process.index, "symlink", f"/proc/self/{link}")
+        self._channels.left_stdin_alone &= link != "fd/0"
         if not below and (event.op == Op.READLINK or (event.flags & Flag.NOFOLLOW and not event.target)):
             if event.op == Op.READLINK and link.startswith("fd/"):
                 self._channels.ask_name(process.index, int(link[3:]))

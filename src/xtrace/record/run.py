@@ -74,6 +74,7 @@ class Run:
     """Rooted paths that the command made and removed. With any of them in place it would have ended otherwise."""
     sole_stream: int = 0
     """1 or 2, if all that it printed is known to be meant for that descriptor."""
+    left_stdin_alone: bool = False
 
     def __repr__(self) -> str:
         return (

@@ -73,6 +73,7 @@ def read_trace(log: BinaryIO) -> Trace:
         incomplete=incomplete,
         steps=decoder.steps if header.flags & LogFlag.STEPS else None,
         sole_stream=_SOLE_STREAMS.get(header.flags & (LogFlag.USED_STDOUT | LogFlag.USED_STDERR), 0),
+        left_stdin_alone=not header.flags & (LogFlag.USED_STDIN | LogFlag.STEPS | LogFlag.NESTED),
     )
 
 

@@ -155,3 +155,5 @@ class Trace:
     """For a build whose steps were followed: what was said of each one, at any depth, as it ended."""
     sole_stream: int = 0
     """1 or 2, if processes wrote to that descriptor, never to the other, and copied neither."""
+    left_stdin_alone: bool = False
+    """No process read or copied descriptor 0, or gave it to fstat. Not known in a build."""

@@ -23,6 +23,7 @@ class LogFlag:
     STEPS: Final = 128
     USED_STDOUT: Final = 256
     USED_STDERR: Final = 512
+    USED_STDIN: Final = 1024
 
 
 class TreeOp:
