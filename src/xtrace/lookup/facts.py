@@ -1,6 +1,6 @@
 """What some runs depend on beside their pathset. In the weak fingerprint, these would cost all other runs their hits.
 
-No trace shows `isatty` or `fstat`, so what a command could learn of its inherited descriptors is among them.
+No trace shows `isatty` or what `fstat` said, so what a command could learn of its inherited descriptors is among them.
 """
 
 import re

@@ -72,6 +72,8 @@ def record(
         output=output,
         sees_streams=steps.sees_streams or not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
         temporaries=outcome.temporaries,
+        sole_stream=channels.sole_stream,
+        left_stdin_alone=channels.left_stdin_alone,
     )
     tree.release()
     return run
