@@ -1,11 +1,13 @@
 """Fixtures for tests that use xtrace as a user does."""
 
-import os
+import contextlib
 import signal
-import subprocess
 
+import psutil
 import pytest
 from support import BIN, Workspace
+
+from xtrace.server.control import SERVE, stop_server
 
 pytest_plugins = ["ordinary_user"]
 
@@ -30,5 +32,15 @@ def workspace(tmp_path):
         "XTRACE_DIR": str(tmp_path / "store"),
     }
     yield Workspace(root, env)
-    if os.path.exists(env["XTRACE_DIR"]):
-        subprocess.run([BIN / "xtrace", "server", "stop"], env=env, capture_output=True, check=False)
+    for socket_path in _sockets_of_servers(home):
+        stop_server(socket_path)
+
+
+def _sockets_of_servers(home):
+    """A server keeps its starter's HOME. Finding it by that spares each test the start of `xtrace server stop`."""
+    sockets = set()
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, KeyError):
+            if process.cmdline()[-1:] == [SERVE] and (env := process.environ())["HOME"] == str(home):
+                sockets.add(env["_XTRACE_SOCKET"])
+    return sockets

@@ -10,7 +10,7 @@ import pytest
 from support import BIN, need
 
 import xtrace
-from xtrace.audit.reproduce import factors
+from xtrace.audit.reproduce import factors, narrow
 
 pytestmark = pytest.mark.usefixtures("sources")
 ALL_FACTORS = ["time", "timezone", "path", "locale", "umask", "hostname", "user"]
@@ -49,6 +49,12 @@ def quick(monkeypatch):
     monkeypatch.delitem(factors.FACTORS, "locale")
 
 
+@pytest.fixture
+def hasty(quick, monkeypatch):
+    """For those that are not about the clock either, which need not wait for it to move."""
+    monkeypatch.setattr(narrow, "PAUSE", 0)
+
+
 def causes(report):
     found = (finding for finding in report.findings if finding.rule == "non-reproducible")
     return {(finding.path.removeprefix("${ROOT}/"), finding.factor) for finding in found}
@@ -66,7 +72,7 @@ def test_each_factor_is_named_for_an_ordinary_user(user_workspace, workspace, au
     assert status == 1
 
 
-def test_the_date_is_put_down_to_time_without_libfaketime(audit, quick, monkeypatch):
+def test_the_date_is_put_down_to_time_without_libfaketime(audit, hasty, monkeypatch):
     monkeypatch.setattr(factors, "FAKETIME_PLACES", ())
     report = audit("gcc -c dated.c; gcc -c a.c; date -d @9 +%z >zone", reproduce=True)
     assert causes(report) == {("dated.o", "time"), ("zone", "timezone")}
@@ -77,11 +83,11 @@ def test_an_output_may_have_several_factors(audit, quick):
     assert causes(audit("echo >b; zip -qX b.zip b", reproduce=True)) >= {("b.zip", "time"), ("b.zip", "timezone")}
 
 
-def test_stdout_counts_when_there_is_no_other_output(audit, quick):
+def test_stdout_counts_when_there_is_no_other_output(audit, hasty):
     assert causes(audit("pwd", reproduce=True)) == {("<stdout>", "path")}
 
 
-def test_reruns_start_from_the_tree_as_it_was_and_touch_nothing(audit, workspace, quick, tmp_path):
+def test_reruns_start_from_the_tree_as_it_was_and_touch_nothing(audit, workspace, hasty, tmp_path):
     outside = tmp_path / "outside"
     workspace.sh('mkdir ../outside; echo given >../outside/given; ln -s "$PWD/words" link; ln a.c same.c')
     workspace.write("steps", f"echo more >>{workspace.root}/words; echo more >>link; mkdir {outside}/made\n")
@@ -95,14 +101,14 @@ def test_reruns_start_from_the_tree_as_it_was_and_touch_nothing(audit, workspace
     assert max(path.lstat().st_mtime_ns for path in tmp_path.rglob("*")) <= report.run.ended_ns
 
 
-def test_a_write_that_only_a_rerun_makes_does_not_get_out(audit, workspace, quick, tmp_path):
+def test_a_write_that_only_a_rerun_makes_does_not_get_out(audit, workspace, hasty, tmp_path):
     (tmp_path / "outside").mkdir()
     report = audit(f"test $(umask) != 0077 || : >{tmp_path}/outside/stray; cp a.c b", reproduce=True)
     assert os.listdir(tmp_path / "outside") == []
     assert [trial.factor for trial in report.trials if not trial.varied and "failed with" in trial.detail] == ["umask"]
 
 
-def test_an_incremental_build_stays_incremental(audit, workspace, quick):
+def test_an_incremental_build_stays_incremental(audit, workspace, hasty):
     workspace.write("Makefile", "c: b\n\tcat b >c\nb: words\n\techo rebuilt >b\n")
     workspace.sh("touch -d '-30 hours' words; echo kept >b")
     report = audit("make", reproduce=True)
@@ -110,13 +116,14 @@ def test_an_incremental_build_stays_incremental(audit, workspace, quick):
 
 
 def test_a_locale_that_cannot_be_had_is_said_so(audit, monkeypatch):
+    monkeypatch.setattr(narrow, "PAUSE", 0)
     monkeypatch.setattr(factors, "_output_of", lambda *argv: "")
     report = audit("sort words >b", reproduce=True)
     assert causes(report) == set()
     assert "not varied: locale: only the C locale is installed" in report.render()
 
 
-def test_a_command_that_needs_the_network_is_not_reproduced(audit, quick):
+def test_a_command_that_needs_the_network_is_not_reproduced(audit, hasty):
     with socket.create_server(("127.0.0.1", 0)) as server:
         code = f"import socket; socket.socket().connect({server.getsockname()})"
         report = audit(f'{sys.executable} -c "{code}"; cp a.c b', reproduce=True)
@@ -126,7 +133,7 @@ def test_a_command_that_needs_the_network_is_not_reproduced(audit, quick):
     assert not any(trial.varied for trial in report.trials)
 
 
-def test_the_scratch_copies_are_removed(audit, workspace, quick):
+def test_the_scratch_copies_are_removed(audit, workspace, hasty):
     audit("mkdir -p locked/in; chmod 500 locked; cp a.c b", {"TMPDIR": str(workspace.root)}, reproduce=True)
     assert list(workspace.root.glob("xtrace-*")) == []
 
@@ -138,7 +145,7 @@ def test_without_bubblewrap_the_command_does_not_run(audit, workspace, monkeypat
     assert not (workspace.root / "b").exists()
 
 
-def test_a_cache_inside_the_command_is_turned_off(audit, workspace, quick):
+def test_a_cache_inside_the_command_is_turned_off(audit, workspace, hasty):
     workspace.write("ccache", '#!/bin/sh\nif [ "$CCACHE_DISABLE" ]; then "$@"; else cp kept.o a.o; fi\n', 0o755)
     workspace.sh("gcc -g -c a.c -o kept.o")
     assert causes(audit("./ccache gcc -g -c a.c", reproduce=True)) == {("a.o", "path")}
@@ -159,7 +166,7 @@ def test_a_workspace_just_below_the_top_folder(workspace):
         "--chdir",
         "/xtrace-src",
     ]
-    command = ("xtrace", "audit", "--no-server", "--reproduce", "--format", "json", "--", "gcc", "-g", "-c", "a.c")
+    command = ("xtrace", "audit", "--no-server", "--reproduce", "--format", "json", "--", "sh", "-c", "pwd >here")
     done = workspace.run("bwrap", *view, *command, check=False, env=NO_LOCALE_TO_BUILD)
     found = [(finding["rule"], finding.get("factor")) for finding in json.loads(done.stdout)["findings"]]
     assert found == [("non-reproducible", "path"), ("absolute-path", None)]

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from support import need
 
+from xtrace.sandbox.images.catalog import Catalog
+
 
 def member(name, content=b"", kind=tarfile.REGTYPE, link="", mode=0o755):
     header = tarfile.TarInfo(name)
@@ -105,7 +107,8 @@ def test_members_that_escape_are_refused(workspace, tmp_path, case):
     done = workspace.xtrace("image", "import", "bad", write_tar(tmp_path / "bad.tar", *members[case]), check=False)
     assert done.returncode == 125
     assert "escape the image" in done.stderr or "no earlier file" in done.stderr
-    assert (outside.read_text(), outside.stat().st_nlink, images(workspace)) == ("kept", 1, {})
+    assert (outside.read_text(), outside.stat().st_nlink) == ("kept", 1)
+    assert Catalog(workspace.env["XTRACE_DIR"]).names() == []
 
 
 def test_a_member_replaces_a_link_instead_of_following_it(workspace, tmp_path):
