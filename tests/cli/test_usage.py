@@ -29,6 +29,10 @@ def test_the_overview_lists_the_subcommands(workspace, arguments):
     assert all(f"\n  {name} " in done.stdout for name in SUBCOMMANDS)
 
 
+def test_help_for_an_action(workspace):
+    assert workspace.xtrace("help", "image", "pack").stdout.startswith("usage: xtrace image pack")
+
+
 def test_version(workspace):
     assert workspace.xtrace("--version").stdout.startswith("xtrace 0.")
 
@@ -55,7 +59,9 @@ def test_version(workspace):
         ("audit --verify -- touch ran", "unknown option --verify"),
         ("shwo", "did you mean show?"),
         ("show", "no run is recorded"),
-        ("show nothing", "neither a file nor a run"),
+        ("show nothing", "there is no run 'nothing'"),
+        ("show ''", "RUN is empty"),
+        ("help nope", "'nope' is not a subcommand (see"),
         ("server restart", "invalid choice"),
     ],
 )

@@ -103,8 +103,11 @@ def _choose(words: tuple[str, ...]) -> tuple[Subcommand, tuple[str, ...]]:
     first, rest = words[0] if words else "help", words[1:]
     if first in SUBCOMMANDS:
         return SUBCOMMANDS[first], rest
-    if first == "help" and rest:
-        return _choose((rest[0], "--help"))
+    if first == "help" and rest and rest[0] in SUBCOMMANDS:
+        return _choose((*rest, "--help"))
+    if first == "help" and rest and not rest[0].startswith(("-", "help")):
+        hint = suggestion(rest[0], SUBCOMMANDS) or " (see `xtrace --help`)"
+        raise XtraceError(f"{rest[0]!r:.80} is not a subcommand{hint}")
     if first == "help" or first in HELP_FLAGS:
         raise HelpRequested(overview())
     if first == "--version":

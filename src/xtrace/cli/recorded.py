@@ -18,6 +18,8 @@ def add_run_argument(parser: ArgumentParser) -> None:
 def load_recorded(call: Call) -> tuple[Entry, Run]:
     """A run from a file gets an entry with no id."""
     name = call.options.run
+    if name == "":
+        raise XtraceError("RUN is empty")
     if name is None or not os.path.exists(call.path(name)):
         entry = call.history.find(name)
         return entry, call.history.load(entry)

@@ -116,7 +116,7 @@ class History:
         if entry := next(filter(None, map(self._read_entry, names)), None):
             return entry
         if name is not None:
-            raise XtraceError(f"{name!r} is neither a file nor a run in {self._workspace} (see `xtrace show --list`)")
+            raise XtraceError(f"there is no run {name!r} in {self._workspace} (see `xtrace show --list`)")
         advice = "record one with `xtrace -- CMD`" if self._limit else "history-limit is 0"
         raise XtraceError(f"no run is recorded in {self._workspace}; {advice}")
 

@@ -18,6 +18,7 @@ PAUSE = 2.05
 ATTEMPTS = 3
 _CACHE_SWITCHES = {"xtrace": ("XTRACE_CACHE_MODE", "recache"), "ccache": ("CCACHE_DISABLE", "1")}
 _EQUAL_RUNS = "depends on no factor that was varied, since two equal runs differ"
+_RERUN_FIX = "reruns have no network, no standard input and no daemons, so make the command do without them"
 _CHANCE_FIX = "look for random seeds, process ids, temporary names, a fine clock, unsorted listings and parallel races"
 
 
@@ -29,7 +30,7 @@ def reproduce(evidence: Evidence, snapshot: Snapshot, seen: Iterable[Finding]) -
     except OSError as error:
         raise XtraceError(f"--reproduce cannot run the command again: {error}") from None
     if hindrance:
-        fix = "reruns have no network, no standard input and no daemons, so make the command do without them"
+        fix = "make it succeed first" if evidence.run.returncode else _RERUN_FIX
         finding = evidence.finding("unchecked", "", None, f"the command was not reproduced: {hindrance}", fix)
         return [finding], [Trial(factor, False, "the command could not be run again") for factor in FACTORS]
     return list(experiment.findings()), list(experiment.trials.values())
