@@ -15,6 +15,8 @@ _TIME_COLUMNS = 8
 _SPARE_FROM = 0.25
 _BUSY_PAUSE_S = 0.5
 _LOWEST = 19
+# Ordinary users, all together, may change such a priority only that often.
+_AUTOGROUP_PAUSE_S, _AUTOGROUP_TRIES = 0.1, 20
 
 
 class SpareCores:
@@ -82,4 +84,7 @@ def make_expendable(pid: int) -> None:
 def make_session_idle() -> None:
     """Where the kernel shares time between sessions first, a priority counts only within its session."""
     with suppress(OSError), open("/proc/self/autogroup", "wb", buffering=0) as group:
-        group.write(str(_LOWEST).encode())
+        for _ in range(_AUTOGROUP_TRIES):
+            if group.write(str(_LOWEST).encode()):
+                break
+            time.sleep(_AUTOGROUP_PAUSE_S)

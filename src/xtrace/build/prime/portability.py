@@ -14,6 +14,7 @@ from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.twin import Twin, ignored_paths_used
 from xtrace.build.record import is_system_path
 from xtrace.lookup.environment import keyed_environment
+from xtrace.lookup.facts import Facts, describe_facts
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.model.action import Action
 from xtrace.model.pathset import Entry, Kind, OutputKind
@@ -88,6 +89,8 @@ def _check_any_program(action: Speculative, context: Context) -> None:
     """Only the toolchain is known to look neither at its streams nor at variables that are none of its business."""
     if not {"file", "null"}.isdisjoint(action.command.streams[1:3]):
         raise Wasted("its output was to go to a file")
+    if any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):
+        raise Wasted("a worker has no stdin, terminal or further descriptors, and this command may look at them")
     for name in _secrets(context.action):
         raise Wasted(f"it may use {name}, which looks secret and so is not sent; if not, add --pass-env {name}")
 

@@ -9,7 +9,6 @@ from xtrace.build.prime.products import load_results, ran_only_toolchain
 from xtrace.build.prime.resolve import Resolver
 from xtrace.build.prime.twin import ATTEMPTS, Runner, Twin
 from xtrace.lookup.cache import Cache
-from xtrace.lookup.facts import Facts, describe_facts
 from xtrace.lookup.outcomes import Miss
 from xtrace.model.digest import Digest
 from xtrace.model.pathset import Entry, Kind
@@ -26,8 +25,6 @@ def execute_again(context: Context, last: Run, strong: Digest, runner: Runner, c
     action, also = _as_action(context, last), list[str]()
     if result := strong and load_results(cache.backing_store, [strong])[0]:  # The history knows less of a hit.
         action = action._replace(duration_ns=result.duration_ns, is_toolchain=ran_only_toolchain(result))
-    if not action.is_toolchain and any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):
-        raise Wasted("a worker has no stdin, terminal or further descriptors, and this command may look at them")
     runner.check(action, context)
     resolver = Resolver(context.roots, cache.backing_store, {})
     for _ in range(ATTEMPTS):
