@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 
 from xtrace.audit.report import SystemFolder
+from xtrace.model.paths import is_within
 from xtrace.record.run import Run
 from xtrace.settings.files import home_folder
 
@@ -71,7 +72,3 @@ class Places:
             yield manager[1]
         else:
             yield prefix
-
-
-def is_within(path: str, folder: str) -> bool:
-    return path == folder or path.startswith(folder.rstrip("/") + "/")

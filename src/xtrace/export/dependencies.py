@@ -5,9 +5,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 from xtrace.export.consumer import Consumer
-from xtrace.export.subject import Subject, file_entries, file_outputs, is_under
+from xtrace.export.subject import Subject, file_entries, file_outputs
 from xtrace.model.digest import digest_bytes
 from xtrace.model.errors import XtraceError
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind, OutputKind
 from xtrace.record.globs import expand
 
@@ -42,7 +43,7 @@ class Dependencies:
         """As a build file would: relative if it is near."""
         if path.startswith(self.base + "/"):
             return path[len(self.base) + 1 :]
-        is_near = path == self.base or is_under(path, self.subject.run.context.roots.workspace)
+        is_near = path == self.base or is_within(path, self.subject.run.context.roots.workspace)
         return os.path.relpath(path, self.base) if is_near else path
 
     def name(self, path: str, can_say: Callable[[str], object]) -> str:

@@ -3,8 +3,9 @@
 import os
 from typing import BinaryIO
 
-from xtrace.export.subject import Subject, file_entries, is_under
+from xtrace.export.subject import Subject, file_entries
 from xtrace.model.errors import XtraceError
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind
 
 # At the start of a line, tar takes a dash for an option and drops spaces, and rsync takes # and ; for a comment.
@@ -15,7 +16,7 @@ def write_files(subject: Subject, file: BinaryIO) -> None:
     paths = [path for path, kind, _ in file_entries(subject.run) if _is_file(path, kind)]
     if not subject.absolute:
         workspace = subject.run.context.roots.workspace
-        paths = [_relative(path, workspace) for path in paths if is_under(path, workspace)]
+        paths = [_relative(path, workspace) for path in paths if is_within(path, workspace)]
     if not subject.null and (broken := [path for path in paths if "\n" in path or "\r" in path]):
         raise XtraceError(f"{broken[0]!r} does not fit on a line; add --null")
     file.writelines(os.fsencode(path) + (b"\0" if subject.null else b"\n") for path in paths)

@@ -9,8 +9,9 @@ from typing import BinaryIO
 from xtrace.export.disk_source import DiskSource
 from xtrace.export.input_root import build_input_root, describe, in_memory
 from xtrace.export.reapi_messages import ResultMessage, action_message, command_message, declared_outputs, tree_message
-from xtrace.export.subject import Subject, file_entries, file_outputs, is_under
+from xtrace.export.subject import Subject, file_entries, file_outputs
 from xtrace.model.errors import XtraceError
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind, OutputKind
 from xtrace.record.globs import matcher
 from xtrace.record.run import Run
@@ -94,7 +95,7 @@ def _result(subject: Subject, outputs: dict[str, OutputKind], source: DiskSource
                 result.add_link(path, target)
             case _:
                 below = {
-                    inner[len(path) + 1 :]: nodes[inner] for inner in nodes if inner != path and is_under(inner, path)
+                    inner[len(path) + 1 :]: nodes[inner] for inner in nodes if inner != path and is_within(inner, path)
                 }
                 blobs |= in_memory([tree := tree_message(build_tree(below))])
                 result.add_folder(path, CasDigest.of(tree))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from xtrace.export.consumer import Consumer
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Entry, OutputKind
 from xtrace.model.timeline import Timeline
 from xtrace.record.run import Run
@@ -51,8 +52,4 @@ def file_outputs(run: Run) -> dict[str, OutputKind]:
 
 
 def is_kernel_path(path: str) -> bool:
-    return f"{path}/".startswith(_KERNEL_FOLDERS) and not is_under(path, "/dev/shm")
-
-
-def is_under(path: str, folder: str) -> bool:
-    return path == folder or path.startswith(folder.rstrip("/") + "/")
+    return f"{path}/".startswith(_KERNEL_FOLDERS) and not is_within(path, "/dev/shm")

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from xtrace.model.paths import is_within
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
 
@@ -39,10 +40,6 @@ class Reach(NamedTuple):
         if self.pattern or name in ("", ".."):
             return self._replace(base=os.path.realpath(self.base or "/").rstrip("/"))
         return self._replace(base=os.path.join(os.path.realpath(folder), name))
-
-
-def is_within(path: str, folder: str) -> bool:
-    return f"{path}/".startswith(f"{folder}/")
 
 
 class DeclaredOutputs:

@@ -6,9 +6,9 @@ import shlex
 import shutil
 from collections.abc import Iterator, Mapping
 
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind
 from xtrace.record.run import Run
-from xtrace.sandbox.declarations import is_within
 from xtrace.sandbox.layout import Role, is_kernel_path, is_system_path
 from xtrace.sandbox.stage import Stage
 from xtrace.trace.events import Trace

@@ -6,9 +6,10 @@ from stat import S_IFDIR, S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
 from xtrace.model.errors import XtraceError
+from xtrace.model.paths import is_within
 from xtrace.record.context import Context
 from xtrace.record.globs import expand
-from xtrace.sandbox.declarations import DeclaredOutputs, Reach, is_within
+from xtrace.sandbox.declarations import DeclaredOutputs, Reach
 from xtrace.sandbox.environment import HOME, TMPDIR
 
 SYSTEM_FOLDERS = ("/bin", "/etc", "/lib", "/lib32", "/lib64", "/libx32", "/nix", "/opt", "/sbin", "/usr")

@@ -9,9 +9,9 @@ from xtrace.audit.declarations import add_flag, has_wildcard, wildcard_part
 from xtrace.audit.depfiles import find_depfiles
 from xtrace.audit.evidence import READS, Evidence
 from xtrace.audit.finding import Finding
-from xtrace.audit.places import is_within
 from xtrace.audit.rules import Level
 from xtrace.audit.tools import MAKES, SEARCHERS
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Entry, Kind
 from xtrace.record.globs import expand, matcher
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from xtrace.audit.evidence import Evidence
-from xtrace.audit.places import is_within
 from xtrace.audit.reproduce.conditions import Conditions
 from xtrace.audit.reproduce.snapshot import Snapshot
 from xtrace.audit.reproduce.view import View
+from xtrace.model.paths import is_within
 
 STDOUT = "<stdout>"
 # The clock that dates files lags by a tick.

@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from xtrace.audit.evidence import CHANGES, Evidence
-from xtrace.audit.places import KERNEL_FOLDERS, is_within
+from xtrace.audit.places import KERNEL_FOLDERS
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind
 
 TEMPORARY_FOLDERS = ("/tmp", "/var/tmp")

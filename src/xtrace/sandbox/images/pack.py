@@ -6,9 +6,9 @@ from collections.abc import Callable
 from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.model.errors import XtraceError
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind
 from xtrace.record.run import Run
-from xtrace.sandbox.declarations import is_within
 from xtrace.sandbox.environment import HOME, TMPDIR
 from xtrace.sandbox.images.tree import TreeWriter
 from xtrace.sandbox.layout import KERNEL_FOLDERS
