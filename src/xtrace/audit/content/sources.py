@@ -12,7 +12,7 @@ from xtrace.audit.evidence import Evidence
 
 KEPT_LIMIT = 256 << 20
 # These are where a command learns the facts, or what it needs merely to start.
-_NO_SOURCE = re.compile(r"/(etc|proc|sys|dev|run)/|.*/(zoneinfo|locale|gconv)/|.*\.so(\.\d+)*$")
+_NO_SOURCE = re.compile(r"/(etc|proc|sys|dev|run)/|.*/(zoneinfo|locale|gconv)/|.*\.so(\.\d+)*$|.*/bin/ldd$")
 
 
 class Sources:

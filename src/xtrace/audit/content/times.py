@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from itertools import chain
 
 from xtrace.audit.content.pieces import Piece
 from xtrace.audit.content.run_clock import DAY, ZONE_FIX, RunClock
@@ -33,13 +34,17 @@ class TimeDetector:
         moments = self._on_each_clock(*range(clock.first, clock.last, 3600)[:_LONGEST_RUN_HOURS], clock.last)
         self._dates = _by_year({text for moment in moments for text in _date_texts(moment)})
         self._compact_dates = {f"{moment:%Y%m%d}".encode() for moment in moments}
+        self._years = sorted({b"%d" % moment.year for moment in moments})
+        self._clock_readers = {access.process for access in evidence.by_op["clock"]}
+        self._asked_for_year = any("+%Y" in evidence.run.processes[reader].argv for reader in self._clock_readers)
         self._hours = {f"{moment:%H}:".encode() for moment in moments}
         self._epoch_starts = {b"%d" % (second // 10**5) for second in (clock.first, clock.last)}
         self._source_date_texts = set() if clock.source_date is None else self._texts_for(clock.source_date)
         self._zone_words = sorted({os.fsencode(word) for zone in clock.zones for word in self._words_for(zone) if word})
 
     def look(self, piece: Piece, writer: int | None) -> Iterator[Sighting]:
-        time = next((text for text in self._times_in(piece.data) if not self._was_given(text)), None)
+        times = chain(self._times_in(piece.data), self._years_in(piece.data, writer))
+        time = next((text for text in times if not self._was_given(text)), None)
         if time:
             yield Sighting("timestamp", f"the time of the run, {time.decode()!r}", _TEXT_FIX)
         for word in self._zone_words:
@@ -61,6 +66,11 @@ class TimeDetector:
         for start in self._epoch_starts:
             yield from (number[0] for number in _matches(_EPOCH, data, start) if first <= int(number[1]) <= last)
 
+    def _years_in(self, data: bytes, writer: int | None) -> Iterator[bytes]:
+        """A year alone is just a number, unless its writer asked for the time or `date` was asked for the year."""
+        if (self._asked_for_year or writer in self._clock_readers) and is_text(data):
+            yield from (year for year in self._years if has_word(data, year))
+
     def _is_time_of_run(self, time: re.Match[bytes]) -> bool:
         clock, seconds = self._clock, int(time[1]) * 3600 + int(time[2]) * 60 + int(time[3])
         return any((seconds - offset - clock.first) % DAY <= clock.last - clock.first for offset in clock.offsets)
@@ -73,7 +83,7 @@ class TimeDetector:
 
     def _texts_for(self, instant: int) -> set[bytes]:
         moments = self._on_each_clock(instant)
-        others = {f"{moment:{form}}".encode() for moment in moments for form in ("%Y%m%d", "%T")}
+        others = {f"{moment:{form}}".encode() for moment in moments for form in ("%Y", "%Y%m%d", "%T")}
         return {b"%d" % instant, *others, *(text for moment in moments for text in _date_texts(moment))}
 
     def _words_for(self, zone: Zone) -> Iterator[str]:
