@@ -124,3 +124,16 @@ def test_decoding_imports_and_calls_nothing(tmp_path):
         codec.decode("[" * 100_000)
     assert "this" not in sys.modules
     assert not list(tmp_path.iterdir())
+
+
+def test_a_method_as_a_task(graph, ran, revise):
+    @dataclass(frozen=True)
+    class Square:
+        side: int
+
+        @graph.task
+        def area(self):
+            ran.append(self.side)
+            return self.side**2
+
+    assert [revise(Square(side).area) for side in (2, 3, 2)] == [(4, [2]), (9, [3]), (4, [])]

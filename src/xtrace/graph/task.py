@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import update_wrapper
+from types import MethodType
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 from xtrace.graph.code import Landmark
@@ -80,6 +81,10 @@ class Task(Landmark, Generic[_P, _R]):
 
     def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> _R:
         return self._call(self, args, kwargs)  # type: ignore[no-any-return]
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        """As a method, it takes the instance as an argument like any other."""
+        return self if instance is None else MethodType(self, instance)
 
     def __repr__(self) -> str:
         return f"<task {self.name}>"
