@@ -74,7 +74,12 @@ def _descriptors(context: Context) -> str:
     stdin = next((descriptor for descriptor in context.descriptors if descriptor.number == 0), None)
     # A path that starts at an inherited folder is recorded by its full name, which holds only for that folder.
     folders = [f"{d.number}={d.device}:{d.inode}" for d in context.descriptors if S_ISDIR(d.mode)]
-    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags), *folders])
+    empty = [f"{d.number}=null" for d in context.descriptors if d.number > 2 and _is_null(d)]
+    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags), *folders, *empty])
+
+
+def _is_null(descriptor: Descriptor) -> bool:
+    return S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
 
 
 def _stdin(stdin: Descriptor | None, make_flags: str) -> str:
@@ -85,7 +90,7 @@ def _stdin(stdin: Descriptor | None, make_flags: str) -> str:
         return ""
     if stdin.terminal:
         return "terminal"
-    if S_ISCHR(stdin.mode) and stdin.special_device == _NULL_DEVICE:
+    if _is_null(stdin):
         return ""
     return f"file:{stdin.size}" if S_ISREG(stdin.mode) else f"type:{S_IFMT(stdin.mode):o}"
 

@@ -29,6 +29,7 @@ class LeakFinder:
         self.facts = Facts.LOCATION if reads_variables and is_root_in_a_variable(context) else Facts.NONE
         self._roots = [os.fsencode(folder) for folder in real_roots(context.roots)]
         names = volatile_environment(context.action).keys() - keyed_environment(context.action).keys() - {"_"}
+        names = {name for name in names if not name.startswith("XTRACE_")}  # An inner xtrace holds these names.
         self._names = list(map(os.fsencode, names)) if reads_variables else []
         self._may_read_pwd = reads_variables and "PWD" in context.action.env
         self._escaped = [_escaped(root) for root in self._roots if _ESCAPABLE.search(root)]

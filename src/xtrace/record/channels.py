@@ -34,10 +34,16 @@ class Channels:
         self.jobserver_paths = {os.path.realpath(path) for _, _, path in jobservers if path}
         jobserver = {number for *numbers, _ in jobservers for number in numbers}
         self._inherited: dict[tuple[int, int], set[int]] = {}
+        self._null: tuple[int, int] | None = None
+        self._is_under_make = "MAKEFLAGS" in env
+        self.used_null = False
+        """It used /dev/null, perhaps through an inherited descriptor that would be something else another time."""
         for descriptor in trace.descriptors:
             is_null = S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
             # make leaves its flags set for commands to which it does not hand the jobserver.
             is_jobserver = str(descriptor.number) in jobserver and not S_ISREG(descriptor.mode)
+            if is_null and descriptor.number not in (1, 2):
+                self._null = descriptor.device, descriptor.inode
             if not is_null and not is_jobserver:
                 self._inherited.setdefault((descriptor.device, descriptor.inode), set()).add(descriptor.number)
 
@@ -70,6 +76,8 @@ class Channels:
         """Is this file one that the command inherited? Then note the use."""
         numbers = self._inherited.get((device, inode))
         if not numbers:
+            if (device, inode) == self._null and event.op != Op.FD_WRITE:
+                self._use_null(event)
             return False
         is_output = 1 in numbers or 2 in numbers
         if is_output and event.op != Op.FD_WRITE:
@@ -84,6 +92,12 @@ class Channels:
             else:
                 self._notes.suspect("stdin", event.process, "used the standard input")
         return True
+
+    def _use_null(self, event: Event) -> None:
+        self.used_null = True
+        # There the key takes a pipe for /dev/null, since a parallel make hands out either at random.
+        if self._is_under_make and event.op != Op.FD_ESCAPE:
+            self._notes.suspect("stdin", event.process, "used /dev/null, which may be the standard input")
 
     def ask_name(self, process: int, number: int) -> None:
         """No key holds the name of an inherited file."""

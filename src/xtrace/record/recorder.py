@@ -70,7 +70,9 @@ def record(
         started_ns=trace.started_ns,
         ended_ns=trace.ended_ns,
         output=output,
-        sees_streams=steps.sees_streams or not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
+        sees_streams=steps.sees_streams
+        or channels.used_null
+        or not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
         temporaries=outcome.temporaries,
         sole_stream=channels.sole_stream,
         left_stdin_alone=channels.left_stdin_alone,
