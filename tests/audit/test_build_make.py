@@ -131,6 +131,11 @@ FAULTS = {
         [("write-after-miss", "out", "near/far")],
         "out: near/far",
     ),
+    "a removal": (
+        "all: out tidy\nmade:\n\ttouch $@\nout: made\n\tcp made $@\ntidy: made\n\trm made\n",
+        [("read-write-race", "out", "made")],
+        "tidy: | out",
+    ),
     "two makes": (
         {
             "Makefile": ".PHONY: lib app\nall: lib app\nlib app:\n\t$(MAKE) -C $@\n",

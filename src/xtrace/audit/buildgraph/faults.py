@@ -80,6 +80,10 @@ class Faults:
 
     def _read_of_generated(self, uses: Uses, step: Step, process: int) -> Iterator[Finding]:
         path, rival = uses.path, self._rival(step, uses)
+        if rival and path not in rival.written:
+            message = f"{_name(step)} reads {path} and {_name(rival)} removes it, and neither waits for the other"
+            yield self._finding("read-write-race", path, step, process, message, _wait(rival, step))
+            return
         makers = [writer for writer in uses.writers if writer is rival or self._order.waits_for(step, writer)]
         is_output = any(path in writer.target.files for writer in uses.writers)
         # To depend on what a later step makes would be a cycle.
