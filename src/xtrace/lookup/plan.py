@@ -163,7 +163,8 @@ class Planner:
             yield "has hard links, which the command may write through before it removes it"
         elif output.path not in candidate:
             # as and ld remove their old output unless it is empty, as one from mktemp is.
-            if not present.st_size and (present.st_nlink > 1 or _has_own_mode(present.st_mode, self._context.umask)):
+            usual_modes = (output.mode, 0o666 & ~self._context.umask)
+            if not present.st_size and (present.st_nlink > 1 or S_IMODE(present.st_mode) not in usual_modes):
                 yield "is empty, so that the command may write into it and keep its mode and links"
         elif output.path in candidate.paths_read and (present.st_nlink > 1 or not _is_plainly_ours(step, present)):
             yield "has links, an owner or attributes that the command may carry over"
@@ -194,10 +195,6 @@ def _is_replaceable(mode: int, kind: OutputKind) -> bool:
 def _group_of_new_files(folder: str) -> int:
     status = os.stat(folder)
     return status.st_gid if status.st_mode & S_ISGID else os.getegid()
-
-
-def _has_own_mode(mode: int, umask: int) -> bool:
-    return S_IMODE(mode) != 0o666 & ~umask
 
 
 def _is_plainly_ours(step: Step, present: os.stat_result) -> bool:
