@@ -15,6 +15,7 @@ from pathlib import Path
 
 import pytest
 
+import xtrace
 from xtrace import XtraceError
 
 
@@ -157,6 +158,14 @@ def test_what_cannot_be_recorded_runs_every_time(graph, ran, revise, warned, act
     assert revise(reader)[1] == [True]
     assert "runs in every revision" in warned[0]
     assert cause in warned[0]
+
+
+def test_a_warning_points_at_the_users_code(here):
+    graph = xtrace.Graph(here.env["XTRACE_DIR"])
+    task = graph.task(lambda: os.system("true"))
+    with pytest.warns(RuntimeWarning, match="not traced") as caught, graph:
+        task()
+    assert caught[0].filename == __file__
 
 
 def test_the_wrappers_are_gone_after_a_revision(graph):

@@ -4,7 +4,6 @@ import os
 import shlex
 import subprocess
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -22,17 +21,13 @@ from xtrace.graph.task import LEVELS, Modifiers, Task, names
 from xtrace.graph.text import decode_text
 from xtrace.graph.watch import watching
 from xtrace.model.action import Action, PathLike
-from xtrace.model.errors import XtraceError
+from xtrace.model.errors import XtraceError, python_warning
 from xtrace.store.address import Remote
 from xtrace.store.local import DEFAULT_SIZE_LIMIT
 from xtrace.store.tiers import open_store
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-
-
-def _python_warning(message: str) -> None:
-    warnings.warn(f"xtrace: {message}", RuntimeWarning, stacklevel=2)
 
 
 class Graph(Landmark):
@@ -47,7 +42,7 @@ class Graph(Landmark):
         roots: Mapping[str, PathLike] | None = None,
         remotes: Iterable[Remote | str] = (),
         size_limit: int = DEFAULT_SIZE_LIMIT,
-        warn: Callable[[str], None] = _python_warning,
+        warn: Callable[[str], None] = python_warning,
     ) -> None:
         self._folder = os.path.abspath(folder)
         self._store = open_store(self._folder, size_limit=size_limit, remotes=remotes, warn=warn)

@@ -1,7 +1,6 @@
 """The cache: two-phase lookup, replay and storing."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -29,7 +28,7 @@ from xtrace.lookup.table import SharedTable
 from xtrace.lookup.verify import differences
 from xtrace.lookup.weak import Key, context_of, make_key
 from xtrace.model.action import Action, PathLike
-from xtrace.model.errors import XtraceError
+from xtrace.model.errors import XtraceError, python_warning
 from xtrace.model.pathset import Pathset
 from xtrace.record.context import Context
 from xtrace.record.run import Run
@@ -38,10 +37,6 @@ from xtrace.store.address import Remote
 from xtrace.store.local import DEFAULT_SIZE_LIMIT
 from xtrace.store.protocol import Store, StoreError
 from xtrace.store.tiers import open_store
-
-
-def _python_warning(message: str) -> None:
-    warnings.warn(f"xtrace: {message}", RuntimeWarning, stacklevel=2)
 
 
 class Cache:
@@ -53,7 +48,7 @@ class Cache:
         *,
         remotes: Iterable[Remote | str] = (),
         size_limit: int = DEFAULT_SIZE_LIMIT,
-        warn: Callable[[str], None] = _python_warning,
+        warn: Callable[[str], None] = python_warning,
         policy: Policy = DEFAULT_POLICY,
         store: Store | None = None,
     ) -> None:
