@@ -1,16 +1,24 @@
 """Whether a program without a rule learned where a root really is."""
 
+import re
+from functools import lru_cache
+
 from xtrace.model.roots import Roots
 from xtrace.record.notes import Look, Notes
 from xtrace.record.programs import Program, Programs
 from xtrace.record.rules import Trait
 from xtrace.record.tree import Tree
 
+_PATH_START = r"(?<![\w./}-])(?:-[BIL]|-isystem|-iquote|-idirafter)?"
+_PATH_END = r"""/?(?![^\0\s:,;'"])"""
+
 
 def learned_location(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> bool:
     """The tree's pins must be set."""
     told = {programs[process] for process, path in notes.told_places if roots.rooted(path) != path}
-    return _came_from_above(tree, programs, roots) or any(_knows(p, p in told, roots) for p in programs.all)
+    if _came_from_above(tree, programs, roots) or any(_knows(p, p in told, roots) for p in programs.all):
+        return True
+    return any(_starts_above(program, roots) or _was_given_a_root_unasked(program, roots) for program in programs.all)
 
 
 def _came_from_above(tree: Tree, programs: Programs, roots: Roots) -> bool:
@@ -21,8 +29,35 @@ def _came_from_above(tree: Tree, programs: Programs, roots: Roots) -> bool:
 
 
 def _knows(program: Program, was_told: bool, roots: Roots) -> bool:
-    words = "\0".join([*program.process.argv[:1], *program.arguments])
+    words = _words(program)
     if (was_told or "PWD" in words) and not program.has(Trait.IGNORES_CWD):
         return True
-    is_given = any(label in words or folder in words for label, folder in roots.deepest_first)
-    return is_given and not program.has(Trait.IGNORES_ROOT_ARGUMENTS)
+    return _holds_a_root(words, roots) and not program.has(Trait.IGNORES_ROOT_ARGUMENTS)
+
+
+def _starts_above(program: Program, roots: Roots) -> bool:
+    """With -I/builds, `#include <one/v.h>` leads to this checkout from every other."""
+    above = _folders_above(tuple(folder for _, folder in roots.deepest_first))
+    return bool(above and above.search("\0".join(program.arguments)))
+
+
+@lru_cache(maxsize=16)
+def _folders_above(roots: tuple[str, ...]) -> re.Pattern[str] | None:
+    folders = {root[:index] for root in roots for index in range(1, len(root)) if root[index] == "/"}
+    return re.compile(f"{_PATH_START}(?:{'|'.join(map(re.escape, folders))}){_PATH_END}") if folders else None
+
+
+def _was_given_a_root_unasked(program: Program, roots: Roots) -> bool:
+    """Its parent neither had the path nor asked for it, so it put it together, as from `~/one/f`."""
+    parent = program.parent
+    if not parent or parent.has(Trait.IGNORES_STREAMS):  # The toolchain takes such paths from variables.
+        return False
+    return _holds_a_root("\0".join(program.arguments), roots) and not _holds_a_root(_words(parent), roots)
+
+
+def _words(program: Program) -> str:
+    return "\0".join([*program.process.argv[:1], *program.arguments])
+
+
+def _holds_a_root(words: str, roots: Roots) -> bool:
+    return any(label in words or folder in words for label, folder in roots.deepest_first)
