@@ -11,6 +11,7 @@ VOLATILE = {
     "the shell": ("_", "OLDPWD", "SHLVL"),
     "xtrace": ("XTRACE_*",),
     "make": ("MAKE_TERMERR", "MAKE_TERMOUT"),
+    "pip": ("PIP_BUILD_TRACKER",),
     "the terminal": ("GPG_TTY", "STY", "TERM_SESSION_ID", "TMUX", "TMUX_PANE", "WINDOWID", "WT_SESSION"),
     "the login": ("SSH_AGENT_PID", "SSH_AUTH_SOCK", "SSH_CLIENT", "SSH_CONNECTION", "SSH_TTY", "XDG_SESSION_ID"),
     "systemd": ("INVOCATION_ID", "JOURNAL_STREAM", "SYSTEMD_EXEC_PID"),
