@@ -37,9 +37,14 @@ class _Evidence:
     def __init__(self, context: Context, tree: Tree, notes: Notes) -> None:
         self.notes = notes
         self.user_rules = parse_rules(context.rules)
-        self._roots, self._tree = context.roots, tree
+        self._roots, self._tree, self._env = context.roots, tree, context.action.env
         self._texts: dict[str, bytes | None] = {}
         self._budget = _TEXT_LIMIT
+
+    @cached_property
+    def expandable_values(self) -> bytes:
+        """make expands the text of a variable, and a shell may be told to."""
+        return os.fsencode("\0".join(value for value in self._env.values() if "$" in value))
 
     def is_in_workspace(self, path: str) -> bool:
         return path.startswith(f"{self._roots.workspace}/") and not path.startswith("/usr/")
@@ -139,6 +144,8 @@ class Program:
         if rule.when_mentions and not any(text and rule.when_mentions.search(text) for text in self._texts(rule)):
             return False
         mentions = rule.unless_mentions
+        if mentions and mentions.search(self._evidence.expandable_values):
+            return False
         return not (mentions and any(text is None or mentions.search(text) for text in self._texts(rule)))
 
     @cached_property
