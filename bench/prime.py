@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import time
 from collections.abc import Iterator
@@ -66,17 +67,18 @@ def _records(bench: Bench, project: Elements) -> None:
 
 def _growth(bench: Bench) -> None:
     bench.section("Generating the actions of a generated build")
-    _, few = _generated_build(bench, 1000)
-    build, many = _generated_build(bench, 10_000)
-    bench.report("10,000 actions", many / few, "x 1,000 actions", target=12, seconds=many)
+    few = statistics.median(_generated_build(bench, f"few-{turn}", 1000)[1] for turn in range(3))
+    build, many = _generated_build(bench, "many", 10_000)
+    # Quadratic growth would give 100. Linear gives somewhat over 10, as larger tables miss the processor's caches.
+    bench.report("10,000 actions", many / few, "x 1,000 actions", target=15, seconds=many)
     bench.report("10,000 actions, beside their build", many / build, "x the build", target=0.1)
 
 
-def _generated_build(bench: Bench, steps: int) -> tuple[float, float]:
+def _generated_build(bench: Bench, name: str, steps: int) -> tuple[float, float]:
     """The seconds of the build, and of generating its actions."""
-    folder, store = bench.workspace(f"generated-{steps}"), bench.scratch / f"generated-{steps}-store"
-    for name in ("in", "out"):
-        (folder / name).mkdir()
+    folder, store = bench.workspace(name), bench.scratch / f"{name}-store"
+    for part in ("in", "out"):
+        (folder / part).mkdir()
     (folder / "Makefile").write_text(GENERATED_MAKEFILE)
     for number in range(steps // 2):
         (folder / "in" / str(number)).write_text(f"{number}\n{number + 1}\n")

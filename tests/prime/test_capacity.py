@@ -1,8 +1,13 @@
 """Twins take only what real work leaves."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
-from xtrace.build.prime.capacity import IdleRoom
+from xtrace.build.prime.board import Board, Offer
+from xtrace.build.prime.capacity import IdleRoom, ticks_of_tree
 from xtrace.build.prime.quota import Quota, find_quota
 
 
@@ -30,3 +35,19 @@ def test_the_tightest_quota_above_the_process_counts(tmp_path):
         (tmp_path / group / "cpu.stat").write_text("usage_usec 5\nuser_usec 4\n")
     assert find_quota(8, tmp_path, tmp_path / "own").cores == 1.5
     assert find_quota(1, tmp_path, tmp_path / "own") is None
+
+
+def test_a_primers_time_includes_that_of_all_its_processes():
+    spin = f"{sys.executable} -Sc 'import time\nwhile time.process_time() < 0.1: pass'"
+    script = f'{spin}; sh -c "{spin}; echo; read end"; true'
+    with subprocess.Popen(["sh", "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as primer:
+        primer.stdout.readline()
+        assert ticks_of_tree(primer.pid) / os.sysconf("SC_CLK_TCK") > 0.15
+
+
+def test_a_real_step_does_not_wait_for_a_twin_that_has_no_core(tmp_path):
+    board = Board(str(tmp_path))
+    with board.claim_for_twin("weak") as claim:
+        claim.offer(Offer(patience_s=0))
+        assert not board.join_twin("weak")
+        assert claim.is_overtaken

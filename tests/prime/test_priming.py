@@ -220,7 +220,7 @@ def test_it_works_without_a_resident_server(project):
 
 
 def test_an_ordinary_user_can_prime(user_workspace):
-    primed = """until grep -qs stored "$XTRACE_DIR"/priming/*/ledger; do sleep 0.05; done"""
+    primed = "until grep -qs stored ~/.cache/xtrace/priming/*/ledger; do sleep 0.05; done"
     build = "XTRACE_PRIME_PRIORITY=normal xtrace build --prime --result - -- sh -c 'read go; gcc -c a.c; true'"
     user_workspace.sh(f"echo 'int a = 1;' >a.c; echo | {build}")
     done = user_workspace.sh(f"echo 'int a = 2;' >a.c; (timeout 60 sh -c '{primed}'; echo) | {build}")

@@ -8,7 +8,7 @@ from functools import partial
 
 from xtrace.build.prime import records
 from xtrace.build.prime.board import Board
-from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_session_idle
+from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_self_nice, make_session_idle
 from xtrace.build.prime.local import LocalRunner
 from xtrace.build.prime.plumbing import reserve_numbers
 from xtrace.build.prime.primer import Lane, Primer
@@ -61,6 +61,8 @@ def _attend(settings: Settings, build: Context, board: Board, launcher: int) -> 
 def _prime(settings: Settings, build: Context, board: Board, launcher: int) -> None:
     if settings.prime_priority == "idle":
         make_session_idle()
+        if not settings.executor:  # There a moment's work here saves seconds.
+            make_self_nice()
     cache, keys = caches.new_cache(settings), records.Keys.of(build)
     await_learning(settings, keys)
     actions = records.load(cache.backing_store, keys, build.roots, trust_remotes=settings.prime_from_remote)
@@ -77,7 +79,7 @@ def _local_lane(settings: Settings, build: Context, board: Board) -> Lane | None
     with suppress(XtraceError):
         if settings.prime_priority == "normal":
             return Lane(runner(None), lambda running: running < limit)
-        spare = SpareCores()
+        spare = SpareCores(os.getpid())
         return Lane(runner(spare.any), IdleRoom(limit, spare.count, find_quota(cores)))
     return None
 

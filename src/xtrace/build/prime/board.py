@@ -24,12 +24,14 @@ class Offer(NamedTuple):
     """On what terms a real step may wait for its twin."""
 
     patience_s: float
-    needs_spare_core: bool
+    primer: int = 0
+    """Its pid, if the twin runs only while a core is spare."""
 
 
 class Claim:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
+        self._offer: Offer | None = None
         self.is_kept = False
 
     def keep(self) -> None:
@@ -38,7 +40,9 @@ class Claim:
 
     def offer(self, offer: Offer) -> None:
         """Until this is called, the real step does not wait."""
-        os.pwrite(self._descriptor, json.dumps(offer).ljust(64).encode(), 0)
+        if offer != self._offer:
+            self._offer = offer
+            os.pwrite(self._descriptor, json.dumps(offer).ljust(64).encode(), 0)
 
     @property
     def is_overtaken(self) -> bool:
@@ -109,9 +113,9 @@ def _outlast(claim: int) -> bool:
         offer = Offer(*json.loads(os.read(claim, 64)))
     except ValueError:
         return try_lock(claim)
-    deadline, spare = time.monotonic() + offer.patience_s, SpareCores()
+    deadline, spare = time.monotonic() + offer.patience_s, SpareCores(offer.primer) if offer.primer else None
     while not try_lock(claim):
-        if time.monotonic() > deadline or (offer.needs_spare_core and not spare.any()):
+        if time.monotonic() >= deadline or (spare and not spare.any()):
             return False
         time.sleep(_POLL_S)
     return True

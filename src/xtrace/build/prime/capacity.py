@@ -5,13 +5,16 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from xtrace.build.prime.quota import Quota
 
 _WINDOW_S = 0.06
 _NICE, _IDLE, _IO_WAIT = 1, 3, 4
 _TIME_COLUMNS = 8
-# The kernel's work for a twin counts as busy, so a core that only twins use never seems wholly spare.
+_OWN_AND_REAPED = slice(11, 15)
+_LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
+# Time is counted in ticks, and a twin gets a few even of a busy core.
 _SPARE_FROM = 0.25
 _BUSY_PAUSE_S = 0.5
 _LOWEST = 19
@@ -20,9 +23,10 @@ _AUTOGROUP_PAUSE_S, _AUTOGROUP_TRIES = 0.1, 20
 
 
 class SpareCores:
-    """How many of our cores have lately been idle, or running only niced work such as twins."""
+    """How many of our cores have lately been idle, or working for a primer, which gets only what others leave."""
 
-    def __init__(self) -> None:
+    def __init__(self, primer: int) -> None:
+        self._primer, self._primer_ticks = primer, 0
         self._names = {f"cpu{number}".encode() for number in os.sched_getaffinity(0)}
         self._sampled, self._sample = time.monotonic(), self._ticks()
         self._spare = min(1.0, len(self._names) - 1.0)
@@ -38,12 +42,26 @@ class SpareCores:
     def any(self) -> bool:
         return self.count() > 0
 
-    def _ticks(self) -> tuple[float, int]:
+    def _ticks(self) -> tuple[int, int]:
         with open("/proc/stat", "rb") as file:
             lines = [line.split() for line in file if line.startswith(b"cpu")]
         rows = [list(map(int, columns[:_TIME_COLUMNS])) for name, *columns in lines if name in self._names]
-        own = time.process_time() * os.sysconf("SC_CLK_TCK")
-        return own + sum(row[_NICE] + row[_IDLE] + row[_IO_WAIT] for row in rows), sum(map(sum, rows))
+        # Where the kernel lists no children, all niced work has to pass for the primer's.
+        used = ticks_of_tree(self._primer) if _LISTS_CHILDREN else sum(row[_NICE] for row in rows)
+        self._primer_ticks = max(self._primer_ticks, used)  # A process that is just being reaped is missed.
+        return self._primer_ticks + sum(row[_IDLE] + row[_IO_WAIT] for row in rows), sum(map(sum, rows))
+
+
+def ticks_of_tree(top: int) -> int:
+    """The processor time of a process and of all that it has started."""
+    pids, ticks = [str(top)], 0
+    for pid in pids:
+        with suppress(OSError, ValueError):
+            ticks += sum(map(int, Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[_OWN_AND_REAPED]))
+            for thread in os.listdir(f"/proc/{pid}/task"):
+                with suppress(OSError):
+                    pids += Path(f"/proc/{pid}/task/{thread}/children").read_text().split()
+    return ticks
 
 
 class IdleRoom:
@@ -79,6 +97,12 @@ def make_expendable(pid: int) -> None:
     """If memory runs out, the kernel kills a twin before a real step."""
     with suppress(OSError), open(f"/proc/{pid}/oom_score_adj", "wb", buffering=0) as score:
         score.write(b"1000")
+
+
+def make_self_nice() -> None:
+    """Not idle, since real steps may have to wait for a lock that we hold."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, 0, _LOWEST)
 
 
 def make_session_idle() -> None:

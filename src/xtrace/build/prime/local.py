@@ -45,9 +45,7 @@ class LocalRunner:
 
     def run(self, twin: Twin) -> Attempt:
         assert twin.plumbing
-        if twin.claim and (not self._has_spare_core or self._has_spare_core()):
-            patience_s = _PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S
-            twin.claim.offer(Offer(patience_s, needs_spare_core=bool(self._has_spare_core)))
+        self._make_offer(twin)
         with open(os.memfd_create("xtrace-log"), "r+b", buffering=0) as log:
             self._execute(twin, twin.plumbing, log)
             if not os.fstat(log.fileno()).st_size:
@@ -59,6 +57,13 @@ class LocalRunner:
                 check_faithful(twin, trace, run)
                 _check_only_printed(trace, twin.plumbing)
         return Attempt(run, lacked)
+
+    def _make_offer(self, twin: Twin) -> None:
+        offer = Offer(_PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S)
+        if self._has_spare_core:
+            offer = offer._replace(primer=os.getpid()) if self._has_spare_core() else Offer(patience_s=0)
+        if twin.claim:
+            twin.claim.offer(offer)
 
     def _try_bubblewrap(self) -> None:
         if self._untried.acquire(blocking=False):
@@ -75,6 +80,7 @@ class LocalRunner:
             cleanup.callback(os.close, ended := os.pidfd_open(process.pid))
             while not plumbing.overhear(ended, _POLL_S):
                 twin.check_wanted()
+                self._make_offer(twin)
 
     def _start(self, twin: Twin, plumbing: Plumbing, log: BinaryIO) -> "subprocess.Popen[bytes]":
         context, (stdin, stdout, stderr) = twin.context, plumbing.ends

@@ -85,7 +85,7 @@ class RemoteRunner:
         def watch(has_begun: bool) -> None:
             twin.check_wanted()
             if has_begun and twin.claim:  # Nobody should wait for an action that is still queued.
-                twin.claim.offer(Offer(_PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S, needs_spare_core=False))
+                twin.claim.offer(Offer(_PATIENCE_FACTOR * twin.duration_s + _LEAST_PATIENCE_S))
 
         twin.check_wanted()
         limit_s = _LIMIT_FACTOR * twin.duration_s + _LEAST_LIMIT_S
