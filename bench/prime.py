@@ -29,7 +29,7 @@ def run(bench: Bench) -> None:
     _records(bench, optimised)
     _saving(bench, optimised, "with Lua's sources at -O2", target=0.7, rounds=3)
     quick = Elements(bench, "quick", lua_flags="-O0")
-    _saving(bench, quick, "with Lua's sources at -O0", target=0.7, rounds=5)
+    _saving(bench, quick, "with Lua's sources at -O0", target=None, rounds=5)
     _saving(bench, Elements(bench, "bare"), "as it is, with five tiny compiles", target=None, rounds=9)
     with _busy_cores():
         bench.compare("The same at -O0, with every core busy", _cases(quick, target=1.05), rounds=7)

@@ -8,7 +8,7 @@ import pytest
 
 from xtrace.build.prime.board import Board, Offer
 from xtrace.build.prime.capacity import IdleRoom, ticks_of_tree
-from xtrace.build.prime.quota import Quota, find_quota
+from xtrace.build.prime.quota import Quota, QuotaRoom, find_quota
 
 
 @pytest.mark.parametrize(("limit", "spare", "admitted"), [(8, 0, 0), (8, 1, 2), (8, 3, 4), (2, 7, 2)])
@@ -17,14 +17,12 @@ def test_twins_fill_the_spare_cores_up_to_the_limit(limit, spare, admitted):
     assert next(running for running in range(99) if not has_room(running)) == admitted
 
 
-@pytest.mark.parametrize(("running", "used", "allowed"), [(0, 1.0, 3), (0, 3.9, 0), (3, 3.6, 3), (3, 4.0, 2)])
-def test_under_a_quota_an_idle_core_is_not_enough(running, used, allowed):
-    now = [0]
-    quota = Quota(4, used_s=lambda: used * now[0], clock=lambda: now[0])
-    now[0] = 1
-    quota.has_room(running)
-    has_room = IdleRoom(64, lambda: 60, quota)
-    assert next(count for count in range(99) if not has_room(count)) == allowed
+@pytest.mark.parametrize(("all_use", "twins_use", "admitted"), [(1, 0, 3), (3.9, 0, 0), (4, 3, 3), (4, 0.8, 0)])
+def test_under_a_quota_twins_get_what_real_work_leaves(all_use, twins_use, admitted):
+    now = 0
+    has_room = QuotaRoom(Quota(4, lambda: all_use * now), lambda: twins_use * now, clock=lambda: now)
+    now = 1
+    assert next(running for running in range(99) if not has_room(running)) == admitted
 
 
 def test_the_tightest_quota_above_the_process_counts(tmp_path):

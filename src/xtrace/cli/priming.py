@@ -3,16 +3,17 @@
 import os
 import select
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from xtrace.build.prime import records
 from xtrace.build.prime.board import Board
-from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_self_nice, make_session_idle
+from xtrace.build.prime.capacity import IdleRoom, SpareCores, make_self_nice, make_session_idle, ticks_of_tree
 from xtrace.build.prime.local import LocalRunner
 from xtrace.build.prime.plumbing import reserve_numbers
 from xtrace.build.prime.primer import Lane, Primer
-from xtrace.build.prime.quota import find_quota
+from xtrace.build.prime.quota import QuotaRoom, find_quota
 from xtrace.cli import caches
 from xtrace.cli.call import Call
 from xtrace.cli.detach import detach
@@ -80,8 +81,15 @@ def _local_lane(settings: Settings, build: Context, board: Board) -> Lane | None
         if settings.prime_priority == "normal":
             return Lane(runner(None), lambda running: running < limit)
         spare = SpareCores(os.getpid())
-        return Lane(runner(spare.any), IdleRoom(limit, spare.count, find_quota(cores)))
+        return Lane(runner(spare.any), _within_quota(IdleRoom(limit, spare.count), cores))
     return None
+
+
+def _within_quota(has_room: Callable[[int], bool], cores: int) -> Callable[[int], bool]:
+    if not (quota := find_quota(cores)):
+        return has_room
+    has_quota = QuotaRoom(quota, lambda: ticks_of_tree(os.getpid()) / os.sysconf("SC_CLK_TCK"))
+    return lambda running: has_quota(running) and has_room(running)
 
 
 def _remote_lane(settings: Settings, board: Board) -> Lane | None:

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from xtrace.build.prime.quota import Quota
-
 _WINDOW_S = 0.06
 _NICE, _IDLE, _IO_WAIT = 1, 3, 4
 _TIME_COLUMNS = 8
@@ -67,19 +65,11 @@ def ticks_of_tree(top: int) -> int:
 class IdleRoom:
     """Admits one twin more than there are spare cores, so that a core freed by a waiting step is taken at once."""
 
-    def __init__(
-        self,
-        limit: int,
-        spare_cores: Callable[[], int],
-        quota: Quota | None = None,
-        clock: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self._limit, self._spare_cores, self._quota = limit, spare_cores, quota
+    def __init__(self, limit: int, spare_cores: Callable[[], int], clock: Callable[[], float] = time.monotonic) -> None:
+        self._limit, self._spare_cores = limit, spare_cores
         self._clock, self._admitted = clock, clock()
 
     def __call__(self, running: int) -> bool:
-        if self._quota and not self._quota.has_room(running):
-            return False
         # On a busy machine a lone twin costs next to nothing, but setting it up does.
         spare, now = self._spare_cores(), self._clock()
         has_room = running < min(self._limit, spare + 1) and (spare > 0 or now > self._admitted + _BUSY_PAUSE_S)

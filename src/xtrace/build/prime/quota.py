@@ -5,24 +5,32 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 # Longer than the kernel's usual period.
 _WINDOW_S = 0.15
-_LEEWAY = 0.25
+_LEEWAY = 0.1
 
 
-class Quota:
-    def __init__(self, cores: float, used_s: Callable[[], float], clock: Callable[[], float] = time.monotonic) -> None:
-        self.cores, self._used_s, self._clock = cores, used_s, clock
-        self._sample, self._allowed = (clock(), used_s()), 0
+class Quota(NamedTuple):
+    cores: float
+    used_s: Callable[[], float]
 
-    def has_room(self, running: int) -> bool:
-        """A twin may start for each core's worth that went unused. If none did, one that ends is not replaced."""
+
+class QuotaRoom:
+    """Admits a twin for each core's worth of the quota that real work has lately left."""
+
+    def __init__(
+        self, quota: Quota, primer_s: Callable[[], float], clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._cores, self._real_s, self._clock = quota.cores, lambda: quota.used_s() - primer_s(), clock
+        self._sample, self._allowed = (clock(), self._real_s()), 0
+
+    def __call__(self, running: int) -> bool:
         (then, used_then), now = self._sample, self._clock()
         if now >= then + _WINDOW_S:
-            self._sample = (now, self._used_s())
-            unused = self.cores - (self._sample[1] - used_then) / (now - then)
-            self._allowed = running + math.floor(unused + _LEEWAY) - (unused < _LEEWAY)
+            self._sample = (now, self._real_s())
+            self._allowed = math.floor(self._cores - (self._sample[1] - used_then) / (now - then) + _LEEWAY)
         return running < self._allowed
 
 
