@@ -74,8 +74,8 @@ class Step:
     @classmethod
     def parse(cls, head: str, entries: str) -> "Step":
         known = {name: value for name, value in json.loads(head).items() if name in _HEAD_FIELDS}
-        outputs = [Output(path, OutputKind(kind)) for path, kind in known["outputs"]]
-        return cls(**known | {"outputs": outputs, "entries": entries})
+        known["outputs"] = [Output(path, OutputKind(kind)) for path, kind in known["outputs"]]
+        return cls(**known, entries=entries)
 
 
 _HEAD_FIELDS = tuple(each.name for each in fields(Step) if each.name != "entries")

@@ -27,7 +27,8 @@ class Arguments(NamedTuple):
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"allow_abbrev": False, "formatter_class": _formatter})
+        options.update(allow_abbrev=False, formatter_class=_formatter)
+        super().__init__(**options)
 
     def error(self, message: str) -> NoReturn:
         raise XtraceError(f"{message.removeprefix('argument ')} (see `{self.prog} --help`)")

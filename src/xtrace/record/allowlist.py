@@ -51,7 +51,7 @@ def _texts(row: Mapping[str, object], key: str) -> tuple[str, ...]:
     texts = value if isinstance(value, list | tuple) else [value]
     if not (texts and all(isinstance(text, str) and text for text in texts)):
         raise XtraceError(f"{key!r} must be a list of one or more strings, none of them empty")
-    return tuple(texts)
+    return tuple(map(str, texts))
 
 
 class Allowlist:
