@@ -74,6 +74,10 @@ class Held:
         wait_until(lambda: (self.board / "ledger").exists() and (self.board / "ledger").stat().st_size)
         wait_until(are_in)
 
+    def release(self):
+        self.process.stdin.write("go\n")
+        self.process.stdin.flush()
+
     def finish(self, returncode=0):
         self.stdout, self.stderr = self.process.communicate("go\n", timeout=PATIENCE_S)
         assert self.process.returncode == returncode, self.stderr

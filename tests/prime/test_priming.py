@@ -12,6 +12,8 @@ import psutil
 import pytest
 from support import BIN
 
+from xtrace.build.prime.outcomes import Fate
+
 HEADER = ("libA/include/a.h", "1009", "1013")
 
 
@@ -63,6 +65,21 @@ def test_a_wrong_guess_is_wasted_and_a_failure_is_silent(example):
     built = example.primed(line=line, outcomes=7)
     assert (built.stderr, built.priming["wasted"] >= 7) == ("", True)
     example.assert_equals_plain_build()
+
+
+def test_what_follows_a_step_that_was_not_stored_is_unresolved(project):
+    project.workspace.write("step", "#!/bin/sh\n. ./part >first\n", 0o755)
+    project.workspace.write("part", "echo 1")
+    line = "./step; until test -e done; do sleep 0.01; done; sort -o second first; true"
+    done = project.workspace.write("done", "")
+    project.build(line=line)
+    done.unlink()
+    project.workspace.write("part", "head -c 1 /dev/urandom")
+    held = project.start("--prime", line=line)
+    held.release()
+    held.await_outcomes(1, fates=[Fate.UNRESOLVED])
+    done.touch()
+    assert (held.finish().stderr, held.priming["skipped"]["unresolved"]) == ("", 1)
 
 
 def processes_on(board):
@@ -122,8 +139,7 @@ def test_a_build_killed_halfway_leaves_nothing_wrong(example):
     example.edit(*HEADER)
     held = example.start("--prime")
     held.await_outcomes(2)
-    held.process.stdin.write("go\n")
-    held.process.stdin.flush()
+    held.release()
     example.wait_until(lambda: "1013" in example.workspace.run("cat", "out/prefix/include/a.h", check=False).stdout)
     os.killpg(held.process.pid, signal.SIGKILL)
     held.process.wait()

@@ -18,6 +18,7 @@ from xtrace.model.digest import Digest
 from xtrace.store.locks import try_lock
 
 _POLL_S = 0.002
+_NOT_STORED = "none"
 
 
 class Offer(NamedTuple):
@@ -91,11 +92,12 @@ class Board:
     def post_real_result(self, weak: Digest, strong: Digest | None) -> None:
         """The actions that follow an overtaken one take the real step's outputs."""
         with suppress(OSError):
-            os.symlink(strong or "none", f"{self.folder}/{weak}.result")
+            os.symlink(strong or _NOT_STORED, f"{self.folder}/{weak}.result")
 
     def real_result(self, weak: Digest) -> Digest | None:
+        """None until the real step has ended, and then empty if it was not stored."""
         with suppress(FileNotFoundError):
-            return os.readlink(f"{self.folder}/{weak}.result")
+            return os.readlink(f"{self.folder}/{weak}.result").removeprefix(_NOT_STORED)
         return None
 
     def post_end(self) -> None:

@@ -106,7 +106,7 @@ class Primer:
 
     def _watch_real_build(self) -> None:
         for name, weak in list(self._overtaken.items()):
-            if strong := self._board.real_result(weak):
+            if (strong := self._board.real_result(weak)) is not None:
                 del self._overtaken[name]
                 self._finish(name, strong)
         for name, path in list(self._awaiting_files.items()):

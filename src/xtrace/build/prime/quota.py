@@ -23,15 +23,18 @@ class QuotaRoom:
     def __init__(
         self, quota: Quota, primer_s: Callable[[], float], clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self._cores, self._real_s, self._clock = quota.cores, lambda: quota.used_s() - primer_s(), clock
+        self._quota, self._primer_s, self._clock = quota, primer_s, clock
         self._sample, self._allowed = (clock(), self._real_s()), 0
 
     def __call__(self, running: int) -> bool:
         (then, used_then), now = self._sample, self._clock()
         if now >= then + _WINDOW_S:
             self._sample = (now, self._real_s())
-            self._allowed = math.floor(self._cores - (self._sample[1] - used_then) / (now - then) + _LEEWAY)
+            self._allowed = math.floor(self._quota.cores - (self._sample[1] - used_then) / (now - then) + _LEEWAY)
         return running < self._allowed
+
+    def _real_s(self) -> float:
+        return self._quota.used_s() - self._primer_s()
 
 
 def find_quota(cores: int, top: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> Quota | None:

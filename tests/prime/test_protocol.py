@@ -1,0 +1,99 @@
+"""What the API lets a service do, and buildbox-casd never does."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import grpc
+import pytest
+from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2 as reapi
+from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2_grpc as services
+from buildgrid.common.protos.google.longrunning import operations_pb2, operations_pb2_grpc
+from google.protobuf.empty_pb2 import Empty
+
+from xtrace.build.prime.executor import Executor
+from xtrace.build.prime.outcomes import Wasted
+from xtrace.build.prime.remote import LOW_PRIORITY
+from xtrace.export.input_root import InputRoot
+from xtrace.store.address import Remote
+from xtrace.store.remote.transport import CasDigest, RemoteError
+
+WANTED = CasDigest.of(b"true")
+
+
+class Service(
+    services.ExecutionServicer,
+    services.CapabilitiesServicer,
+    services.ContentAddressableStorageServicer,
+    operations_pb2_grpc.OperationsServicer,
+):
+    """It ends its first stream early, and has other bytes than it should for every blob."""
+
+    def __init__(self):
+        self.response, self.priorities, self.cancelled = reapi.ExecuteResponse(), [], []
+
+    def GetCapabilities(self, *_):
+        offered = reapi.ServerCapabilities()
+        offered.execution_capabilities.execution_priority_capabilities.priorities.add(min_priority=-5, max_priority=7)
+        return offered
+
+    def FindMissingBlobs(self, *_):
+        return reapi.FindMissingBlobsResponse()
+
+    def BatchReadBlobs(self, request, _):
+        return reapi.BatchReadBlobsResponse(responses=[{"digest": each, "data": b"fake"} for each in request.digests])
+
+    def Execute(self, request, _):
+        self.priorities.append(request.execution_policy.priority)
+        operation = operations_pb2.Operation(name="first")
+        operation.metadata.Pack(reapi.ExecuteOperationMetadata(stage=reapi.ExecutionStage.EXECUTING))
+        yield operation
+
+    def WaitExecution(self, request, _):
+        operation = operations_pb2.Operation(name=request.name, done=True)
+        operation.response.Pack(self.response)
+        yield operation
+
+    def CancelOperation(self, request, _):
+        self.cancelled.append(request.name)
+        return Empty()
+
+
+@pytest.fixture
+def service():
+    service, server = Service(), grpc.server(ThreadPoolExecutor(2))
+    services.add_ExecutionServicer_to_server(service, server)
+    services.add_CapabilitiesServicer_to_server(service, server)
+    services.add_ContentAddressableStorageServicer_to_server(service, server)
+    operations_pb2_grpc.add_OperationsServicer_to_server(service, server)
+    remote = Remote(f"grpc://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}", timeout=30)
+    server.start()
+    with closing(Executor(remote, {}, LOW_PRIORITY)) as service.client:
+        yield service
+    server.stop(0).wait()
+
+
+def execute(service, watch=bool):
+    return service.client.execute(b"", InputRoot(CasDigest.of(b""), {}), 60, watch)
+
+
+def test_an_action_goes_at_the_lowest_priority_on_offer_and_its_outputs_are_verified(service, tmp_path):
+    service.response.result.output_files.add(path="out", digest={"hash": WANTED.hash, "size_bytes": WANTED.size})
+    assert (execute(service)["out"].digest, service.priorities, service.cancelled) == (WANTED, [7], [])
+    with pytest.raises(RemoteError, match=r"damaged|digest"):
+        service.client.download(WANTED, str(tmp_path / "out"))
+
+
+def test_a_bad_status_counts_though_the_exit_code_is_0(service):
+    service.response.status.code = grpc.StatusCode.FAILED_PRECONDITION.value[0]
+    with pytest.raises(Wasted, match="FAILED_PRECONDITION"):
+        execute(service)
+
+
+def test_an_action_that_is_no_longer_wanted_is_cancelled(service):
+    def give_up(has_begun):
+        if has_begun:
+            raise Wasted("it was cancelled")
+
+    with pytest.raises(Wasted):
+        execute(service, give_up)
+    assert service.cancelled == ["first"]
