@@ -30,6 +30,7 @@ paths = st.sampled_from([*PLACES, *PLACES, "d/../a", "d/", "e/./a"])
 operations = st.one_of(
     *(st.tuples(st.just(op), paths, paths) for op in OPS.split()),
     st.tuples(st.just("symlink"), st.sampled_from(["a", "b", "d", "e"]), places),
+    st.tuples(st.just("write"), st.sampled_from(["a", "d/a"]), places),  # These two are usually there already.
     st.just(("list", ".", ".")),
 )
 programs = st.lists(operations, min_size=1, max_size=5)
@@ -87,11 +88,12 @@ class TwoTrees(RuleBasedStateMachine):
         for tree in self.trees:
             edit(tree, *change)
 
-    @rule(program=programs, near_misses=st.lists(st.tuples(changes, st.integers(0, 9)), min_size=2, max_size=4))
+    @rule(program=programs, near_misses=st.lists(st.tuples(changes, st.integers(0, 9)), min_size=1, max_size=3))
     def run_in_similar_trees(self, program, near_misses):
         """A stale hit is likeliest when one path that the program names is all that differs."""
         self.programs.append(program)
         named = [path for _, *pair in program for path in pair if path in PLACES] or PLACES
+        near_misses = [("mode", 0), *near_misses]  # No entry pins the mode of a file that is overwritten.
         for change in [None, None, *((change, named[index % len(named)]) for change, index in near_misses)]:
             self.start_over()
             if change:
