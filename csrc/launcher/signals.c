@@ -94,6 +94,7 @@ void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask) {
     the_supervisor = supervisor;
     the_command = command;
     struct sigaction action = {.sa_sigaction = relay, .sa_flags = SA_SIGINFO | SA_RESTART}, old;
+    sigfillset(&action.sa_mask); /* Or a SIGCONT could be passed on ahead of the stop that it ends. */
     for (int signal = 1; signal < NSIG; signal++)
         if (!sigaction(signal, &action, &old) && old.sa_handler == SIG_IGN) sigaddset(&ignored, signal);
     *waiting_mask = (sigset_t){0};
