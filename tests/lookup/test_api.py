@@ -184,8 +184,9 @@ def test_a_named_root_relocates(project, tmp_path):
     assert outcomes == ["miss", "hit"]
 
 
-def test_an_added_pathset_leads_to_its_result(project):
-    action = project.sh("echo x >out")
+@pytest.mark.parametrize("script", ["echo x >out", "cat >out", "pwd >out", "echo $SHLVL >out"])
+def test_an_added_pathset_leads_to_its_result(project, script):
+    action = project.sh(script, env={"SHLVL": "3"})
     run = xtrace.trace(action)
     strong = project.cache.store(action, run).report.strong
     source = project.cache.backing_store

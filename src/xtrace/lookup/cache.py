@@ -107,7 +107,7 @@ class Cache:
     def add_pathset(self, action: Action | Context, pathset: Pathset) -> None:
         """Have later lookups of the action examine this pathset. Raises StoreError."""
         context = context_of(action)
-        candidate = Candidate.of(pathset.entries, Facts.STREAMS | (Facts.LOCATION if pathset.located else Facts.NONE))
+        candidate = Candidate.of(pathset.entries, Facts.UNKNOWN)
         if destination := self._inquiry(make_key(context, self._memo).weak, context).destination():
             self._shelf.store.add_candidate(destination, candidate.data)
 

@@ -29,8 +29,8 @@ class Facts(IntFlag):
     VOLATILE_VARIABLES = 16
     ANY_STDIN = 32
     """Relaxes DESCRIPTORS: the run did not look at stdin, so only whether it is open or a terminal counts."""
-    STREAMS = DESCRIPTORS | TERMINAL | JOINED_OUTPUT
-    ALL = 63
+    UNKNOWN = 63
+    """Those of an imported pathset. A lookup tries each choice."""
 
 
 class Fact(NamedTuple):
@@ -44,6 +44,12 @@ def describe_facts(facts: Facts, context: Context) -> list[str]:
     if Facts.ANY_STDIN in facts:
         context = replace(context, descriptors=tuple(map(_with_null_for_stdin, context.descriptors)))
     return [fact.describe(context) if fact.flag in facts else "" for fact in FACTS]
+
+
+def distinct_choices(context: Context) -> list[Facts]:
+    """One set of facts for each strong fingerprint that a pathset could have here."""
+    choices = map(Facts, reversed(range(Facts.UNKNOWN + 1)))
+    return list({tuple(describe_facts(facts, context)): facts for facts in choices}.values())
 
 
 def has_joined_output(context: Context) -> bool:

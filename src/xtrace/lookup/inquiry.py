@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 from xtrace.lookup.augment import Search
 from xtrace.lookup.candidate import Candidate
-from xtrace.lookup.disk import Disk
+from xtrace.lookup.disk import Disk, Observation
+from xtrace.lookup.facts import Facts, describe_facts, distinct_choices
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.originals import note_originals
 from xtrace.lookup.outcomes import Found, Miss
@@ -50,15 +51,25 @@ class Inquiry:
         return replace(miss, originals=note_originals(self._disk, self._search.pathsets, last.rewritten))
 
     def _find_in(self, store: Store) -> Found | None:
-        disk = self._disk
+        disk, context = self._disk, self._disk.context
         self._search = Search(self._weak, disk, self._policy, store)
         for pathsets in self._batches(store):
             matching = filter(None, map(disk.match, pathsets))
-            by_strong = {strong_key(self._weak, seen, disk.context): seen for seen in matching}
-            for strong, result in self._shelf.results(store, list(by_strong), disk.context):
-                if result.facts in by_strong[strong].candidate.facts:
-                    return Found(strong, by_strong[strong].candidate, result, pins=by_strong[strong].pins)
+            variants = chain.from_iterable(map(self._variants, matching))
+            by_strong = {strong_key(self._weak, seen, context): seen for seen in variants}
+            for strong, result in self._shelf.results(store, list(by_strong), context):
+                seen = by_strong[strong]
+                facts = seen.candidate.facts
+                # The pathset may be that of another run, which depended on fewer facts than this result's did.
+                if result.facts == facts or describe_facts(result.facts, context) == describe_facts(facts, context):
+                    return Found(strong, seen.candidate, result, pins=seen.pins)
         return None
+
+    def _variants(self, seen: Observation) -> list[Observation]:
+        if seen.candidate.facts != Facts.UNKNOWN:
+            return [seen]
+        entries = seen.candidate.entries
+        return [seen._replace(candidate=Candidate.of(entries, facts)) for facts in distinct_choices(self._disk.context)]
 
     def _batches(self, store: Store) -> Iterator[list[Candidate]]:
         """Locally, examining a pathset costs more than a query. With a remote it costs less."""

@@ -68,7 +68,7 @@ def decode_result(data: bytes) -> Result:
             tuple(map(checked_path, temporaries)),
             checked_blob(spool),
             _name(printed),
-            Facts(_number(facts, Facts.ALL + 1)),
+            Facts(_number(facts, Facts.UNKNOWN + 1)),
             _number(duration),
         )
     except (TypeError, RecursionError) as error:
