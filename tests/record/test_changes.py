@@ -102,6 +102,7 @@ def test_effects(box):
         "times_set": False,
         "created_mode": 0o666,
         "mode_seen": None,
+        "appended": False,
     }
     assert not seen.effect("moved").in_place
     assert (seen.effect("x").mode_set, seen.effect("x").mode_seen) == (True, 0o644)

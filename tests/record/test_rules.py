@@ -26,6 +26,7 @@ echo 'import os; os.fstat(os.open("f", 0)).st_mtime' >time.py
 printf '%s\\n' '--- f\t2001-01-01 00:00' '+++ f\t2001-01-01 00:00' '@@ -1 +1 @@' -a +b >f.diff
 echo 'project(p NONE)' >CMakeLists.txt
 echo 'package a' >a.go; echo nop >a.s; touch p.h; echo 'x = 1' >m.py; echo a >f; echo b >g; touch -d 2001-01-01 * d
+ln -s nowhere link
 """
 RUSTC = "rustc --crate-type=lib --emit=metadata a.rs"
 MAP = "-fdebug-prefix-map={root}=."
@@ -97,12 +98,12 @@ ROWS = {
     "perl-times": (is_stamped("f"), "perl -e open(F,f);-M(F)", "perl -MPOSIX -e open(F,f)"),
     "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
     "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
-    "copies-folder-times": (is_stamped("d"), "stat -c %Y d", "test -d d"),
+    "copies-folder-times": (is_stamped("link"), "stat -c %Y link", "test -L link"),
     "tar-create": (is_stamped("d"), "tar cf o d", ":; tar cf o -T/dev/null; tar xf o -C d"),
     "touch-reference": (is_stamped("d"), "touch -r d o", "touch d"),
     "date-reference": (is_stamped("d"), "date -ur d", "date -d @0"),
     "test-newer": (is_stamped("d"), "[ d -nt f ]", "[ -d d ]"),
-    "long-listing": (is_stamped("d"), "ls -ld d", "ls -d d"),
+    "long-listing": (is_stamped("link"), "ls -ld link", "ls -d link"),
     "find-times": (is_stamped("d"), "find d -newer f", "find d"),
     "find-age": (has_reason("clock"), "find d -mmin 5", "find d"),
     "date": (depends, "date -d tomorrow", "date -d @0"),
