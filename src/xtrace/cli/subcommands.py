@@ -11,6 +11,7 @@ process, so they take folder, environment and settings from the call alone and p
 """
 
 import importlib
+import sys
 from types import ModuleType
 from typing import NamedTuple
 
@@ -26,7 +27,8 @@ class Subcommand(NamedTuple):
     """False for those that must work when the settings are broken."""
 
     def load(self) -> ModuleType:
-        return importlib.import_module(f"xtrace.cli.{self.module}")
+        name = f"xtrace.cli.{self.module}"
+        return sys.modules.get(name) or importlib.import_module(name)
 
 
 _ROWS = (

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -46,7 +47,6 @@ class Candidate:
             raise ValueError("not a pathset")
         rest, *self.paths = text[preamble.end() :].split("\0")
         self.data = data
-        self.digest = digest_bytes(data)
         self.is_marker = preamble[1] == "marker"
         self.facts = Facts(int(preamble[2], 16))
         self.codes = preamble[3]
@@ -57,10 +57,17 @@ class Candidate:
 
     @classmethod
     def of(cls, entries: Iterable[Entry], facts: Facts = Facts.NONE, *, marker: bool = False) -> "Candidate":
-        ordered = sorted(set(entries))
+        ordered = sorted(dict.fromkeys(entries))  # Unlike a set, this keeps what order they have.
         codes = "".join([CODES[kind].upper() if stamped else CODES[kind] for _, kind, stamped in ordered])
         fields = [_HEADER, "marker" if marker else "pathset", f"{facts.value:02x}", codes, *[e.path for e in ordered]]
         return parse_candidate(os.fsencode("\0".join(fields)))
+
+    def with_facts(self, facts: Facts) -> "Candidate":
+        other = copy(self)
+        header, kind, _, rest = self.data.split(b"\0", 3)
+        other.data = b"\0".join([header, kind, b"%02x" % facts, rest])
+        other.facts = facts
+        return other
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
@@ -93,7 +100,7 @@ def parse_candidate(data: bytes) -> Candidate:
     return _parse_memoised(data) if len(data) <= _MEMOISED_SIZE_LIMIT else Candidate(data)
 
 
-_parse_memoised = lru_cache(maxsize=32)(Candidate)
+_parse_memoised = lru_cache(maxsize=128)(Candidate)
 
 
 def _folders_above(paths: Sequence[str]) -> list[str]:

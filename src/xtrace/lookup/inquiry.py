@@ -68,8 +68,8 @@ class Inquiry:
     def _variants(self, seen: Observation) -> list[Observation]:
         if seen.candidate.facts != Facts.UNKNOWN:
             return [seen]
-        entries = seen.candidate.entries
-        return [seen._replace(candidate=Candidate.of(entries, facts)) for facts in distinct_choices(self._disk.context)]
+        choices = distinct_choices(self._disk.context)
+        return [seen._replace(candidate=seen.candidate.with_facts(facts)) for facts in choices]
 
     def _batches(self, store: Store) -> Iterator[list[Candidate]]:
         """Locally, examining a pathset costs more than a query. With a remote it costs less."""

@@ -6,7 +6,7 @@ from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.disk import UNREADABLE, Disk, Members, Observation
-from xtrace.lookup.identity import describe_links
+from xtrace.lookup.identity import SYSTEM_FOLDERS, describe_links
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.originals import Originals, listing_digest, stamp_name
@@ -39,8 +39,10 @@ class RewoundDisk(Disk):
         self._outputs_in: defaultdict[str, list[str]] = defaultdict(list)
         for path in self._outputs:
             self._outputs_in[os.path.dirname(path)].append(path)
-        missed = [absolute(entry.path) for entry in run.pathset.entries if entry.kind == Kind.MISS]
-        present = self.present.stamps([*missed, *self._before])
+        self._tops = tuple({"/".join(path.split("/", 2)[:2]) for path in self._outputs})
+        missed = [absolute(path) for path, kind, _ in run.pathset.entries if kind is Kind.MISS]
+        # What the run found in the system's folders is seldom asked about again, since the memo has its pins.
+        present = self.present.stamps([*missed, *(p for p in self._before if not p.startswith(SYSTEM_FOLDERS))])
         self._stamps.update(dict.fromkeys(self._outputs, ABSENT))
         self._stamps.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=False))
         self._stamps.update((path, stamp_of_state(state)) for path, state in self._before.items())
@@ -94,7 +96,9 @@ class RewoundDisk(Disk):
     def _missed(self, path: str, now: Stamp) -> Stamp:
         """The error that the run met, which is today's unless the run changed a folder on the way."""
         stamp = now if now[ERROR] else ABSENT
-        while self._outputs and (path := path.rpartition("/")[0]):
+        if not path.startswith(self._tops):
+            return stamp
+        while path := path.rpartition("/")[0]:
             if path in self._outputs:
                 state = self._before.get(path)
                 stamp = NOT_A_FOLDER if state and not S_ISDIR(state.mode) else ABSENT

@@ -61,7 +61,7 @@ def seal(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -> Seal
         finder.facts |= Facts.LOCATION
     finder.search_inputs(observed, disk.present)
     facts = _stream_facts(run, collector) | finder.facts
-    observed = observed._replace(candidate=Candidate.of(entries, facts))
+    observed = observed._replace(candidate=observed.candidate.with_facts(facts))
     note = LastRun.of(observed, context, rewritten_paths(run))
     strong = strong_key(weak, observed, context)
     return Sealed(strong, observed.candidate, result._replace(facts=facts), collector.sources, note, observed.pins)

@@ -1,6 +1,7 @@
 """Records and lists of values as bytes. What is read may be damaged or hostile: then it is a ValueError."""
 
 import struct
+import threading
 from collections.abc import Iterable
 
 import zstandard
@@ -16,15 +17,26 @@ _LENGTH = struct.Struct("<I")
 _BLOB = struct.Struct("<32sQ")
 
 
+class _Codecs(threading.local):
+    """Making one takes longer than using it on a record, and no two threads may share one."""
+
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(COMPRESSION_LEVEL)
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_codecs = _Codecs()
+
+
 def compress(data: bytes) -> bytes:
-    return zstandard.ZstdCompressor(COMPRESSION_LEVEL).compress(data)
+    return _codecs.compressor.compress(data)
 
 
 def decompress(frame: bytes, limit: int = VALUE_SIZE_LIMIT) -> bytes:
     try:
         if not 0 <= zstandard.frame_content_size(frame) <= limit:
             raise ValueError("compressed data is too large")
-        return zstandard.ZstdDecompressor().decompress(frame, allow_extra_data=False)
+        return _codecs.decompressor.decompress(frame, allow_extra_data=False)
     except zstandard.ZstdError as error:
         raise ValueError("compressed data is damaged") from error
 
