@@ -30,7 +30,7 @@ def main() -> int:
         parser.error(f"no benchmark is called {min(unknown)}; there are {', '.join(benchmarks)}")
 
     machine = f"Linux {platform.release()}, {platform.machine()}, {len(os.sched_getaffinity(0))} cores"
-    print(f"{machine}, load {os.getloadavg()[0]:.2f}. Times are medians of interleaved runs.")
+    print(f"{machine}, load {os.getloadavg()[0]:.2f}. Medians of interleaved runs, and their quartiles.")
     figures: list[Figure] = []
     broken = []
     for name in options.names or benchmarks:

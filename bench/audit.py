@@ -20,4 +20,4 @@ def run(bench: Bench) -> None:
             1.15,
         ),
     ]
-    bench.compare("Auditing Lua, make -j2", cases, rounds=3, warm_up=False)
+    bench.compare("Auditing Lua, make -j2", cases, rounds=9, warm_up=False)

@@ -35,7 +35,7 @@ def _cold(bench: Bench, lua: Path) -> None:
         Case("plain", bench.command(*MAKE, cwd=lua), clean),
         Case("xtrace build", bench.command(*BUILD, *MAKE, cwd=lua), _both(clean, _emptier(bench)), 1.06),
     ]
-    bench.compare("Lua, make -j2, empty cache", cases, rounds=7)
+    bench.compare("Lua, make -j2, empty cache", cases, rounds=21)
 
 
 def _warm(bench: Bench, lua: Path) -> None:
@@ -44,7 +44,7 @@ def _warm(bench: Bench, lua: Path) -> None:
     cases = [
         Case("ccache", bench.command(*MAKE, f"CC={sources.ccache()} gcc", cwd=lua), clean),
         Case("xtrace build", build, clean, 0.25),
-        Case("xtrace build, make itself missing", build, _both(clean, (lua / "lua.c").touch)),
+        Case("xtrace build, make reruns", build, _both(clean, (lua / "lua.c").touch)),
     ]
     bench.compare("Lua, make -j2 after a clean, warm cache", cases, rounds=21)
 

@@ -86,7 +86,7 @@ def _cold_build(bench: Bench, lua: Path, ccache: tuple[str, ...]) -> None:
         Case("xtrace", _make(bench, CACHED, lua), empty, 1.06),
         Case("ccache", _make(bench, ccache, lua), empty),
     ]
-    bench.compare("Lua, make -j2 with an empty cache", cases, rounds=7, warm_up=False)
+    bench.compare("Lua, make -j2 with an empty cache", cases, rounds=15, warm_up=False)
 
 
 def _growing_store(bench: Bench, lua: Path) -> None:

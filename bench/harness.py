@@ -38,6 +38,8 @@ class Figure(NamedTuple):
     unit: str
     target: float | None = None
     seconds: float | None = None
+    quartiles: tuple[float, float] | None = None
+    """Half of the rounds gave a value between these."""
 
     @property
     def met(self) -> bool | None:
@@ -46,7 +48,8 @@ class Figure(NamedTuple):
     def __str__(self) -> str:
         took = "" if self.seconds is None else f"{self.seconds * 1000:.2f} ms"
         verdict = "" if self.target is None else f"target <= {self.target:g}: {'pass' if self.met else 'MISS'}"
-        return f"  {self.name:<44} {took:>12} {self.value:>9.2f} {self.unit:<14} {verdict}".rstrip()
+        spread = "({:.2f} to {:.2f})".format(*self.quartiles) if self.quartiles else ""
+        return f"  {self.name:<40} {took:>12} {self.value:>9.2f} {self.unit:<14} {spread:<16} {verdict}".rstrip()
 
 
 class Bench:
@@ -112,8 +115,10 @@ class Bench:
                 times[case.name].append(_time(case))
         medians = {name: statistics.median(samples) for name, samples in times.items()}
         for case in cases:
-            ratio = statistics.median(map(truediv, times[case.name], times[cases[0].name]))
-            self.report(case.name, ratio, f"x {cases[0].name}", target=case.target, seconds=medians[case.name])
+            ratios = list(map(truediv, times[case.name], times[cases[0].name]))
+            quartiles = _quartiles(ratios) if rounds >= 5 and case is not cases[0] else None
+            value = statistics.median(ratios), f"x {cases[0].name}", case.target, medians[case.name], quartiles
+            self._add(Figure(self._name, title, case.name, *value))
         return medians
 
     def section(self, title: str) -> None:
@@ -123,8 +128,7 @@ class Bench:
     def report(
         self, name: str, value: float, unit: str, *, target: float | None = None, seconds: float | None = None
     ) -> None:
-        self._figures.append(Figure(self._name, self._title, name, value, unit, target, seconds))
-        print(self._figures[-1], flush=True)
+        self._add(Figure(self._name, self._title, name, value, unit, target, seconds))
 
     def peak_memory(self, work: Callable[[], object]) -> float:
         """The most megabytes that the launchers, tracers and fresh servers held together while `work` ran."""
@@ -137,6 +141,15 @@ class Bench:
     def stop_servers(self) -> None:
         for store in self._stores:
             self.run(XTRACE, "server", "stop", env={"XTRACE_DIR": store})
+
+    def _add(self, figure: Figure) -> None:
+        self._figures.append(figure)
+        print(figure, flush=True)
+
+
+def _quartiles(values: Sequence[float]) -> tuple[float, float]:
+    low, _, high = statistics.quantiles(values, method="inclusive")
+    return low, high
 
 
 def _time(case: Case) -> float:

@@ -33,7 +33,7 @@ def run(bench: Bench) -> None:
     compile_one = ("gcc", *sources.LUA_FLAGS, "-c", "lstring.c")
     _beside_strace(bench, "One compile, Lua's lstring.c", compile_one, lua, target=1.06, rounds=61)
     clean = bench.command("make", "clean", cwd=lua)
-    _beside_strace(bench, "Lua, make -j2", ("make", "-j2"), lua, target=1.02, rounds=7, prepare=clean)
+    _beside_strace(bench, "Lua, make -j2", ("make", "-j2"), lua, target=1.02, rounds=11, prepare=clean)
 
     folder = bench.workspace("googletest")
     configure = ("cmake", "-S", str(sources.GOOGLETEST), "-B", "out")
@@ -43,7 +43,7 @@ def run(bench: Bench) -> None:
         configure,
         folder,
         target=1.10,
-        rounds=11,
+        rounds=15,
         prepare=lambda: shutil.rmtree(folder / "out", ignore_errors=True),
     )
 
