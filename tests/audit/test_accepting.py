@@ -4,7 +4,9 @@ import json
 import socket
 import sys
 
+import jsonschema
 import pytest
+from support import PROJECT
 
 import xtrace
 
@@ -94,9 +96,22 @@ def test_a_baseline_fails_new_findings_only(workspace, audit_command):
 
 
 def test_a_failed_command_leaves_the_baseline_alone(workspace):
-    kept = workspace.write("known.json", "kept")
+    kept = workspace.write("known.json", "")
     done = workspace.xtrace("audit", "--baseline", "known.json", "--update-baseline", "--", "false", check=False)
-    assert (done.returncode, kept.read_text()) == (1, "kept")
+    assert (done.returncode, kept.read_text()) == (1, "")
+
+
+def test_only_a_baseline_is_overwritten(workspace):
+    update = ("audit", "--baseline", "known.json", "--update-baseline", "--", "shuf", "words")
+    file = workspace.write("known.json", "my notes")
+    done = workspace.xtrace(*update, check=False)
+    assert (done.returncode, done.stdout, file.read_text()) == (125, "", "my notes")
+
+    file.write_text('<<<<<<< HEAD\n{"format": "xtrace-baseline", "version": 1, "findings": [\n', "utf-16")
+    workspace.xtrace(*update)
+    written = json.loads(file.read_text())
+    assert [finding["rule"] for finding in written["findings"]] == ["random"]
+    jsonschema.validate(written, json.loads((PROJECT / "docs/schemas/baseline.schema.json").read_text()))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -11,6 +11,7 @@ from xtrace.model.errors import XtraceError
 FORMAT = "xtrace-baseline"
 VERSION = 1
 SIZE_LIMIT = 256 << 20
+_HEAD = 4096
 
 Baseline = frozenset[tuple[str, str, str, str]]
 
@@ -33,14 +34,18 @@ def read_baseline(path: str) -> Baseline:
 
 
 def check_replaceable(path: str) -> None:
-    """One that is missing or damaged may be written anew, but not one of another version."""
+    """One that is missing or damaged may be written anew, but not one of another version, nor any other file."""
+    if not os.path.isfile(path):
+        return
     try:
-        if os.path.isfile(path):
-            read_baseline(path)
+        read_baseline(path)
     except VersionError:
         raise
     except XtraceError:
-        pass
+        with open(path, "rb") as file:
+            head = file.read(_HEAD).replace(b"\0", b"")  # As good as decoding UTF-16 or UTF-32.
+        if head.strip() and FORMAT.encode() not in head:
+            raise XtraceError(f"{path!r} is no baseline, so --update-baseline leaves it alone") from None
 
 
 def _identity(record: object) -> tuple[str, str, str, str]:
