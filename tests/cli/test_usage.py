@@ -33,6 +33,12 @@ def test_help_for_an_action(workspace):
     assert workspace.xtrace("help", "image", "pack").stdout.startswith("usage: xtrace image pack")
 
 
+def test_options_may_stand_between_operands():
+    imported = parse_arguments(shlex.split("import p.json -i f -- git log -- f"))
+    assert (imported.options.file, imported.command) == ("p.json", ["git", "log", "--", "f"])
+    assert parse_arguments(shlex.split("affected a --json b -- -c")).options.paths == ["a", "b", "-c"]
+
+
 def test_version(workspace):
     assert workspace.xtrace("--version").stdout.startswith("xtrace 0.")
 
@@ -62,6 +68,8 @@ def test_version(workspace):
         ("show nothing", "there is no run 'nothing'"),
         ("show ''", "RUN is empty"),
         ("help nope", "'nope' is not a subcommand (see"),
+        ("affected a --json b --jsno", "did you mean --json?"),
+        ("import", "required: FILE (see"),
         ("server restart", "invalid choice"),
     ],
 )

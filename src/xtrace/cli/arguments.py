@@ -69,17 +69,17 @@ def parser_for(subcommand: Subcommand) -> Parser:
 
 
 def parse_arguments(words: Sequence[str]) -> Arguments:
-    if "--" not in words:
+    named = SUBCOMMANDS.get(words[0]) if words else None
+    if "--" not in words or (named and not named.takes_command and not named.may_take_command):
         subcommand, options = _parse(tuple(words))
         command: Sequence[str] = ()
     else:
         dashes = words.index("--")
         command = words[dashes + 1 :]
-        named = SUBCOMMANDS.get(words[0])
-        subcommand, options = _parse(tuple(words if named and not named.takes_command else words[:dashes] or ["run"]))
+        subcommand, options = _parse(tuple(words[:dashes] or ["run"]))
     if subcommand.takes_command and not command:
         raise XtraceError(f"no command to run; put it after `--`, as in: {subcommand.example}")
-    return Arguments(subcommand, options, command if subcommand.takes_command else ())
+    return Arguments(subcommand, options, command)
 
 
 @lru_cache(maxsize=256)
@@ -87,7 +87,7 @@ def _parse(words: tuple[str, ...]) -> tuple[Subcommand, argparse.Namespace]:
     subcommand, rest = _choose(words)
     parser = parser_for(subcommand)
     options, unknown = parser.parse_known_args(rest)
-    if not unknown:
+    if not (unknown := unknown and _take_late_operands(parser, options, unknown)):
         return subcommand, options
     if unknown[0].startswith("-"):
         flag = unknown[0].partition("=")[0]
@@ -98,6 +98,16 @@ def _parse(words: tuple[str, ...]) -> tuple[Subcommand, argparse.Namespace]:
     if subcommand.takes_command:
         raise XtraceError(f"unexpected {unknown[0]!r}; the command goes after `--`, as in: {subcommand.example}")
     raise XtraceError(f"unexpected {unknown[0]!r} (see `{parser.prog} --help`)")
+
+
+def _take_late_operands(parser: Parser, options: argparse.Namespace, unknown: list[str]) -> list[str]:
+    """argparse ends a list of operands at the first option. Returns the words that are still unknown."""
+    if not (listed := next((action for action in parser.actions() if action.nargs == "*"), None)):
+        return unknown
+    dashes = unknown.index("--") if "--" in unknown else len(unknown)
+    operands = [*getattr(options, listed.dest), *unknown[:dashes], *unknown[dashes + 1 :]]
+    setattr(options, listed.dest, operands)
+    return [word for word in unknown[:dashes] if word.startswith("-")]
 
 
 def _choose(words: tuple[str, ...]) -> tuple[Subcommand, tuple[str, ...]]:

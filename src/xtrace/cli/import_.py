@@ -4,7 +4,6 @@ import os
 import sys
 from argparse import ArgumentParser
 from contextlib import nullcontext
-from dataclasses import replace
 
 from xtrace.cli import caches
 from xtrace.cli.call import Call
@@ -21,7 +20,6 @@ from xtrace.record.context import Context
 def add_arguments(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s [OPTIONS] FILE [-- CMD...]"
     parser.add_argument("file", metavar="FILE", help="from `xtrace export --format json` or --pathset; - for stdin")
-    parser.add_argument("cmd", nargs="*", metavar="CMD", help="the command (default: the one in the file)")
     add_setting_flags(parser, ("inputs", "outputs", "ignore", "roots", "pass-env", "remote"))
 
 
@@ -29,8 +27,8 @@ def main(call: Call) -> int:
     if call.settings.cache_mode == "read-only":
         raise XtraceError("the cache is read-only, so nothing can be imported")
     pathset, action = _load(call)
-    if call.options.cmd:
-        context = replace(call, command=call.options.cmd).context()
+    if call.command:
+        context = call.context()
     elif action:
         context = _context_of(call, action)
     else:
@@ -41,7 +39,7 @@ def main(call: Call) -> int:
 
 def _load(call: Call) -> tuple[Pathset, Action | None]:
     name = call.options.file
-    if name == "-" and call.options.cmd:
+    if name == "-" and call.command:
         raise XtraceError("with a command, the pathset must be in a file and not on stdin")
     try:
         with nullcontext(sys.stdin.buffer) if name == "-" else open(call.path(name), "rb") as file:

@@ -23,6 +23,7 @@ class Subcommand(NamedTuple):
     example: str
     takes_command: bool = False
     """It needs `-- CMD...`."""
+    may_take_command: bool = False
     reads_settings: bool = True
     """False for those that must work when the settings are broken."""
 
@@ -45,7 +46,7 @@ _ROWS = (
         takes_command=True,
     ),
     Subcommand("export", "export", "write a recorded run for another tool", "xtrace export --format compile-commands"),
-    Subcommand("import", "import_", "offer a pathset to later lookups", "xtrace import a.json"),
+    Subcommand("import", "import_", "offer a pathset to later lookups", "xtrace import a.json", may_take_command=True),
     Subcommand("audit", "audit", "find why a command is unsafe to cache", "xtrace audit -- make", takes_command=True),
     Subcommand("init", "init", "write a first xtrace.toml from one run", "xtrace init -- make", takes_command=True),
     Subcommand("image", "image", "make and manage root file systems for --image", "xtrace image build gcc"),
