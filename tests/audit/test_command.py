@@ -182,3 +182,9 @@ def test_the_manuals_allowlist_is_accepted(workspace):
     manual = (PROJECT / "docs/audit.md").read_text()
     workspace.write("xtrace.toml", re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
     assert "no findings" in workspace.xtrace("audit", "--", "true").stderr
+
+
+@pytest.mark.parametrize(("name", "mark"), [("r.sarif.json", '"2.1.0"'), ("r.HTM", "<html")])
+def test_other_usual_suffixes_give_the_format(workspace, name, mark):
+    workspace.xtrace("audit", "--no-cache", "--report", name, "--", "true")
+    assert mark in (workspace.root / name).read_text()

@@ -70,6 +70,7 @@ def test_version(workspace):
         ("help nope", "'nope' is not a subcommand (see"),
         ("affected a --json b --jsno", "did you mean --json?"),
         ("import", "required: FILE (see"),
+        ("cache clear --remote file:///mnt/cache", "on the local store"),
         ("server restart", "invalid choice"),
     ],
 )

@@ -22,6 +22,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.server.wire import AskPrivately, Finish, Launch, Reply
 
 FOUND_ERRORS = 1
+SUFFIXES = {".sarif": "sarif", ".sarif.json": "sarif", ".json": "json", ".html": "html", ".htm": "html"}
 
 # With --reproduce, one private process serves both halves. If it never gets the second, its exit removes the copy.
 _snapshots: list[Snapshot] = []
@@ -130,8 +131,7 @@ def _update_baseline(call: Call, report: Report, streams: Streams) -> None:
 def _write_report(call: Call, report: Report, streams: Streams) -> None:
     """Text goes to stderr, as a compiler's does, and the other forms to stdout. A file does not silence the text."""
     path, form = call.options.report, call.options.format
-    suffix = os.path.splitext(path or "")[1][1:].lower()
-    form = form or (suffix if suffix in FORMATS else "text")
+    form = form or next((name for suffix, name in SUFFIXES.items() if (path or "").lower().endswith(suffix)), "text")
     destination = None if path is None and form == "text" else Destination(call, "--report", path or "-")
     if destination:
         with destination.open(streams) as file:

@@ -26,6 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(call: Call) -> int:
     if call.options.json and call.options.action != "stats":
         raise XtraceError("--json goes with `xtrace cache stats` only")
+    if call.has_flag("--remote") and call.options.action != "flush":
+        raise XtraceError("--remote goes with `xtrace cache flush` only; the other actions are on the local store")
     action, _ = ACTIONS[call.options.action]
     with closing(LocalStore(call.settings.dir, call.settings.cache_size)) as store:
         return action(store, call)

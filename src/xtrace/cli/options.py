@@ -36,7 +36,7 @@ def add_run_options(parser: argparse.ArgumentParser, *, caches: bool = True) -> 
     """A subcommand that never caches still takes the flags that a wrapper's command line often has, to no effect."""
     add_setting_flags(parser, [key for key in BY_KEY if caches or key not in _CACHE_KEYS])
     if not caches:
-        parser.add_argument("--cache", action="store_true", help=argparse.SUPPRESS)
+        parser.add_argument("--cache", "--no-cache", action="store_true", help=argparse.SUPPRESS)
         parser.add_argument("--remote", help=argparse.SUPPRESS)
     for report in REPORTS:
         parser.add_argument(f"--{report.name}", metavar="FILE", help=report.help)
