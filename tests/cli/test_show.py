@@ -90,3 +90,21 @@ def test_hostile_names_stay_text(workspace):
     assert f"${{ROOT}}/{name}" in [
         item["path"] for item in json.loads(workspace.xtrace("show", "--json").stdout)["entries"]
     ]
+
+
+def test_a_run_under_another_root_can_be_looked_back_on(workspace):
+    workspace.write("src/in", "text")
+    workspace.xtrace("--root", "ROOT=src", "--", "cp", "src/in", "src/out")
+    for words in ("show", "explain", "affected ${ROOT}/in", "export --format json"):
+        assert "cp" in workspace.xtrace(*words.split(), "--root", "ROOT=src").stdout
+
+
+def test_a_file_of_the_wrong_kind_is_called_so(workspace):
+    workspace.xtrace("--pathset", "p", "--trace", "t", "--", "true")
+    for words, complaint in {
+        "show p": "it is an xtrace-pathset file",
+        "import t": "it is an xtrace-trace file",
+        "fingerprint --pathset t -- true": "it is an xtrace-trace file",
+        "explain t": "t is a file; this needs an id",
+    }.items():
+        assert complaint in workspace.xtrace(*words.split(), check=False).stderr

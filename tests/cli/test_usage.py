@@ -67,6 +67,8 @@ def test_version(workspace):
         ("show", "no run is recorded"),
         ("show nothing", "there is no run 'nothing'"),
         ("show ''", "RUN is empty"),
+        ("explain ''", "RUN is empty"),
+        ("affected --run ''", "RUN is empty"),
         ("help nope", "'nope' is not a subcommand (see"),
         ("affected a --json b --jsno", "did you mean --json?"),
         ("import", "required: FILE (see"),

@@ -8,12 +8,12 @@ from xtrace.audit.baseline import read_baseline
 from xtrace.audit.examine import checked_allowlist, examine
 from xtrace.audit.report import Report
 from xtrace.audit.reproduce.snapshot import Snapshot
-from xtrace.model.action import Action, PathLike
+from xtrace.history.trace_file import load_trace
+from xtrace.model.action import Action, PathLike, path_text
 from xtrace.model.errors import XtraceError
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
 from xtrace.record.run import Run
-from xtrace.record.run_file import read_run
 from xtrace.record.tracing import trace
 
 
@@ -30,9 +30,7 @@ def audit(
 
     `inputs` and `outputs` take the place of the subject's own declarations. `allow` holds rows like `[[allow]]`.
     """
-    if not isinstance(baseline, str | os.PathLike | None):
-        raise XtraceError(f"baseline takes a path, not {type(baseline).__name__}")
-    known = frozenset() if baseline is None else read_baseline(os.fspath(baseline))
+    known = frozenset() if baseline is None else read_baseline(path_text("baseline", baseline))
     if not isinstance(subject, Action):
         if reproduce:
             raise XtraceError("reproduce needs an Action, since the tree must be copied before the command runs")
@@ -74,13 +72,4 @@ def _declare(
 def _load(path: PathLike) -> Run:
     if not isinstance(path, str | os.PathLike):
         raise XtraceError(f"expected an Action, a Run or the path of a trace, not {type(path).__name__}")
-    try:
-        with open(path, "rb") as file:
-            run = read_run(file)
-        if not all(0 <= time_ns < 1 << 63 for time_ns in (run.started_ns, run.ended_ns)):
-            raise XtraceError("its times are out of range")
-        return run
-    except OSError as error:
-        raise XtraceError(f"cannot read the trace {os.fspath(path)!r}: {error.strerror}") from None
-    except XtraceError as error:
-        raise XtraceError(f"{os.fspath(path)} is not a usable --trace file: {error}") from None
+    return load_trace(path_text("the trace", path))

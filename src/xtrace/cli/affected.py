@@ -10,6 +10,8 @@ from xtrace.build.current import Current
 from xtrace.build.units import Unit, divide, stored_as
 from xtrace.cli import caches
 from xtrace.cli.call import Call
+from xtrace.cli.options import add_setting_flags
+from xtrace.cli.recorded import find_recorded
 from xtrace.cli.recorded_build import load_build
 from xtrace.cli.terminal import command_line, printable
 from xtrace.history.entry import Entry
@@ -24,6 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("paths", nargs="*", metavar="PATH", help=text)
     parser.add_argument("--run", metavar="RUN", help="look at this run alone, and not at all in this workspace")
     parser.add_argument("--json", action="store_true", help="print JSON")
+    add_setting_flags(parser, ("roots",))
 
 
 def main(call: Call) -> int:
@@ -52,7 +55,7 @@ def _change(call: Call, current: Current, roots: Roots) -> Change:
 
 def _recorded(call: Call) -> Iterator[list[Unit]]:
     """Newest first."""
-    last = call.history.find(call.options.run)
+    last = find_recorded(call)
     if call.options.run:
         yield _units(call, last)
         return

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from xtrace.build.misses import Why
 from xtrace.cli.call import Call
 from xtrace.cli.explain_steps import cause_lines, one_cause_lines, why_fields
+from xtrace.cli.recorded import add_run_argument, find_recorded
 from xtrace.cli.review import Review, add_step_options
 from xtrace.cli.summary import STYLE_OF_OUTCOME
 from xtrace.cli.terminal import Painter, command_line, printable
@@ -31,14 +32,13 @@ class Verdict(NamedTuple):
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    text = "an id from `xtrace show --list` (default: the last run in this workspace)"
-    parser.add_argument("run", nargs="?", metavar="RUN", help=text)
+    add_run_argument(parser, files=False)
     add_step_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def main(call: Call) -> int:
-    options, entry = call.options, call.history.find(call.options.run)
+    options, entry = call.options, find_recorded(call)
     review = Review(call, entry)
     has_steps = review.has_steps()
     if options.step is not None:

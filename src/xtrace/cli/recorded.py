@@ -4,30 +4,40 @@ import os
 from argparse import ArgumentParser
 
 from xtrace.cli.call import Call
+from xtrace.cli.options import add_setting_flags
 from xtrace.history.entry import Entry, Result
+from xtrace.history.trace_file import load_trace
 from xtrace.model.errors import XtraceError
 from xtrace.record.run import Run
-from xtrace.record.run_file import read_run
 
 
-def add_run_argument(parser: ArgumentParser) -> None:
-    text = "an id from `xtrace show --list`, or a file from --trace (default: the last run in this workspace)"
+def add_run_argument(parser: ArgumentParser, *, files: bool = True) -> None:
+    either = ", or a file from --trace" if files else ""
+    text = f"an id from `xtrace show --list`{either} (default: the last run in this workspace)"
     parser.add_argument("run", nargs="?", metavar="RUN", help=text)
+    add_setting_flags(parser, ("roots",))  # ROOT says whose history it is.
+
+
+def find_recorded(call: Call) -> Entry:
+    """For those that need more than a trace holds."""
+    name = call.options.run
+    if name == "":
+        raise XtraceError("RUN is empty")
+    try:
+        return call.history.find(name)
+    except XtraceError:
+        if name and os.path.isfile(call.path(name)):
+            raise XtraceError(f"{name} is a file; this needs an id from `xtrace show --list`") from None
+        raise
 
 
 def load_recorded(call: Call) -> tuple[Entry, Run]:
     """A run from a file gets an entry with no id."""
     name = call.options.run
-    if name == "":
-        raise XtraceError("RUN is empty")
-    if name is None or not os.path.exists(call.path(name)):
-        entry = call.history.find(name)
+    if not name or not os.path.exists(call.path(name)):
+        entry = find_recorded(call)
         return entry, call.history.load(entry)
-    try:
-        with open(call.path(name), "rb") as file:
-            run = read_run(file)
-    except XtraceError as error:
-        raise XtraceError(f"{name} is not a usable --trace file: {error}") from None
+    run = load_trace(call.path(name))
     context = run.context
     times = (run.started_ns, run.ended_ns)
     return Entry("", context.action.argv, context.cwd, context.roots.workspace, run.returncode, *times, Result()), run

@@ -52,7 +52,7 @@ class Action:
         self.argv = _texts("argv", argv)
         if not self.argv:
             raise XtraceError("argv is empty: it must name a program")
-        self.cwd = _absolute("." if cwd is None else _text("cwd", cwd))
+        self.cwd = _absolute("." if cwd is None else path_text("cwd", cwd))
         self.env = dict(os.environ) if env is None else _environment(env)
         self.inputs = _texts("inputs", inputs)
         self.outputs = _texts("outputs", outputs)
@@ -64,7 +64,7 @@ class Action:
         return f"Action({list(self.argv)!r}, cwd={self.cwd!r})"
 
 
-def _text(what: str, value: PathLike) -> str:
+def path_text(what: str, value: PathLike) -> str:
     try:
         text = value if type(value) is str else os.fsdecode(value)
         if not text.isascii():
@@ -81,7 +81,7 @@ def _text(what: str, value: PathLike) -> str:
 def _texts(what: str, values: Iterable[PathLike]) -> tuple[str, ...]:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise XtraceError(f"{what} takes a list, not the single {type(values).__name__} {values!r}")
-    return tuple([_text(what, value) for value in values])
+    return tuple([path_text(what, value) for value in values])
 
 
 def _absolute(folder: str) -> str:
@@ -96,7 +96,9 @@ def _absolute(folder: str) -> str:
 def _environment(env: Mapping[str, str]) -> dict[str, str]:
     if not isinstance(env, Mapping):
         raise XtraceError(f"env takes a mapping of names to values, not {type(env).__name__}")
-    checked = {_text("a variable's name", name): _text(f"the variable {name!r}", value) for name, value in env.items()}
+    checked = {
+        path_text("a variable's name", name): path_text(f"the variable {name!r}", value) for name, value in env.items()
+    }
     for name in checked:
         if "=" in name:
             raise XtraceError(f"a variable's name cannot hold '=', as {name!r} does")
@@ -109,4 +111,4 @@ def _roots(roots: Mapping[str, PathLike]) -> dict[str, str]:
     for name in roots:
         if not (isinstance(name, str) and ROOT_NAME.fullmatch(name)):
             raise XtraceError(f"a root's name is made of letters, digits and underscores, which {name!r} is not")
-    return {name: _text(f"the root {name}", folder) for name, folder in roots.items()}
+    return {name: path_text(f"the root {name}", folder) for name, folder in roots.items()}

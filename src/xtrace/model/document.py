@@ -1,6 +1,7 @@
 """Reading versioned JSON that may have passed through an editor or another program."""
 
 import json
+import re
 from typing import Any, TypeVar
 
 from xtrace.model.errors import XtraceError
@@ -8,6 +9,7 @@ from xtrace.model.shape import is_text, is_whole_number
 
 T = TypeVar("T")
 
+_OPENING = re.compile(rb'\{\s*"format": "(xtrace-[a-z-]{1,40})"')
 _TYPE_NAMES = {str: "a string", int: "a whole number", bool: "true or false", list: "a list", dict: "an object"}
 
 
@@ -25,6 +27,12 @@ def parse_json(data: bytes | str) -> object:
         raise XtraceError("the JSON is nested too deeply") from None
     except ValueError as error:
         raise XtraceError(f"not valid JSON: {error if data.strip() else 'it is empty'}") from None
+
+
+def refuse_other_format(head: bytes, name: str) -> None:
+    """A trace is no JSON as a whole, and no other file is line by line, so parsing would hide the mix-up."""
+    if (found := _OPENING.match(head)) and (other := found[1].decode()) != name:
+        raise XtraceError(f"it is an {other} file, where an {name} file is needed")
 
 
 def check_format(document: object, name: str, version: int) -> None:

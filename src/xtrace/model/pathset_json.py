@@ -6,7 +6,7 @@ from enum import StrEnum
 from json.encoder import encode_basestring_ascii as quote
 from typing import BinaryIO, TypeVar
 
-from xtrace.model.document import check_format, field, list_field, optional_field, parse_json
+from xtrace.model.document import check_format, field, list_field, optional_field, parse_json, refuse_other_format
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Entry, Kind, Output, OutputKind, Pathset
 from xtrace.model.roots import ROOT_NAME
@@ -37,6 +37,7 @@ def read_pathset(file: BinaryIO) -> Pathset:
         data += chunk
         if len(data) > SIZE_LIMIT:
             raise XtraceError(f"a pathset may be at most {SIZE_LIMIT >> 30} GiB")
+    refuse_other_format(bytes(data[:100]), FORMAT)
     document = parse_json(bytes(data))
     check_format(document, FORMAT, VERSION)
     field(document, "entries", list)
