@@ -149,3 +149,18 @@ def test_a_workspace_in_shared_memory_is_looked_up_as_the_command_sees_it(cached
         assert cached("echo *", cwd=folder) == ("miss", "*\n")
         Path(folder, "hidden").touch()
         assert cached("echo *", cwd=folder) == ("hit", "*\n")
+
+
+def test_fingerprint_and_import_key_a_command_as_the_sandbox_does(workspace, tmp_path):
+    workspace.write("xtrace.toml", 'sandbox = true\ninputs = ["in"]')
+    workspace.write("in", "text")
+    pathset, result, command = tmp_path / "p", tmp_path / "r", ("--", "sh", "-c", f"cat in; {PEEK}")
+    workspace.xtrace("--pathset", pathset, *command)
+    workspace.xtrace("import", pathset, *command)
+    workspace.xtrace("--cache", "--result", result, *command)
+    stored = json.loads(result.read_text())
+    assert stored["candidates"] == 1
+
+    workspace.write("maybe", "hidden")
+    printed = json.loads(workspace.xtrace("fingerprint", "--pathset", pathset, *command).stdout)
+    assert (printed["weak"], printed["strong"]) == (stored["weak"], stored["strong"])

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from xtrace.cli.call import Call
 from xtrace.cli.destination import Streams
+from xtrace.cli.keying import KEYED_SETTINGS, as_looked_up
 from xtrace.cli.options import add_setting_flags
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Pathset
@@ -19,7 +20,7 @@ DESCRIPTOR_NAME = re.compile(r"-|/dev/stdin|/(?:dev|proc/self)/fd/(\d+)")
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--pathset", metavar="FILE", help="also give the strong fingerprint of this pathset")
-    add_setting_flags(parser, ("inputs", "outputs", "ignore", "roots", "pass-env", "no-server"))
+    add_setting_flags(parser, (*KEYED_SETTINGS, "no-server"))
 
 
 def before(call: Call) -> Finish | AskPrivately:
@@ -30,7 +31,7 @@ def before(call: Call) -> Finish | AskPrivately:
     if name is not None and not call.private and not os.path.isfile(_locate(call, name)):
         return AskPrivately()  # Reading a pipe may block.
     # Our own descriptors are not those that the executor will give the command.
-    context = replace(call.context(), descriptors=())
+    context = as_looked_up(call, replace(call.context(), descriptors=()))
     weak = weak_fingerprint(context)
     fields = {"format": "xtrace-fingerprint", "version": 1, "weak": weak}
     if name is not None:

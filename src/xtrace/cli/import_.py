@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from xtrace.cli import caches
 from xtrace.cli.call import Call
 from xtrace.cli.caller_environment import caller_environment
+from xtrace.cli.keying import KEYED_SETTINGS, as_looked_up
 from xtrace.cli.options import add_setting_flags
 from xtrace.export.candidate_json import read_candidate
 from xtrace.model.action import Action
@@ -20,7 +21,7 @@ from xtrace.record.context import Context
 def add_arguments(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s [OPTIONS] FILE [-- CMD...]"
     parser.add_argument("file", metavar="FILE", help="from `xtrace export --format json` or --pathset; - for stdin")
-    add_setting_flags(parser, ("inputs", "outputs", "ignore", "roots", "pass-env", "remote"))
+    add_setting_flags(parser, (*KEYED_SETTINGS, "remote"))
 
 
 def main(call: Call) -> int:
@@ -33,7 +34,7 @@ def main(call: Call) -> int:
         context = _context_of(call, action)
     else:
         raise XtraceError(f"{call.options.file} names no command; add it: xtrace import FILE -- CMD...")
-    caches.open_cache(call.settings).add_pathset(context, pathset)
+    caches.open_cache(call.settings).add_pathset(as_looked_up(call, context), pathset)
     return 0
 
 

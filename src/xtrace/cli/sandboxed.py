@@ -11,6 +11,7 @@ from xtrace.cli.failure import FAILED, describe
 from xtrace.cli.reports import Reports
 from xtrace.cli.run import Completion, finish_run, look_up, recorded_run
 from xtrace.model.errors import XtraceError
+from xtrace.record.context import Context
 from xtrace.record.run import Run
 from xtrace.sandbox.bubblewrap import find_bubblewrap
 from xtrace.sandbox.enclosure import Enclosure
@@ -30,12 +31,8 @@ def launch_inside(call: Call, reports: Reports, launch: Launch, complete: Comple
     """Replay a hit, or else turn `launch` into one that starts the command in the sandbox."""
     settings = call.settings
     find_bubblewrap(call.request.env)
-    image = Catalog(settings.dir).find(settings.image) if settings.image else None
     with ExitStack() as unless_launched:
-        with _setting_up():
-            folder = _new_folder(call)
-            unless_launched.callback(call.later, lambda: _clean_up(folder))
-            enclosure = Enclosure.prepare(folder, call.context(), image, settings.keep_env)
+        folder, enclosure = _enclose(call, call.context(), unless_launched)
         caches = settings.cache and not call.request.in_build
         if caches and isinstance(hit := look_up(call, enclosure.context, reports, launch, complete), Finish):
             enclosure.bring_out()
@@ -68,6 +65,22 @@ def finish_inside(call: Call, reports: Reports, complete: Completion) -> tuple[R
         enclosure.bring_out()
     finish.returncode = run.returncode  # bubblewrap hides death by a signal.
     return enclosure.afterwards(run), finish
+
+
+def context_inside(call: Call, outer: Context) -> Context:
+    """What a lookup in the sandbox would use. It lasts until the reply."""
+    with ExitStack() as done:
+        return _enclose(call, outer, done)[1].context
+
+
+def _enclose(call: Call, outer: Context, removal: ExitStack) -> tuple[str, Enclosure]:
+    """Closing `removal` has the folder removed after the reply."""
+    settings = call.settings
+    image = Catalog(settings.dir).find(settings.image) if settings.image else None
+    with _setting_up():
+        folder = _new_folder(call)
+        removal.callback(call.later, lambda: _clean_up(folder))
+        return folder, Enclosure.prepare(folder, outer, image, settings.keep_env)
 
 
 @contextmanager
