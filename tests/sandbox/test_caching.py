@@ -164,3 +164,11 @@ def test_fingerprint_and_import_key_a_command_as_the_sandbox_does(workspace, tmp
     workspace.write("maybe", "hidden")
     printed = json.loads(workspace.xtrace("fingerprint", "--pathset", pathset, *command).stdout)
     assert (printed["weak"], printed["strong"]) == (stored["weak"], stored["strong"])
+
+
+@pytest.mark.parametrize("flag", ["--sandbox", "--no-cache"])
+def test_a_build_that_is_not_divided_counts_as_one_step(workspace, flag):
+    done = workspace.xtrace("build", "--prime", flag, "--result", "-", "--", "true")
+    assert json.loads(done.stdout)["steps"] == {"total": 1, "hit": 0, "primed": 0}
+    assert "nothing is primed" in done.stderr
+    workspace.xtrace("show")

@@ -40,7 +40,7 @@ def before(call: Call) -> Reply:
     reply = run.before(call, tally.of_hit)
     if isinstance(reply, Launch):
         reply.steps = call.settings.cache and reply.log_descriptor is None
-        if reply.steps and (call.options.prime or call.has_flag("--executor")):
+        if call.options.prime or call.has_flag("--executor"):
             _prime(call, reply)
     return tally.announce(reply) if isinstance(reply, Finish) else reply
 
@@ -53,9 +53,11 @@ def after(call: Call) -> Reply:
         return _answer(call, call.request.step, board)
     if board:
         board.post_end()
-    if not call.settings.cache or call.settings.sandboxed:
-        return run.after(call)
     reports, tally = Reports(call), Tally(call, board)
+    if not call.settings.cache:
+        return run.record_and_finish(call, tally.of_whole)[1] if call.options.result else run.after(call)
+    if call.settings.sandboxed:
+        return tally.announce(run.record_and_finish(call, tally.of_whole)[1])
     try:
         trace = run.traced(call)
         recorded = record(trace, call.context(), call.request.spool)
@@ -73,7 +75,9 @@ def _turn_on_cache(call: Call) -> None:
 def _prime(call: Call, launch: Launch) -> None:
     from xtrace.cli.priming import start_primer
 
-    if board := start_primer(call):
+    if not launch.steps:
+        call.warn("nothing is primed, since steps are not cached in the sandbox or with --no-cache")
+    elif board := start_primer(call):
         launch.state = board.folder + _AFTER_BOARD + launch.state
 
 
@@ -109,6 +113,10 @@ class Tally:
         except StoreError:
             total = 0
         return self._counted(entry, Counts(total or 1, total or 1))
+
+    def of_whole(self, entry: Entry) -> Entry:
+        """For a command that ran with its steps unwatched."""
+        return self._counted(entry, Counts(1, 0))
 
     def of_run(self, entry: Entry, trace: Trace, recorded: Run) -> Entry:
         build = BuildRecord.of_summaries(trace.steps or (), self._call.surroundings.roots)
