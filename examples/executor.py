@@ -6,7 +6,6 @@
 It keeps commands whose outputs are all regular files, and that print nothing.
 """
 
-import pickle
 import shutil
 import sys
 import tempfile
@@ -19,7 +18,7 @@ def execute(action: xtrace.Action, cache: Path) -> tuple[str, int]:
     """Returns "hit" or "miss", and the exit status."""
     weak = xtrace.weak_fingerprint(action)
     for file in (cache / "pathsets" / weak).glob("*"):
-        pathset = pickle.loads(file.read_bytes())
+        pathset = xtrace.Pathset.from_json(file.read_text())
         result = cache / "results" / xtrace.strong_fingerprint(weak, pathset, action)
         if result.is_dir():
             for number, output in enumerate(pathset.outputs):
@@ -47,7 +46,7 @@ def keep(weak: str, run: xtrace.Run, action: xtrace.Action, cache: Path) -> None
     for number, output in enumerate(run.pathset.outputs):
         shutil.copy(locate(output.path, action), unfinished / str(number))
     unfinished.rename(cache / "results" / strong)
-    (cache / "pathsets" / weak / strong).write_bytes(pickle.dumps(run.pathset))
+    (cache / "pathsets" / weak / strong).write_text(run.pathset.to_json())
 
 
 def locate(path: str, action: xtrace.Action) -> str:

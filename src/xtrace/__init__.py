@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from xtrace.lookup.cache import Cache as Cache
     from xtrace.lookup.fingerprints import strong_fingerprint as strong_fingerprint
     from xtrace.lookup.fingerprints import weak_fingerprint as weak_fingerprint
+    from xtrace.lookup.outcomes import Hit as Hit
+    from xtrace.lookup.outcomes import Miss as Miss
     from xtrace.model.action import Action as Action
     from xtrace.model.errors import XtraceError as XtraceError
     from xtrace.model.pathset import Pathset as Pathset
@@ -24,6 +26,8 @@ _EXPORTS = {
     "Action": "xtrace.model.action",
     "Cache": "xtrace.lookup.cache",
     "Graph": "xtrace.graph.api",
+    "Hit": "xtrace.lookup.outcomes",
+    "Miss": "xtrace.lookup.outcomes",
     "OutputFile": "xtrace.graph.output_file",
     "Pathset": "xtrace.model.pathset",
     "Remote": "xtrace.store.address",

@@ -84,3 +84,16 @@ def test_an_endless_file_is_refused(monkeypatch):
     monkeypatch.setattr(pathset_json, "SIZE_LIMIT", 1 << 20)
     with open("/dev/zero", "rb") as endless, pytest.raises(XtraceError, match="at most"):
         read_pathset(endless)
+
+
+@given(entries, outputs, st.booleans())
+@settings(max_examples=20)
+def test_the_public_methods_keep_every_name(entries, outputs, located):
+    pathset = Pathset(entries, outputs, located)
+    assert Pathset.from_json(pathset.to_json()) == Pathset.from_json(pathset.to_json().encode("utf-16")) == pathset
+
+
+@pytest.mark.parametrize("text", [EXAMPLE, None, "", "\ud800"])
+def test_from_json_refuses_all_but_a_pathsets_text(text):
+    with pytest.raises(XtraceError):
+        Pathset.from_json(text)
