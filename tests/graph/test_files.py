@@ -215,3 +215,21 @@ def test_a_file_that_an_ordinary_user_may_not_read(user_workspace):
     for mode, expected in ("644", "aa\n"), ("000", "refused\n"), ("644", "aa\n"):
         user_workspace.sh(f"test -e f || printf a >f; chmod {mode} f")
         assert user_workspace.run(user_workspace.programs / "python", "-c", program).stdout == expected
+
+
+def test_bad_arguments_are_xtraces_own_errors(graph, here):
+    here.write("f", "a")
+    for folder in (None, "", "a\0"):
+        with pytest.raises(xtrace.XtraceError, match="the store's folder"):
+            xtrace.Graph(folder)
+    for encoding in ("nope", "hex", 5):
+        with pytest.raises(xtrace.XtraceError, match="no encoding"):
+            graph.read_text("f", encoding)
+    with graph, pytest.raises(xtrace.XtraceError, match="no order"):
+        graph.run({"cat", "f"})
+    with graph, pytest.raises(xtrace.XtraceError, match="without values"):
+        graph.run(["true"], pass_env=["TOKEN=secret"])
+
+
+def test_a_commands_folder_may_be_none_as_in_subprocess(graph, revise):
+    assert revise(graph.task(lambda: graph.run(["true"], cwd=None).returncode))[0] == 0

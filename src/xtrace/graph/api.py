@@ -20,7 +20,7 @@ from xtrace.graph.surroundings import Surroundings
 from xtrace.graph.task import LEVELS, Modifiers, Task, names
 from xtrace.graph.text import decode_text
 from xtrace.graph.watch import watching
-from xtrace.model.action import Action, PathLike
+from xtrace.model.action import Action, PathLike, store_folder
 from xtrace.model.errors import XtraceError, python_warning
 from xtrace.store.address import Remote
 from xtrace.store.local import DEFAULT_SIZE_LIMIT
@@ -44,7 +44,7 @@ class Graph(Landmark):
         size_limit: int = DEFAULT_SIZE_LIMIT,
         warn: Callable[[str], None] = python_warning,
     ) -> None:
-        self._folder = os.path.abspath(folder)
+        self._folder = store_folder(folder)
         self._store = open_store(self._folder, size_limit=size_limit, remotes=remotes, warn=warn)
         self._roots, self._warn = roots or {}, warn
         self._tasks: dict[str, Task[..., Any]] = {}
@@ -126,7 +126,7 @@ class Graph(Landmark):
         self,
         argv: Sequence[PathLike],
         *,
-        cwd: PathLike = ".",
+        cwd: PathLike | None = None,
         env: Mapping[str, str] | None = None,
         ignore: Iterable[PathLike] = (),
         pass_env: Iterable[str] = (),
@@ -134,6 +134,7 @@ class Graph(Landmark):
     ) -> "subprocess.CompletedProcess[bytes]":
         """Run a command, traced and cached. What it reads become the task's edges, and what it leaves its outputs."""
         around = self._open_revision("graph.run").around
+        cwd = "." if cwd is None else cwd
         with attention.unwatched() as tasks:
             action = Action(argv, cwd=cwd, env=env, roots=around.roots.folders, ignore=ignore, pass_env=pass_env)
             outcome = run_cached(action, around.cache, around.files.memo)

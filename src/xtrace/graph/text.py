@@ -20,6 +20,8 @@ def decode_text(path: str, data: bytes, encoding: str | None) -> str:
         text = io.TextIOWrapper(io.BytesIO(data), chosen).read()
     except UnicodeError as error:
         raise XtraceError(f"{path!r} is not in {chosen} ({error}); give read_text its encoding") from None
+    except (LookupError, TypeError):
+        raise XtraceError(f"{encoding!r} is no encoding of text") from None
     if not encoding and "\0" in text:
         raise XtraceError(f"{path!r} holds NUL characters, as UTF-16 does; give read_text its encoding")
     return text

@@ -49,6 +49,8 @@ class Action:
         ignore: Iterable[PathLike] = (),
         pass_env: Iterable[str] = (),
     ) -> None:
+        if isinstance(argv, set | frozenset):
+            raise XtraceError("argv takes a list, since a set has no order")
         self.argv = _texts("argv", argv)
         if not self.argv:
             raise XtraceError("argv is empty: it must name a program")
@@ -59,6 +61,8 @@ class Action:
         self.roots = _roots({} if roots is None else roots)
         self.ignore = _texts("ignore", ignore)
         self.pass_env = _texts("pass_env", pass_env)
+        if "=" in "".join(self.pass_env):
+            raise XtraceError("pass_env takes the names of variables, without values")
 
     def __repr__(self) -> str:
         return f"Action({list(self.argv)!r}, cwd={self.cwd!r})"
@@ -76,6 +80,12 @@ def path_text(what: str, value: PathLike) -> str:
     if "\0" in text:
         raise XtraceError(f"{what} holds a NUL character")
     return text
+
+
+def store_folder(folder: PathLike) -> str:
+    if not (text := path_text("the store's folder", folder)):
+        raise XtraceError("the name of the store's folder is empty")
+    return os.path.normpath(_absolute(text))
 
 
 def _texts(what: str, values: Iterable[PathLike]) -> tuple[str, ...]:

@@ -5,11 +5,10 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from xtrace.model.roots import WORKSPACE
+from xtrace.model.roots import ROOT_NAME, WORKSPACE
 from xtrace.record.rules import parse_rules
 
 SIZE = re.compile(r"(\d{1,19}(?:\.\d{1,9})?) *(?:([kmgt])(i?))?b?", re.IGNORECASE)
-ROOT_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 SWITCH_WORDS = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
 
 
