@@ -1,5 +1,6 @@
 """The manual agrees with the tables."""
 
+import json
 import re
 
 import pytest
@@ -31,3 +32,16 @@ def test_each_setting_has_a_row_with_its_flags():
 def test_the_example_file_is_accepted(workspace):
     workspace.write("xtrace.toml", re.search(r"```toml\n(.*?)```", SETTINGS, re.DOTALL)[1])
     assert workspace.xtrace("--", "true").stderr == ""
+
+
+def test_each_printed_field_is_documented(workspace):
+    page = (PROJECT / "docs/formats.md").read_text()
+    rows = re.findall(r"^\| `([a-z -]+)` \| `(xtrace-[a-z-]+)` \|(.*)", page, re.MULTILINE)
+    assert len(rows) == 7
+    workspace.xtrace("--cache", "--result", "result", "--", "true")
+    of_a_run = {*json.loads((workspace.root / "result").read_text()), "argv", "cwd", "started_ns", "ended_ns"}
+    for command, name, text in rows:
+        tail = ["--", "true"] if command == "fingerprint" else []
+        printed = json.loads(workspace.xtrace(*command.split(), *tail).stdout)
+        assert (printed.pop("format"), printed.pop("version")) == (name, 1)
+        assert set(printed) <= {*re.findall(r"`(\w+)`", text), *(of_a_run if name == "xtrace-show" else ())}
