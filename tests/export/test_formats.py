@@ -150,6 +150,13 @@ def test_an_imported_pathset_is_a_candidate_in_another_checkout(workspace, tmp_p
     assert result_of(other, *command(other.root))["candidates"] == 1
 
 
+def test_an_import_is_keyed_with_the_allowlist(workspace):
+    workspace.write("xtrace.toml", '[[allow]]\npaths = ["elsewhere"]')
+    workspace.xtrace("--", "true")
+    workspace.xtrace("import", "-", input=export(workspace, "json"))
+    assert result_of(workspace, "true")["candidates"] == 1
+
+
 def test_a_plain_pathset_is_imported_with_its_command(project):
     project.xtrace("--pathset", "../p.json", "--", *COMPILE)
     assert "names no command" in project.xtrace("import", "../p.json", check=False).stderr

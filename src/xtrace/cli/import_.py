@@ -4,6 +4,7 @@ import os
 import sys
 from argparse import ArgumentParser
 from contextlib import nullcontext
+from dataclasses import replace
 
 from xtrace.cli import caches
 from xtrace.cli.call import Call
@@ -56,4 +57,4 @@ def _context_of(call: Call, action: Action) -> Context:
     cwd = os.path.realpath(action.cwd)
     if cwd != call.cwd and "PWD" in action.env:
         action.env["PWD"] = cwd
-    return Context(action, cwd, Roots(call.surroundings.roots), call.request.umask, rules=call.settings.rule)
+    return replace(replace(call, command=action.argv).context(), action=action, cwd=cwd, descriptors=())
