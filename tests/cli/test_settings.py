@@ -155,3 +155,9 @@ def test_a_command_may_change_the_settings_and_the_workspace(workspace):
     done = workspace.xtrace("--pathset", "-", "--", "sh", "-c", script, cwd=workspace.root / "sub")
     assert "${ROOT}/sub/in" in done.stdout
     assert done.stderr == ""
+
+
+@pytest.mark.parametrize("key", ["rule", "allow"])
+def test_a_bad_row_is_named_once(workspace, key):
+    workspace.write("xtrace.toml", f"[[{key}]]\nnonsense = 1")
+    assert f"xtrace.toml: {key} 1: " in workspace.xtrace("--", "true", check=False).stderr

@@ -108,3 +108,8 @@ def test_a_file_of_the_wrong_kind_is_called_so(workspace):
         "explain t": "t is a file; this needs an id",
     }.items():
         assert complaint in workspace.xtrace(*words.split(), check=False).stderr
+
+
+def test_a_build_without_steps_is_not_told_to_be_a_build(workspace):
+    workspace.xtrace("build", "--", "true")
+    assert "this build has no steps" in workspace.xtrace("show", "--steps", check=False).stderr

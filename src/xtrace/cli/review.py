@@ -47,6 +47,8 @@ class Review:
         if options.steps and options.step is not None:
             raise XtraceError("--steps and --step do not go together")
         try:
+            if asked and not self.build and self.entry.result.steps:
+                raise XtraceError("this build has no steps: it started no program that was looked up by itself")
             if asked and not self.build:
                 raise XtraceError("this run has no steps; they are the programs that `xtrace build -- CMD` starts")
             return bool(self.build)

@@ -35,7 +35,10 @@ class Given(NamedTuple):
             shown = "" if self.setting.kind in hidden else f", not {self.value!r:.80}"
             raise XtraceError(f"{self.place} must be {self.setting.kind.expected}{shown}") from None
         except XtraceError as error:
-            raise XtraceError(f"{self.place}: {error}") from None
+            # A table's own message may begin with its key, as in "rule 2: ...".
+            key = self.setting.key
+            place = self.place.removesuffix(f": {key}") if str(error).startswith(f"{key} ") else self.place
+            raise XtraceError(f"{place}: {error}") from None
 
 
 def load_settings(
