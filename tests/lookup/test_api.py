@@ -280,3 +280,18 @@ def test_a_root_inside_another_relocates_only_with_it(project):
     project.execute(project.sh("cat build/f", roots={"BUILD": "build"}))
     project.write("build/f", "b")
     assert not project.cache.lookup(project.sh("cat build/f", roots={"BUILD": "other"}))
+
+
+def test_bad_arguments_are_xtraces_own_errors(project, tmp_path):
+    action = project.sh("true")
+    for call in (
+        lambda: xtrace.Cache(""),
+        lambda: xtrace.Cache(tmp_path, size_limit="5GB"),
+        lambda: xtrace.Cache(tmp_path, warn=None),
+        lambda: xtrace.Cache(tmp_path, remotes=[tmp_path]),
+        lambda: project.cache.lookup(["true"]),
+        lambda: project.cache.store(action, project.cache.lookup(action)),
+        lambda: xtrace.strong_fingerprint(xtrace.weak_fingerprint(action), {}, action),
+    ):
+        with pytest.raises(xtrace.XtraceError):
+            call()

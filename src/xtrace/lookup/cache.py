@@ -1,6 +1,5 @@
 """The cache: two-phase lookup, replay and storing."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,7 @@ from xtrace.lookup.shelf import Shelf
 from xtrace.lookup.table import SharedTable
 from xtrace.lookup.verify import differences
 from xtrace.lookup.weak import Key, context_of, make_key
-from xtrace.model.action import Action, PathLike
+from xtrace.model.action import Action, PathLike, store_folder
 from xtrace.model.errors import XtraceError, python_warning
 from xtrace.model.pathset import Pathset
 from xtrace.record.context import Context
@@ -52,7 +51,7 @@ class Cache:
         policy: Policy = DEFAULT_POLICY,
         store: Store | None = None,
     ) -> None:
-        folder = os.path.abspath(folder)
+        folder = store_folder(folder)
         self._shelf = Shelf(store or open_store(folder, size_limit=size_limit, remotes=remotes, warn=warn), warn)
         self._policy, self._warn = policy, warn
         table = SharedTable(f"{folder}/memo")
@@ -85,6 +84,8 @@ class Cache:
 
     def store(self, action: Action | Context, run: Run, state: str | None = None) -> Stored:
         """Keep a run, if it can be replayed. `state` is its miss's, for when another Cache did the lookup."""
+        if not isinstance(run, Run):
+            raise XtraceError(f"expected the Run that xtrace.trace gives, not {type(run).__name__}")
         context = run.context if action is run.context.action else context_of(action)
         if _command(context) != _command(run.context):
             raise XtraceError("this run is not a run of this action: their arguments, folders or variables differ")

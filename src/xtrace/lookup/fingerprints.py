@@ -32,6 +32,8 @@ def strong_fingerprint(weak: Digest, pathset: Pathset, action: Action | Context 
     For an action that is the disk as it is now. For a run it is the disk as the run found it, and an XtraceError if
     that can no longer be told.
     """
+    if not (isinstance(weak, str) and isinstance(pathset, Pathset)):
+        raise XtraceError("strong_fingerprint takes a weak fingerprint, an xtrace.Pathset, and an action or a run")
     disk = RewoundDisk(action, _memo, Originals({}, {})) if isinstance(action, Run) else Disk(context_of(action), _memo)
     facts = Facts.LOCATION if pathset.located or _names_a_root(disk.context) else Facts.NONE
     try:

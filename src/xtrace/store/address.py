@@ -75,6 +75,8 @@ class Remote:
 
 def _split(url: str) -> SplitResult:
     """No message repeats the URL: in a malformed one there is no telling where the password is."""
+    if not isinstance(url, str):
+        raise XtraceError(f"a remote takes a URL, not {type(url).__name__}")
     scheme, separator, rest = url.strip().partition("://")
     if not separator or scheme.lower() not in SCHEMES:
         raise XtraceError(f"a remote's URL must begin with one of {', '.join(name + '://' for name in SCHEMES)}")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from xtrace.model.action import PathLike
 from xtrace.model.digest import Blob, Digest
+from xtrace.model.errors import XtraceError
 from xtrace.store.local import DEFAULT_SIZE_LIMIT, LocalStore
 from xtrace.store.protocol import Opener, Record, Store
 
@@ -25,14 +26,18 @@ def open_store(
     remotes: Iterable["Remote | str"] = (),
     warn: Callable[[str], None] = warnings.warn,
 ) -> Store:
+    if not (isinstance(size_limit, int | float) and size_limit >= 0):
+        raise XtraceError(f"size_limit takes a number of bytes, not {size_limit!r}")
+    if not callable(warn):
+        raise XtraceError("warn takes a function of one message")
     local = LocalStore(folder, size_limit)
-    if not (given := [remotes] if isinstance(remotes, str) else list(remotes)):
+    if not (given := list(remotes) if isinstance(remotes, Iterable) and not isinstance(remotes, str) else [remotes]):
         return local
 
     from xtrace.store.address import Remote
     from xtrace.store.remote.link import Link
 
-    addresses = dict.fromkeys(Remote(remote) if isinstance(remote, str) else remote for remote in given)
+    addresses = dict.fromkeys(remote if isinstance(remote, Remote) else Remote(remote) for remote in given)
     return TieredStore(RemoteStore(local, [Link(address, local, warn) for address in addresses]))
 
 
