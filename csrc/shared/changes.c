@@ -103,10 +103,19 @@ void enter_change(struct subject *subject, struct call *call) {
         call->pending = log_change(subject, event, target, row->source ? &source : NULL, text);
 }
 
+/* The umask is not traced, since the toolchain sets it all the time just to read it. */
+static uint32_t mode_if_created(struct subject *subject, uint32_t asked, const struct file_state *before, int fd) {
+    struct stat status;
+    if (before->mode) return S_ISREG(before->mode) ? asked & ~subject_umask(subject) : asked;
+    return subject_stat(subject, (struct name){fd, ""}, false, &status) ? asked : status.st_mode & 07777;
+}
+
 void exit_change(struct subject *subject, struct call *call, long result) {
     if (!call->pending) return;
     const struct file_state *before = (const struct file_state *)(call->pending + 1);
     bool merely_opened = call->pending->op == OP_WRITE && before->mode;
     if (!failed(result) && !merely_opened) log_advance_epoch(subject->log);
+    if (!failed(result) && call->pending->flags & EVENT_CREATE)
+        call->pending->mode = mode_if_created(subject, call->pending->mode, before, (int)result);
     log_resolve(call->pending, error_of(result) > EHWPOISON ? EINTR : error_of(result));
 }

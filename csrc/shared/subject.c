@@ -6,6 +6,7 @@
 
 #define SMALLEST_PAGE 4096
 #define BUCKET_SIZE 8
+#define UMASK_LINE_END 256 /* Only the process's name comes before it. */
 
 static long read_memory(struct subject *subject, uint64_t address, void *out, size_t size) {
     struct iovec local = {out, size}, remote = {(void *)address, size};
@@ -109,6 +110,22 @@ char *subject_descriptor_path(struct subject *subject, int fd) {
         if (!failed(size)) return subject_keep(subject, (size_t)size - 1);
     }
     return descriptor_path(subject, subject->tid, fd);
+}
+
+/* umask(2) can only read by writing, which would race with other threads. */
+uint32_t subject_umask(struct subject *subject) {
+    char path[48], *text = subject->scratch;
+    put_text(subject->tid ? put_process(path, subject->tid) : put_text(path, "/proc/thread-self"), "/status");
+    long fd = sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+    long size = failed(fd) ? fd : sys(SYS_read, fd, text, UMASK_LINE_END);
+    if (!failed(fd)) sys(SYS_close, fd);
+    text[failed(size) ? 0 : size] = 0;
+    const char *digit = NULL;
+    while (*text && !digit) digit = after_prefix(text++, "\nUmask:\t");
+    if (!digit) subject_incomplete(subject, "the umask of a process cannot be read", "");
+    uint32_t mask = 0;
+    while (digit && *digit >= '0') mask = mask * 8 + (uint32_t)(*digit++ - '0');
+    return mask;
 }
 
 /* Three tables, each eight times the last, so that a process pays only for as many pages as it has lookups. */

@@ -48,6 +48,9 @@ long subject_stat(struct subject *subject, struct name name, bool nofollow, stru
 char *subject_descriptor_path(struct subject *subject, int fd);
 char *own_descriptor_path(struct subject *subject, int fd);
 
+/* Marks the trace incomplete if it fails. */
+uint32_t subject_umask(struct subject *subject);
+
 /* Whether this was logged lately. From now on it counts as logged. */
 bool subject_repeats(struct subject *subject, uint64_t hash);
 

@@ -100,7 +100,7 @@ def test_effects(box):
         "in_place": True,
         "mode_set": False,
         "times_set": False,
-        "created_mode": 0o666,
+        "created_mode": 0o644,
         "mode_seen": None,
         "appended": False,
     }

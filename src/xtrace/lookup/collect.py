@@ -105,7 +105,7 @@ class Collector:
     def _with_mode(self, stored: StoredOutput, effect: Effect) -> StoredOutput:
         if not effect.in_place:
             return stored
-        created_mode = S_IMODE(0o666 if effect.created_mode is None else effect.created_mode) & ~self._run.context.umask
+        created_mode = 0o666 & ~self._run.context.umask if effect.created_mode is None else effect.created_mode
         inherited = not effect.mode_set and stored.path in self._run.before
         return stored._replace(
             mode=created_mode if inherited else stored.mode,

@@ -154,7 +154,7 @@ class Changes:
         change = Change(process, in_place=not node.own and not flags & Flag.EXCLUSIVE, created_mode=created_mode)
         if node.mode and node.change:
             change = replace(node.change, merely_opened=False)
-        self._resolver.put(node, node.mode or S_IFREG | (created_mode or 0) & ~self._context.umask, "", change)
+        self._resolver.put(node, node.mode or S_IFREG | (created_mode or 0), "", change)
 
     def _create(self, process: int, node: Node, op: str, mode: int, link: str) -> None:
         self._notes.look(process, node, Look.MISS, op)

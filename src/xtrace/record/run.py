@@ -40,7 +40,7 @@ class Effect(NamedTuple):
     mode_set: bool = False
     times_set: bool = False
     created_mode: int | None = None
-    """For a file written in place: the mode, before the umask, that it gets if it is not there."""
+    """For a file written in place: the mode that it gets if it is not there."""
     mode_seen: int | None = None
     """For a file written in place and then looked at: the permission bits that it had once it was opened."""
     appended: bool = False

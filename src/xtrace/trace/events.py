@@ -100,7 +100,7 @@ class Event(NamedTuple):
     flags: int = 0
     mode: int = 0
     """With `device` and `inode`: the file that a successful READ, STAT, EXEC or descriptor event reached.
-    For a WRITE with CREATE: the mode asked for."""
+    For a WRITE with CREATE: the mode that a new file got or would have got, after the umask."""
     device: int = 0
     inode: int = 0
     text: str = ""

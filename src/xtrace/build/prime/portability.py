@@ -101,20 +101,20 @@ def _check_permissions(twin: Twin, trace: Trace, run: Run) -> None:
         state = run.before.get(path) if kind is Kind.READ and not is_system_path(path) else None
         if state and S_IMODE(state.mode) != usual_mode(bool(state.mode & S_IXUSR), umask):
             raise Wasted(f"the permissions of {path} cannot be sent")
-    given = _modes_given(trace, umask)
+    given = _modes_given(trace)
     for output in run.pathset.outputs:
         path = run.context.roots.absolute(output.path)
         if path in given and (state := read_state(twin.view.locate(path))) and S_IMODE(state.mode) != given[path]:
             raise Wasted(f"the permissions of {output.path} cannot be fetched")
 
 
-def _modes_given(trace: Trace, umask: int) -> dict[str, int]:
+def _modes_given(trace: Trace) -> dict[str, int]:
     modes: dict[str, int] = {}
     for event in trace.changes:
         if not event.target or event.error:
             continue
         if event.op == Op.WRITE and event.flags & Flag.CREATE and not event.target.before:
-            modes[event.target.real] = S_IMODE(event.mode) & ~umask
+            modes[event.target.real] = S_IMODE(event.mode)
         elif event.op == Op.CHMOD:
             modes[event.target.real] = _UNKNOWN_MODE
         elif event.source:
