@@ -168,6 +168,8 @@ class Planner:
                 yield "is empty, so that the command may write into it and keep its mode and links"
         elif output.path in candidate.paths_read and (present.st_nlink > 1 or not _is_plainly_ours(step, present)):
             yield "has links, an owner or attributes that the command may carry over"
+        elif output.path in candidate.paths_read and is_held_open(step.path, count_readers=False):
+            yield "is open for writing, and the command may move it to where later writes must arrive"
 
     def _overwriting_problems(self, step: Step, present: os.stat_result) -> Iterator[str]:
         """The command would write into this file, whereas a replay puts a new one in its place."""
