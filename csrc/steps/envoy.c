@@ -1,4 +1,5 @@
 /* A short-lived fork of the supervisor that asks the server about one step. If anything fails, the step just runs. */
+#include <linux/kcmp.h>
 #include <stdio.h>
 #include <sys/sendfile.h>
 #include <sys/sysmacros.h>
@@ -21,6 +22,22 @@ static bool add_list(struct message *request, char tag, pid_t pid, const char *n
     const char *list = read_process_file(pid, name, &size);
     for (size_t at = 0; at < size; at += strlen(list + at) + 1) add_field(request, tag, list + at);
     return list;
+}
+
+static bool appends(pid_t pid, const char *fdinfo) {
+    size_t size;
+    const char *flags = strstr(read_process_file(pid, fdinfo, &size) ?: "", "\nflags:");
+    return flags && strtol(flags + strlen("\nflags:"), NULL, 8) & O_APPEND;
+}
+
+/* After `>log 2>log` the streams write over each other, which one joined stream cannot replay. */
+static bool has_two_offsets_in_one_file(pid_t pid) {
+    struct subject subject = {.pid = pid, .tid = pid, .scratch = (char[PATH_MAX]){0}};
+    struct stat out, err;
+    return sys(SYS_kcmp, pid, pid, KCMP_FILE, STDOUT_FILENO, STDERR_FILENO) > 0 &&
+           !subject_stat(&subject, (struct name){STDOUT_FILENO, ""}, false, &out) && S_ISREG(out.st_mode) &&
+           !subject_stat(&subject, (struct name){STDERR_FILENO, ""}, false, &err) && out.st_dev == err.st_dev &&
+           out.st_ino == err.st_ino && !(appends(pid, "fdinfo/1") && appends(pid, "fdinfo/2"));
 }
 
 static bool describe_step(struct message *request, const struct step *step, const char *program) {
@@ -83,7 +100,7 @@ enum verdict ask_before_step(struct log *log, struct message request, const stru
         [VERDICT_HIT] = "hit",
     };
     struct message reply = {0};
-    if (!describe_step(&request, step, program)) return VERDICT_NO_STEP;
+    if (has_two_offsets_in_one_file(step->leader) || !describe_step(&request, step, program)) return VERDICT_NO_STEP;
     if (!ask_about_step(&request, &reply)) {
         /* A server that died halfway through a hit has changed files that no event tells of. */
         log_incomplete(log, step->leader, "the server did not answer about ", program);

@@ -112,6 +112,19 @@ def test_pipes_and_redirections(builder, line):
         assert done.steps["hit"] == (0 if ">out 2>&1" in line else hits)
 
 
+def test_a_further_descriptor_is_not_always_a_copy_of_stdout(builder):
+    script(builder, "gen", "echo status >&3")
+    for line in ("./gen 3>&1", "./gen 3>&2", "./gen 3>log"):
+        builder.same_as_plain(line)
+    assert builder.same_as_plain("./gen 3>&1").steps["hit"] == 1
+
+
+def test_two_openings_of_one_file_are_not_one_stream(builder):
+    script(builder, "gen", "echo overwritten; echo b >&2")
+    for line, hits in [(">log 2>&1", 0), (">log 2>log", 0), (">log 2>>log", 0), (">>log 2>>log", 1)]:
+        assert builder.same_as_plain(f"./gen {line}", clean="rm -f log").steps["hit"] == hits
+
+
 def test_a_parent_reads_what_a_step_writes_into_a_file_that_it_holds_open(builder):
     script(builder, "gen", "echo new >out")
     for _ in range(2):
@@ -232,6 +245,14 @@ def test_the_jobserver_reaches_a_sub_make(builder):
     builder.workspace.write("inner", "all: a b\n" + waits.format("a", "b") + waits.format("b", "a"))
     builder.workspace.write("Makefile", "all:\n\t@$(MAKE) -s -f inner\n")
     assert builder.build("make", "-j2", timeout=60).stderr == ""
+
+
+def test_a_recipes_pipe_is_not_taken_for_the_jobserver(builder):
+    """make names its descriptors to every recipe, and hands them only to some."""
+    script(builder, "gen", "read x <&3; echo $x")
+    for word in ("one", "two"):
+        line = f"echo {word} | MAKEFLAGS='-j2 --jobserver-auth=3,4' ./gen 3<&0 </dev/null"
+        builder.same_as_plain(line)
 
 
 @pytest.mark.parametrize("wrapper", ["xtrace --", "xtrace --cache --", "xtrace build --"])

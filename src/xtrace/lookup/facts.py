@@ -4,7 +4,7 @@ No trace shows `isatty` or what `fstat` said, so what a command could learn of i
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import IntFlag
 from stat import S_IFCHR, S_IFMT, S_ISCHR, S_ISDIR, S_ISFIFO, S_ISREG
@@ -13,9 +13,9 @@ from typing import NamedTuple
 from xtrace.lookup.environment import volatile_environment
 from xtrace.model.action import Descriptor
 from xtrace.model.digest import digest_bytes
+from xtrace.record.channels import jobserver_numbers
 from xtrace.record.context import Context
 
-_JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(\d+),(\d+)")
 _PARALLEL = re.compile(r"(?:^| )(?:-j(?!1\b)|--jobserver-)")
 _NULL_DEVICE = 0x103
 
@@ -57,9 +57,9 @@ def has_joined_output(context: Context) -> bool:
     return len(places) == 2 and places[0] == places[1]
 
 
-def other_descriptors(descriptors: Iterable[Descriptor], make_flags: str) -> list[str]:
+def other_descriptors(descriptors: Sequence[Descriptor], make_flags: str) -> list[str]:
     """The numbers beside the standard streams and the jobserver."""
-    jobserver = {int(number) for pair in _JOBSERVER.findall(make_flags) for number in pair}
+    jobserver = jobserver_numbers(descriptors, make_flags)
     return list(map(str, sorted({descriptor.number for descriptor in descriptors} - {0, 1, 2} - jobserver)))
 
 
@@ -81,7 +81,15 @@ def _descriptors(context: Context) -> str:
     # A path that starts at an inherited folder is recorded by its full name, which holds only for that folder.
     folders = [f"{d.number}={d.device}:{d.inode}" for d in context.descriptors if S_ISDIR(d.mode)]
     empty = [f"{d.number}=null" for d in context.descriptors if d.number > 2 and _is_null(d)]
-    return " ".join([_stdin(stdin, make_flags), *other_descriptors(context.descriptors, make_flags), *folders, *empty])
+    others = other_descriptors(context.descriptors, make_flags)
+    copies = _copies_of_streams(context.descriptors) if others and "step" in context.salt else []
+    return " ".join([_stdin(stdin, make_flags), *others, *folders, *empty, *copies])
+
+
+def _copies_of_streams(descriptors: Sequence[Descriptor]) -> list[str]:
+    """A step's output is overheard by file, so what it writes to a copy of stdout is stored as printed."""
+    streams = {(d.device, d.inode): d.number for d in descriptors if d.number in (1, 2) and not _is_null(d)}
+    return [f"{d.number}>&{n}" for d in descriptors if d.number > 2 and (n := streams.get((d.device, d.inode)))]
 
 
 def _is_null(descriptor: Descriptor) -> bool:

@@ -3,10 +3,11 @@
 import errno
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from stat import S_IFIFO, S_IFSOCK, S_ISCHR, S_ISREG
 
+from xtrace.model.action import Descriptor
 from xtrace.record.notes import Notes
 from xtrace.record.rules import Trait
 from xtrace.record.tree import Node
@@ -23,6 +24,17 @@ def is_absent_socket(event: Event) -> bool:
     return event.text == "connect" and event.path.startswith("/") and event.error in (errno.ENOENT, errno.ENOTDIR)
 
 
+def jobserver_numbers(descriptors: Iterable[Descriptor], flags: str) -> set[int]:
+    """make leaves its flags set for commands to which it does not hand the jobserver, and they reuse its numbers."""
+    pairs = [(int(reading), int(writing)) for reading, writing, path in _JOBSERVER.findall(flags) if not path]
+    if not pairs:
+        return set()
+    files = {each.number: (each.device, each.inode) for each in descriptors if not S_ISREG(each.mode)}
+    no_jobserver = {None, *map(files.get, range(3))}
+    ends = (pair for pair in pairs if files.get(pair[0]) == files.get(pair[1]))
+    return {number for pair in ends for number in pair if files.get(number) not in no_jobserver}
+
+
 class Channels:
     def __init__(self, trace: Trace, env: Mapping[str, str], notes: Notes) -> None:
         self._trace, self._notes = trace, notes
@@ -30,9 +42,9 @@ class Channels:
         is_unseen = trace.steps or any(each.terminal and each.number for each in trace.descriptors)
         self.sole_stream = 0 if is_unseen else trace.sole_stream
         self.left_stdin_alone = trace.left_stdin_alone
-        jobservers = _JOBSERVER.findall(f"{env.get('MAKEFLAGS', '')} {env.get('CARGO_MAKEFLAGS', '')}")
-        self.jobserver_paths = {os.path.realpath(path) for _, _, path in jobservers if path}
-        jobserver = {number for *numbers, _ in jobservers for number in numbers}
+        flags = f"{env.get('MAKEFLAGS', '')} {env.get('CARGO_MAKEFLAGS', '')}"
+        self.jobserver_paths = {os.path.realpath(path) for _, _, path in _JOBSERVER.findall(flags) if path}
+        jobserver = jobserver_numbers(trace.descriptors, flags)
         self._inherited: dict[tuple[int, int], set[int]] = {}
         self._null: tuple[int, int] | None = None
         self._is_under_make = "MAKEFLAGS" in env
@@ -40,11 +52,9 @@ class Channels:
         """It used /dev/null, perhaps through an inherited descriptor that would be something else another time."""
         for descriptor in trace.descriptors:
             is_null = S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
-            # make leaves its flags set for commands to which it does not hand the jobserver.
-            is_jobserver = str(descriptor.number) in jobserver and not S_ISREG(descriptor.mode)
             if is_null and descriptor.number not in (1, 2):
                 self._null = descriptor.device, descriptor.inode
-            if not is_null and not is_jobserver:
+            if not is_null and descriptor.number not in jobserver:
                 self._inherited.setdefault((descriptor.device, descriptor.inode), set()).add(descriptor.number)
 
     def apply(self, event: Event) -> None:
