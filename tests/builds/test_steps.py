@@ -226,6 +226,34 @@ def test_a_parent_keeps_the_mode_that_was_seen_before_a_step_changed_it(builder,
     assert builder.same_as_plain(line, clean="chmod +x f", parent_misses=False).stdout == "executable\n"
 
 
+@pytest.mark.parametrize("body", ["mv a b", "chmod +x a"])
+@pytest.mark.parametrize("prelude", [":", "cp -p old a", "mv old a"])
+def test_a_parent_keeps_the_time_that_a_step_left_alone(builder, prelude, body):
+    script(builder, "gen", f"{body} # a old")
+    workspace, name = builder.workspace, body[-1]
+    outcomes = []
+    # The step runs, then hits in a parent that misses, and then that parent hits.
+    for number, seconds in [(1, 1000), (1, 1000), (2, 1000), (2, 1000), (2, 2000)]:
+        workspace.sh(f"rm -f a b; echo x >old; touch -d @{seconds} old; [ '{prelude}' != : ] || cp -p old a")
+        outcomes.append(builder.build("sh", "-c", f"{prelude}; ./gen a; : {number}").outcome)
+        assert (workspace.root / name).stat().st_mtime == seconds
+    assert outcomes[1:4] == ["hit", "miss", "hit"]
+
+
+def test_a_parent_depends_on_the_time_of_each_file_that_had_a_name(builder):
+    script(builder, "gen", "stat -c %Y a")
+    for seconds in (1000, 2000):
+        reset = f"echo a >a; echo b >b; touch -d @1 a; touch -d @{seconds} b"
+        builder.same_as_plain("./gen; mv b a; ./gen; :", clean=reset, parent_misses=False)
+
+
+def test_a_parent_keeps_what_was_made_after_a_running_step_removed_it(builder):
+    script(builder, "gen", "rm -f out; echo removed; sleep .3")
+    line = "./gen | { read word; echo made >out; }"
+    for clean in ("echo old >out", "echo old >out", "rm out"):
+        builder.same_as_plain(line, clean=clean, parent_misses=False)
+
+
 def test_a_replaced_program_misses(builder):
     for word in ("one", "two"):
         builder.workspace.write("p.c", f'int puts(const char *); int main(void) {{ return puts("{word}") < 0; }}')

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from stat import S_IFDIR, S_IFLNK, S_IFREG, S_ISLNK
 from typing import BinaryIO
@@ -20,7 +20,7 @@ from xtrace.lookup.facts import Facts, other_descriptors
 from xtrace.lookup.outcomes import Hit, Miss, Report
 from xtrace.lookup.result import StoredOutput
 from xtrace.model.action import Action
-from xtrace.model.pathset import Kind, Output, OutputKind, Pathset
+from xtrace.model.pathset import Kind, OutputKind, Pathset
 from xtrace.record.context import Context
 from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run
@@ -98,13 +98,19 @@ class StepCache:
         except StoreError:
             return  # They would only have been listed and counted.
 
-    def _traces_of_run(self, run: Run) -> Traces:
-        outputs = [self._left(output, run.before, run.effects[output.path]) for output in run.pathset.outputs]
+    def _traces_of_run(self, run: Run) -> Traces | None:
+        """None if others have filled a place that it emptied. Only the events tell that the step came first."""
+        old = {path: state for path, _ in run.pathset.outputs if (state := run.before.get(path))}
+        old_names = {(state.inode, state.mtime_ns): path for path, state in old.items()}
+        outputs = []
+        for path, kind in run.pathset.outputs:
+            now = self._state(path)
+            if now and kind == OutputKind.DELETED:
+                return None
+            mode, link = (now.mode, now.link) if now else (0, "")
+            origin = old_names.get((now.inode, now.mtime_ns), "") if now else ""
+            outputs.append(Left(path, kind, old.get(path), mode, link, run.effects[path], origin))
         return Traces(outputs, run.temporaries, run.knows_location, run.sees_streams)
-
-    def _left(self, output: Output, before: Mapping[str, State], effect: Effect) -> Left:
-        now = None if output.kind == OutputKind.DELETED else self._state(output.path)
-        return Left(*output, before.get(output.path), now.mode if now else 0, now.link if now else "", effect)
 
     def _state(self, rooted: str) -> State | None:
         return read_state(self._build.roots.absolute(rooted))
@@ -155,4 +161,4 @@ def _replayed(output: StoredOutput, before: State | None) -> Left:
     effect = Effect(in_place, not output.keeps_mode, bool(output.times), output.created_mode, output.mode_seen)
     permissions = before.mode & 0o7777 if before and output.keeps_mode else output.mode
     mode = _FILE_TYPES[output.kind] | permissions if output.kind in _FILE_TYPES else 0
-    return Left(output.path, output.kind, before, mode, output.link if S_ISLNK(mode) else "", effect)
+    return Left(output.path, output.kind, before, mode, output.link if S_ISLNK(mode) else "", effect, output.times_from)

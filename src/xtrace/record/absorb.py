@@ -10,6 +10,7 @@ from xtrace.model.pathset import Kind
 from xtrace.model.roots import Roots
 from xtrace.record.notes import Look, Notes
 from xtrace.record.resolver import Resolver
+from xtrace.record.run import Effect
 from xtrace.record.summary import Left, decode_traces, entries_line, parse_group
 from xtrace.record.tree import Change, Node, Tree
 from xtrace.trace.events import Event, Op, Operand
@@ -68,10 +69,15 @@ class Absorber:
                 keeps_times = stamped or (kind == Kind.READ and path in moved)
                 if self._pin(event.process, self._node(path), kind, keeps_times):
                     self._pinned[group].add(path)
+        for node in timed:  # A place that is pinned already may hold another file by now.
+            if node.change and node.change.origin:
+                node.change.origin.pins |= Look.PROBE | Look.STAMP
         if timed:
             self._notes.timed_steps.append((event.process, [self._node(left.path) for left in traces.outputs], timed))
+        dated = {left.path for left in traces.outputs if left.times_from and self._fix_time(left.times_from)}
         for left in traces.outputs:
-            self._leave(event.process, self._node(left.path), left)
+            effect = left.effect._replace(times_set=True) if left.path in dated else left.effect
+            self._leave(event.process, self._node(left.path), left, effect)
         for node in map(self._node, traces.temporaries):
             if not node.own and not node.mode:
                 self._resolver.put(node, 0, "", Change(event.process))
@@ -93,8 +99,20 @@ class Absorber:
                 node.change.origin.pins |= pins
         return not node.own
 
-    def _leave(self, process: int, node: Node, left: Left) -> None:
-        effect, old = left.effect, node.change
+    def _fix_time(self, rooted: str) -> bool:
+        """For a file whose mtime an output has inherited. True if a hit would find that same time.
+
+        A replayed step leaves a new inode, by which the enclosing run could not tell where the time came from.
+        """
+        node = self._node(rooted)
+        origin = (node.change.origin if node.change else None) if node.own else node
+        if origin and origin.found and not S_ISDIR(origin.found_mode):
+            origin.pins |= Look.PROBE | Look.STAMP
+            return True
+        return bool(node.change and node.change.times_set)
+
+    def _leave(self, process: int, node: Node, left: Left, effect: Effect) -> None:
+        old = node.change
         self._notes.accesses.add(process, "write" if left.mode else "delete", node.path)
         if S_ISDIR(node.mode) and S_ISDIR(left.mode):
             change = old or Change(process, in_place=True)

@@ -24,6 +24,8 @@ class Left(NamedTuple):
     """With the type bits. 0 if it was deleted."""
     link: str
     effect: Effect
+    times_from: str
+    """The path at which the step found it, if it still has the mtime that it had there."""
 
 
 class Traces(NamedTuple):
@@ -63,7 +65,7 @@ def entries_line(summary: str) -> str:
 def decode_traces(summary: str) -> Traces:
     outputs, *rest = json.loads(summary.rpartition("\n")[2])
     left = [
-        Left(path, OutputKind(kind), before and State(*before), mode, link, Effect(*effect))
-        for path, kind, before, mode, link, effect in outputs
+        Left(path, OutputKind(kind), before and State(*before), mode, link, Effect(*effect), times_from)
+        for path, kind, before, mode, link, effect, times_from in outputs
     ]
     return Traces(left, *rest)
