@@ -161,6 +161,18 @@ def test_a_twin_that_is_refused_a_write_is_not_stored(project):
     assert (project.root / "lib/new").exists()
 
 
+def test_a_twin_that_looked_for_a_device_is_not_stored(project):
+    usual = {"console", "core", "fd", "full", "null", "ptmx", "pts", "random", "shm", "tty", "urandom", "zero"}
+    devices = sorted(name for name in os.listdir("/dev") if name not in usual and not name.startswith("std"))
+    if not devices:
+        pytest.skip("a view has all the devices of this machine")
+    project.workspace.write("step", f"#!/bin/sh\n. ./part\ntest -e /dev/{devices[0]} && echo found\ntrue\n", 0o755)
+    project.workspace.write("part", "")
+    project.build(line="./step")
+    project.workspace.write("part", ":")
+    assert project.primed(line="./step").stdout == "found\n"
+
+
 def test_a_twin_has_no_network(project):
     project.workspace.write("step", "#!/bin/bash\n. ./part\n", 0o755)
     project.workspace.write("part", ": >out")

@@ -22,6 +22,10 @@ ATTEMPTS = 5
 
 # A view or a worker may give these where the user's tree would not.
 _ERRORS_OF_CONFINEMENT = frozenset({errno.EACCES, errno.EBUSY, errno.EPERM, errno.EROFS, errno.EXDEV})
+# Entries under /dev are pinned as they are here, though a view or a worker shares only these with this machine.
+_COMMON_DEVICES = frozenset(
+    {"fd", "full", "null", "random", "shm", "stderr", "stdin", "stdout", "tty", "urandom", "zero"}
+)
 
 
 class Twin(NamedTuple):
@@ -99,6 +103,9 @@ def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:
             pass
         if not os.access(path, os.W_OK):
             raise Wasted(f"it wrote to {path}, which the real command could not")
+    for path, _, _ in run.pathset.entries:
+        if path.startswith("/dev/") and path.split("/")[2] not in _COMMON_DEVICES:
+            raise Wasted(f"it looked for {path}, and has other devices than the real command")
     if run.sees_streams:  # Only the toolchain is known not to look at owners.
         _check_owners(run)
     if twin.program and not _ran_the_steps_program(twin, trace):
