@@ -100,7 +100,8 @@ def test_sarif_follows_its_schema(workspace, awkward):
     assert places["random"] == ["file:///usr/bin/shuf"]
 
 
-def test_a_saved_trace_gives_the_same_findings(workspace, audit_command):
+def test_a_saved_trace_gives_the_same_findings(workspace, audit_command, monkeypatch):
+    monkeypatch.setenv("HOME", workspace.env["HOME"])  # A trace holds no variables.
     declared = ("-i", "a.c", "-i", "words", "-o", "*.o", "-o", "absent")
     script = "gcc -g -c a.c dated.c; : >words; shuf a.c >b; ls >/dev/null"
     live = audit_command(workspace, *declared, "--trace", "../trace", "--", "sh", "-c", script)[1]["findings"]

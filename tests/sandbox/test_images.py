@@ -124,6 +124,8 @@ def test_damaged_archives_are_refused_and_the_old_image_stays(workspace, tmp_pat
     before = images(workspace)
     layers = write_tar(tmp_path / "b.tar", member("manifest.json")).read_bytes()
     cases = [(b"", "no tar"), (b"text" * 200, "no tar"), (whole[:700], "damaged"), (whole[:1024], "ends too early")]
+    endless = write_tar(tmp_path / "c.tar", member("n" * (2 << 20))).read_bytes()
+    cases.append((endless, "a header has more than"))
     for content, cause in [*cases, (bytes(10240), "empty"), (layers, "docker export")]:
         done = workspace.xtrace("image", "import", "old", workspace.write("bad.tar", content), check=False)
         assert (done.returncode, cause in done.stderr) == (125, True), done.stderr

@@ -32,16 +32,20 @@ class _StrictHeader(tarfile.TarInfo):
     """tarfile takes a missing or damaged header for the end of the archive."""
 
     @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
+    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
         try:
-            header = super().frombuf(buf, encoding, errors)
+            return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
-            if buf == bytes(tarfile.BLOCKSIZE):
+            kind = type(error).__name__
+            if kind == "EOFHeaderError":
                 raise
-            raise tarfile.ReadError(str(error) if buf else "it ends too early") from None
-        if header.type in _EXTENDED_HEADERS and header.size > _EXTENDED_HEADER_LIMIT:
+            raise tarfile.ReadError("it ends too early" if kind == "EmptyHeaderError" else str(error)) from None
+
+    def _proc_member(self, archive: tarfile.TarFile) -> Any:
+        """tarfile's hook for subclasses. It comes before an extended header is read into memory."""
+        if self.type in _EXTENDED_HEADERS and self.size > _EXTENDED_HEADER_LIMIT:
             raise tarfile.ReadError(f"a header has more than {_EXTENDED_HEADER_LIMIT} bytes")
-        return header
+        return super()._proc_member(archive)  # type: ignore[misc]
 
 
 def unpack(file: io.BufferedReader, root: str, progress: Callable[[int], None]) -> None:
