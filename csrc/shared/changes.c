@@ -59,6 +59,8 @@ bool open_changes(int open_flags) {
     return open_flags & (O_WRONLY | O_RDWR | O_CREAT | O_TRUNC);
 }
 
+static uint64_t mode_before(const struct event *change) { return ((const struct file_state *)(change + 1))->mode; }
+
 void enter_open_for_writing(struct subject *subject, struct call *call) {
     int flags = call->open_flags;
     bool exclusive = flags & O_CREAT && flags & O_EXCL;
@@ -73,6 +75,10 @@ void enter_open_for_writing(struct subject *subject, struct call *call) {
     if ((flags & O_ACCMODE) != O_WRONLY) event.flags |= EVENT_READABLE;
     if ((flags & O_ACCMODE) == O_RDONLY) event.flags |= EVENT_READ_ONLY;
     call->pending = log_change(subject, event, target, NULL, "");
+    /* The umask is not traced, since the toolchain sets it all the time just to read it. Reading it takes a descriptor,
+     * and after the call there may be none left. */
+    if (call->pending && flags & O_CREAT && S_ISREG(mode_before(call->pending)))
+        call->pending->mode &= ~subject_umask(subject);
 }
 
 static uint16_t time_flags(struct subject *subject, const struct call *call) {
@@ -103,19 +109,13 @@ void enter_change(struct subject *subject, struct call *call) {
         call->pending = log_change(subject, event, target, row->source ? &source : NULL, text);
 }
 
-/* The umask is not traced, since the toolchain sets it all the time just to read it. */
-static uint32_t mode_if_created(struct subject *subject, uint32_t asked, const struct file_state *before, int fd) {
-    struct stat status;
-    if (before->mode) return S_ISREG(before->mode) ? asked & ~subject_umask(subject) : asked;
-    return subject_stat(subject, (struct name){fd, ""}, false, &status) ? asked : status.st_mode & 07777;
-}
-
 void exit_change(struct subject *subject, struct call *call, long result) {
     if (!call->pending) return;
-    const struct file_state *before = (const struct file_state *)(call->pending + 1);
-    bool merely_opened = call->pending->op == OP_WRITE && before->mode;
+    bool merely_opened = call->pending->op == OP_WRITE && mode_before(call->pending);
     if (!failed(result) && !merely_opened) log_advance_epoch(subject->log);
-    if (!failed(result) && call->pending->flags & EVENT_CREATE)
-        call->pending->mode = mode_if_created(subject, call->pending->mode, before, (int)result);
+    bool created = !failed(result) && !merely_opened && call->pending->flags & EVENT_CREATE;
+    struct stat status;
+    if (created && !subject_stat(subject, (struct name){(int)result, ""}, false, &status))
+        call->pending->mode = status.st_mode & 07777;
     log_resolve(call->pending, error_of(result) > EHWPOISON ? EINTR : error_of(result));
 }

@@ -61,8 +61,12 @@ void announce_report(struct session *session, const char *path) {
         .arguments = {(uint64_t)AT_FDCWD, (uint64_t)path, O_WRONLY | O_CREAT | O_TRUNC, 0666},
     };
     capture_enter(&subject, &call);
-    if (call.pending) call.pending->flags |= EVENT_FOR_LAUNCHER;
-    capture_exit(&subject, &call, 0);
+    if (!call.pending) return;
+    call.pending->flags |= EVENT_FOR_LAUNCHER;
+    /* Python has yet to make the file, so there is no descriptor to tell its mode. */
+    call.pending->mode &= ~subject_umask(&subject);
+    log_advance_epoch(&session->log);
+    log_resolve(call.pending, 0);
 }
 
 /* After `unshare --pid` alone, its numbers stand for other processes. */

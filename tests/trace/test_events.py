@@ -155,6 +155,17 @@ def test_a_descriptors_name_is_no_repeat(workspace, backend, folder):
     assert run.find(Op.STAT, files[0]).inode == os.stat(files[0]).st_ino
 
 
+def test_overwriting_a_file_with_the_last_descriptor(workspace, backend):
+    file = workspace.write("f", "old")
+    run = traced(workspace, backend, "sh", "-c", f"umask 027; ulimit -n 4; exec 3>{file}")
+    assert (run.find(Op.WRITE, file).mode, run.trace.incomplete) == (0o640, [])
+
+
+def test_the_mode_of_an_inner_xtraces_report(workspace, backend):
+    run = traced(workspace, backend, "sh", "-c", "umask 027; xtrace --result r -- true </dev/null")
+    assert run.find(Op.WRITE, workspace.root / "r").mode == 0o640
+
+
 def test_a_handle_on_a_process_counts_as_a_signal(workspace, backend):
     run = traced(workspace, backend, PYTHON, "-Sc", f"import os; os.pidfd_open({os.getpid()})")
     assert [event.inode for event in run.of(Op.SIGNAL)] == [os.getpid()]
