@@ -17,7 +17,7 @@ struct tap {
 #define TAP_COUNT ((LOG_FIRST_EVENT - LOG_TAPS_OFFSET) / sizeof(struct tap))
 
 static inline struct tap *tap_for(const struct log *log, uint64_t device, uint64_t inode) {
-    return (struct tap *)((char *)log->header + LOG_TAPS_OFFSET) + hash_word(device << 40, inode) % TAP_COUNT;
+    return (struct tap *)((char *)log->header + LOG_TAPS_OFFSET) + hash_word(device, inode) % TAP_COUNT;
 }
 
 /* `change` is 1 or -1. */

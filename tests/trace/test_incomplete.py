@@ -149,6 +149,13 @@ def test_a_proc_of_another_pid_namespace(workspace, unshare):
     assert "runs untraced" in done.stderr
 
 
+def test_a_signal_to_process_1_is_no_repeat_of_uname(workspace, unshare, backend):
+    """The two calls' numbers differ by 1 on x86-64. Process 1 is the launcher, in a namespace of its own."""
+    code = "import os; os.uname(); os.kill(1, 0)"
+    run = traced(workspace, backend, sys.executable, "-Sc", code, prefix=[*unshare, "--mount-proc"])
+    assert [event.inode for event in run.of(Op.SIGNAL)] == [1]
+
+
 def test_an_inner_xtrace_that_cannot_join(workspace, net):
     run = traced(workspace, net, "sh", "-c", f"ulimit -n 3; {STATIC_XTRACE} -- true", check=False)
     assert "an inner xtrace could not join this trace" in run.trace.incomplete
