@@ -13,6 +13,7 @@ static void note_interruption(struct supervisor *supervisor, struct task *task, 
 void note_delivery(struct supervisor *supervisor, struct task *task, int signal) {
     siginfo_t info;
     if (!signal_interrupts(signal) || ptrace(PTRACE_GETSIGINFO, task->tid, 0, &info)) return;
+    if (info.si_code == SI_USER && task->signalled_by && info.si_pid == task->signalled_by) return;
     bool from_terminal = info.si_code == SI_KERNEL && (signal == SIGINT || signal == SIGQUIT || signal == SIGHUP);
     if (from_terminal || info.si_code == SI_USER || info.si_code == SI_QUEUE || info.si_code == SI_TKILL)
         note_interruption(supervisor, task, find_task(info.si_pid));
@@ -22,20 +23,24 @@ struct kill {
     struct supervisor *supervisor;
     const struct task *sender;
     pid_t target;
+    int signal;
 };
 
-static void doom_if_targeted(struct task *task, void *context) {
+static void note_if_targeted(struct task *task, void *context) {
     const struct kill *call = context;
     if (task->pid != call->target && (call->target >= 0 || getpgid(task->pid) != -call->target)) return;
-    task->is_doomed = true;
+    task->is_doomed |= call->signal == SIGKILL;
+    task->signalled_by = call->sender->pid;
     note_interruption(call->supervisor, task, call->sender);
 }
 
-/* SIGKILL makes no stop on its way, so its sender is known only from the call. */
+/* SIGKILL makes no stop on its way, nor does a signal that is taken with sigwait or a signalfd. By the time of any
+ * other's stop, its sender may be gone. */
 void note_kill(struct supervisor *supervisor, const struct task *sender) {
-    if ((int)sender->call.arguments[1] != SIGKILL) return;
+    int signal = (int)sender->call.arguments[1];
+    if (!signal || !signal_interrupts(signal)) return;
     pid_t target = (pid_t)sender->call.arguments[0] ?: -getpgid(sender->pid);
-    each_task(doom_if_targeted, &(struct kill){supervisor, sender, target});
+    each_task(note_if_targeted, &(struct kill){supervisor, sender, target, signal});
 }
 
 void note_cause_of_death(struct supervisor *supervisor, struct task *task, int status) {

@@ -92,6 +92,7 @@ bool on_exec(struct supervisor *supervisor, struct task *task) {
     }
     task->in_call = task->is_exiting = false;
     task->injection.address = 0;
+    task->signalled_by = 0; /* A signal that is still pending must count for the step that begins here too. */
     task->program = next_program();
     if (log_has(supervisor->log, LOG_CLOSED)) return true;
 

@@ -7,10 +7,11 @@
 struct task {
     struct task *next;
     pid_t tid, pid;
-    uint32_t program; /* changes with each exec */
-    bool confined;    /* It has a seccomp filter of its own. */
-    bool in_call;     /* `call` waits for its result. */
-    bool is_doomed;   /* A traced process has sent it SIGKILL. */
+    uint32_t program;   /* changes with each exec */
+    bool confined;      /* It has a seccomp filter of its own. */
+    bool in_call;       /* `call` waits for its result. */
+    bool is_doomed;     /* A traced process has sent it SIGKILL. */
+    pid_t signalled_by; /* the last traced process to aim `kill` at it */
     struct call call;
     struct injection injection;
 

@@ -1,5 +1,7 @@
 """The supervisor's part in a build: holding steps, and playing a hit."""
 
+import sys
+
 from building import Builder
 
 
@@ -15,6 +17,17 @@ def test_a_step_whose_child_was_killed_by_another_is_not_stored(workspace):
     workspace.write("step", "#!/bin/sh\nsleep 60 & echo $!; wait\n", 0o755)
     done = Builder(workspace).build("sh", "-c", "./step | { read pid; kill -KILL $pid; }")
     assert [step.outcome for step in done.record().steps if step.program == "./step"] == ["uncacheable"]
+
+
+def test_a_step_that_waited_for_a_signal_from_another_is_not_stored(workspace):
+    code = """if True:
+        import os, signal
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        print(os.getpid(), flush=True)
+        signal.sigwait([signal.SIGTERM])"""
+    workspace.write("step", f"#!{sys.executable} -S\n{code}\n", 0o755)
+    done = Builder(workspace).build("sh", "-c", "./step | { read pid; kill -TERM $pid; }")
+    assert [step.reason.split(":")[0] for step in done.record().steps if step.program == "./step"] == ["interrupted"]
 
 
 def test_a_step_that_makes_a_sibling_is_not_stored(workspace, program):

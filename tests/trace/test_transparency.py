@@ -104,6 +104,18 @@ def test_a_signal_from_outside_marks_the_trace(workspace, net):
     assert not traced(workspace, net, "sh", "-c", 'trap "exit 0" USR1; kill -USR1 $$').trace.interrupted
 
 
+def test_a_signal_from_a_child_that_has_ended_is_the_commands_own(workspace, net):
+    code = """if True:
+        import os, signal
+        signal.signal(signal.SIGUSR1, print)
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+        os.system(f"kill -USR1 {os.getpid()}")
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])"""
+    run = traced(workspace, net, sys.executable, "-Sc", code)
+    assert run.done.stdout
+    assert not run.trace.interrupted
+
+
 def test_a_child_killed_from_outside_marks_the_trace(workspace, net):
     script = "sleep 60 & echo $! >pid; wait"
     killer = ["sh", "-c", '"$@" & until [ -s pid ]; do sleep .01; done; kill -KILL $(cat pid); wait', ""]
