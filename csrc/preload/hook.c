@@ -42,7 +42,7 @@ static bool log_call(struct frame *frame, struct call *call) {
     end_logging(scratch);
     if (!wants_result) return pass_on(frame, row);
 
-    frame->result = row->decoder == DECODE_EXEC ? exec_with_preload(call) : make_call(frame);
+    frame->result = call->is_runnable ? exec_with_preload(call) : make_call(frame);
     if ((scratch = begin_logging(&subject))) {
         capture_exit(&subject, call, frame->result);
         end_logging(scratch);

@@ -11,6 +11,7 @@ struct call {
     struct event file;     /* what a write goes to */
     int open_flags;
     uint32_t creation_mode;
+    bool is_runnable; /* what capture_exec said */
 };
 
 /* Before the call. True if capture_exit must follow with its result. */
@@ -22,7 +23,7 @@ bool call_confines(const struct call *call);
 
 void capture_new_view(struct subject *subject, const char *call_name);
 
-/* Logs what the kernel will look at to run this. False if the exec cannot succeed. */
+/* Logs what the kernel will look at to run this. False if it cannot run without an emulator. */
 bool capture_exec(struct subject *subject, struct name name, bool nofollow);
 
 /* `arguments` are NUL-terminated, one after another. */

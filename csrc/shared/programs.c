@@ -93,8 +93,9 @@ bool enter_exec(struct subject *subject, struct call *call) {
     struct name name = {descriptor_argument(call, call->row->fd),
                         subject_string(subject, argument(call, call->row->path))};
     if (!name.path || (!*name.path && !(argument(call, call->row->flags) & AT_EMPTY_PATH))) return false;
-    if (!capture_exec(subject, name, call_is_nofollow(call)) || subject->log->header->backend != BACKEND_PRELOAD)
-        return false;
+    call->is_runnable = capture_exec(subject, name, call_is_nofollow(call));
+    if (subject->log->header->backend != BACKEND_PRELOAD) return false;
+    /* Even a program whose loader is missing may start, if binfmt_misc hands it to an emulator. */
     struct event launch = {.op = OP_LAUNCH, .state = EVENT_PENDING, .pid = subject->pid};
     call->pending = log_append(subject->log, launch, &TEXT(name.path), 1);
     return true;

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import sys
+from pathlib import Path
 
 import pytest
 from support import need
@@ -154,6 +155,21 @@ def test_a_signal_to_process_1_is_no_repeat_of_uname(workspace, unshare, backend
     code = "import os; os.uname(); os.kill(1, 0)"
     run = traced(workspace, backend, sys.executable, "-Sc", code, prefix=[*unshare, "--mount-proc"])
     assert [event.inode for event in run.of(Op.SIGNAL)] == [1]
+
+
+def test_preload_names_a_program_that_runs_in_an_emulator(workspace, unshare):
+    """Its loader is missing, as that of a cross-compiled test is, but the kernel never looks for it."""
+    foreign = workspace.write("foreign.emulated", "", 0o755)
+    foreign.write_bytes(Path("/bin/true").read_bytes().replace(b"/ld-linux", b"/ld-other"))
+    # Before Linux 6.7 this mount is refused. Since then it makes a table for this user namespace alone.
+    script = 'mount -t binfmt_misc none table && echo :test:E::emulated::/bin/echo: >table/register && "$@"'
+    prefix = [*unshare, "--mount-proc", "sh", "-c", script, ""]
+    (workspace.root / "table").mkdir()
+    if workspace.run(*prefix, "true", check=False).returncode:
+        pytest.skip("a user namespace cannot have binary formats of its own here")
+    run = traced(workspace, "preload", "sh", "-c", "./foreign.emulated; :", prefix=prefix)
+    assert run.done.stdout == "./foreign.emulated\n"
+    assert run.trace.incomplete == ["the preload backend cannot enter ./foreign.emulated"]
 
 
 def test_an_inner_xtrace_that_cannot_join(workspace, net):
