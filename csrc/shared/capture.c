@@ -39,6 +39,10 @@ void capture_new_view(struct subject *subject, const char *call_name) {
 }
 
 static bool enter_new_view(struct subject *subject, const struct call *call) {
+    if (call->row->number == SYS_unshare) {
+        if (argument(call, call->row->flags) & CLONE_FS) log_set(subject->log, LOG_THREADS_APART);
+        return argument(call, call->row->flags) & NEW_VIEW_FLAGS;
+    }
     if (call->row->number != SYS_clone) return true;
     /* The child of a clone must not return through us, so this one cannot wait for the result. */
     if (argument(call, call->row->flags) & NEW_VIEW_FLAGS) capture_new_view(subject, call->row->name);

@@ -20,7 +20,8 @@ enum log_flag {
     /* Some process wrote to descriptor 1, or to 2. Copying either counts as both. */
     LOG_USED_STDOUT = 256,
     LOG_USED_STDERR = 512,
-    LOG_USED_STDIN = 1024, /* Some process read, copied or asked about descriptor 0. */
+    LOG_USED_STDIN = 1024,    /* Some process read, copied or asked about descriptor 0. */
+    LOG_THREADS_APART = 2048, /* Some thread may have a working directory of its own. */
 };
 
 struct log_header {

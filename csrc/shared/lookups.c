@@ -49,8 +49,10 @@ static bool may_name_descriptor(const char *path) {
 }
 
 static bool repeats(struct subject *subject, const struct event *event, struct name name) {
-    /* A descriptor's number may stand for another file each time. */
-    if ((name.fd != AT_FDCWD && *name.path != '/') || may_name_descriptor(name.path)) return false;
+    /* A descriptor's number may stand for another file each time, and the working directory may be each thread's own.
+     */
+    bool base_varies = name.fd != AT_FDCWD || log_has(subject->log, LOG_THREADS_APART);
+    if ((base_varies && *name.path != '/') || may_name_descriptor(name.path)) return false;
     uint64_t hash = __atomic_load_n(&subject->log->header->epoch, __ATOMIC_ACQUIRE);
     hash = hash_word(hash << 32 | (uint32_t)event->error, (uint64_t)event->op << 16 | event->flags);
     return subject_repeats(subject, hash_bytes(hash, name.path, strlen(name.path)));

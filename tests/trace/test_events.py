@@ -155,6 +155,25 @@ def test_a_descriptors_name_is_no_repeat(workspace, backend, folder):
     assert run.find(Op.STAT, files[0]).inode == os.stat(files[0]).st_ino
 
 
+def test_a_name_is_no_repeat_in_a_thread_with_a_folder_of_its_own(workspace, backend):
+    code = """if True:
+        import ctypes, os, threading
+        def read_elsewhere():
+            if ctypes.CDLL(None).unshare(0x200) == 0:  # CLONE_FS
+                os.chdir("d")
+                print(open("f").read())
+        thread = threading.Thread(target=read_elsewhere)
+        thread.start()
+        thread.join()
+        open("f")"""
+    files = {str(workspace.write(name, "text")) for name in ("f", "d/f")}
+    run = traced(workspace, backend, PYTHON, "-Sc", code)
+    if not run.done.stdout:
+        pytest.skip("unshare is refused here")
+    assert files <= run.paths()
+    assert run.trace.incomplete == []
+
+
 def test_overwriting_a_file_with_the_last_descriptor(workspace, backend):
     file = workspace.write("f", "old")
     run = traced(workspace, backend, "sh", "-c", f"umask 027; ulimit -n 4; exec 3>{file}")
