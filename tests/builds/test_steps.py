@@ -343,3 +343,15 @@ def test_the_closing_line_is_for_terminals(project):
     quiet = on_terminal("--quiet")
     assert "xtrace:" not in quiet
     assert "\x1b[" in quiet  # The colours of a replayed warning.
+
+
+@pytest.mark.parametrize("is_replayed", [False, True])
+def test_a_parent_knows_that_its_step_read_an_empty_stdin(builder, is_replayed):
+    """Under a parallel make the parent's key takes a pipe for /dev/null."""
+    script(builder, "gen", "cat")
+    script(builder, "outer", "env -i ./gen; :")
+    if is_replayed:
+        builder.same_as_plain("env -i ./gen </dev/null; :")
+    builder.same_as_plain("MAKEFLAGS=-j2 ./outer </dev/null; :")
+    assert builder.same_as_plain("MAKEFLAGS=-j2 ./outer </dev/null; :").ran() == []
+    builder.same_as_plain("echo data | MAKEFLAGS=-j2 ./outer")

@@ -86,7 +86,8 @@ class StepCache:
         if (miss := hit.try_restore()) is not None:
             return miss
         outputs = [_replayed(output, state) for output, state in zip(result.outputs, before, strict=True)]
-        traces = Traces(outputs, result.temporaries, Facts.LOCATION in result.facts, Facts.DESCRIPTORS in result.facts)
+        located, sees_streams = Facts.LOCATION in result.facts, Facts.DESCRIPTORS in result.facts
+        traces = Traces(outputs, result.temporaries, located, sees_streams, result.used_null)
         summary = self._summary(question, hit.report, hit.pathset, hit.pins, hit.duration_ns, traces)
         return Answer(Verdict.HIT, record=summary, stands_for_events=True, spool=hit.spool)
 
@@ -110,7 +111,7 @@ class StepCache:
             mode, link = (now.mode, now.link) if now else (0, "")
             origin = old_names.get((now.inode, now.mtime_ns), "") if now else ""
             outputs.append(Left(path, kind, old.get(path), mode, link, run.effects[path], origin))
-        return Traces(outputs, run.temporaries, run.knows_location, run.sees_streams)
+        return Traces(outputs, run.temporaries, run.knows_location, run.sees_streams, run.used_null)
 
     def _state(self, rooted: str) -> State | None:
         return read_state(self._build.roots.absolute(rooted))

@@ -54,7 +54,9 @@ class Collector:
             raise Refusal("output-changed", f"an output cannot be read back: {error}") from None
         self._check_hard_links(statuses)
         duration_ns = max(0, self._run.ended_ns - self._run.started_ns)
-        return Result(stored, tuple(self._run.temporaries), *self._spool(), Facts.NONE, duration_ns)
+        return Result(
+            stored, tuple(self._run.temporaries), *self._spool(), Facts.NONE, duration_ns, self._run.used_null
+        )
 
     def _where(self, rooted: str) -> str:
         context = self._run.context

@@ -57,6 +57,12 @@ def has_joined_output(context: Context) -> bool:
     return len(places) == 2 and places[0] == places[1]
 
 
+def takes_stdin_for_null(context: Context) -> bool:
+    """Is it keyed as /dev/null, though there may be something to read?"""
+    make_flags = context.action.env.get("MAKEFLAGS", "")
+    return any(_passes_for_null(d, make_flags) for d in context.descriptors if d.number == 0)
+
+
 def other_descriptors(descriptors: Sequence[Descriptor], make_flags: str) -> list[str]:
     """The numbers beside the standard streams and the jobserver."""
     jobserver = jobserver_numbers(descriptors, make_flags)
@@ -96,11 +102,15 @@ def _is_null(descriptor: Descriptor) -> bool:
     return S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
 
 
+def _passes_for_null(stdin: Descriptor, make_flags: str) -> bool:
+    """A parallel make gives its own stdin to one job at random, and an empty pipe to the others."""
+    return bool((stdin.terminal or S_ISFIFO(stdin.mode)) and _PARALLEL.search(make_flags))
+
+
 def _stdin(stdin: Descriptor | None, make_flags: str) -> str:
     if not stdin:
         return "closed"
-    # A parallel make gives its own stdin to one job at random, and an empty pipe to the others.
-    if (stdin.terminal or S_ISFIFO(stdin.mode)) and _PARALLEL.search(make_flags):
+    if _passes_for_null(stdin, make_flags):
         return ""
     if stdin.terminal:
         return "terminal"

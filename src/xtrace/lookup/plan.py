@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from stat import S_IMODE, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG, S_ISUID
 from typing import NamedTuple
 
+from xtrace.lookup.facts import takes_stdin_for_null
 from xtrace.lookup.holders import is_held_open
 from xtrace.lookup.identity import attribute_names
 from xtrace.lookup.outcomes import Found
@@ -61,6 +62,8 @@ class Planner:
 
     def steps(self) -> list[Step]:
         """In order of path, so a folder comes before its members. Raises an Obstruction."""
+        if self._found.result.used_null and takes_stdin_for_null(self._context):
+            raise Obstruction("the command used an empty stdin, and this one may hold data")
         try:
             for path in self._found.result.temporaries:
                 if os.path.lexists(self.where(path)):

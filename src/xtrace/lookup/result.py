@@ -47,6 +47,8 @@ class Result(NamedTuple):
     """Of stdout and of stderr. Unlike the spool, it does not depend on how the writes were split."""
     facts: Facts
     duration_ns: int
+    used_null: bool = False
+    """What the command did holds only while its stdin is truly empty."""
 
     @property
     def blobs(self) -> tuple[Blob, ...]:
@@ -61,7 +63,7 @@ def decode_result(data: bytes) -> Result:
     """Raises ValueError for data that is damaged or of another version."""
     _require(len(data) <= _SIZE_LIMIT)
     try:
-        name, version, outputs, temporaries, spool, printed, facts, duration = json.loads(data)
+        name, version, outputs, temporaries, spool, printed, facts, duration, *used_null = json.loads(data)
         _require((name, version) == ("xtrace-result", _VERSION))
         result = Result(
             tuple(map(_output, outputs)),
@@ -70,6 +72,7 @@ def decode_result(data: bytes) -> Result:
             _name(printed),
             Facts(_number(facts, Facts.UNKNOWN + 1)),
             _number(duration),
+            used_null == [True],
         )
     except (TypeError, RecursionError) as error:
         raise ValueError("a malformed result") from error

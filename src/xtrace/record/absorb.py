@@ -51,6 +51,7 @@ class Absorber:
     def __init__(self, tree: Tree, resolver: Resolver, notes: Notes, roots: Roots) -> None:
         self.located = False
         self.sees_streams = False
+        self.used_null = False
         self._tree, self._resolver, self._notes, self._roots = tree, resolver, notes, roots
         self._pinned: defaultdict[str, set[str]] = defaultdict(set)
         """By group. Most of a step's entries are those of many before it."""
@@ -59,6 +60,7 @@ class Absorber:
         traces = decode_traces(event.text)
         self.located |= traces.located
         self.sees_streams |= traces.sees_streams
+        self.used_null |= traces.used_null
         moved = {left.path for left in traces.outputs if not left.mode}
         timed: list[Node] = []
         for group, paths in json.loads(entries_line(event.text)).items():

@@ -57,6 +57,10 @@ class Channels:
             if not is_null and descriptor.number not in jobserver:
                 self._inherited.setdefault((descriptor.device, descriptor.inode), set()).add(descriptor.number)
 
+    @property
+    def inherits_null(self) -> bool:
+        return self._null is not None
+
     def apply(self, event: Event) -> None:
         process, notes = event.process, self._notes
         match event.op:

@@ -76,6 +76,7 @@ def record(
         temporaries=outcome.temporaries,
         sole_stream=channels.sole_stream,
         left_stdin_alone=channels.left_stdin_alone,
+        used_null=channels.used_null or (steps.used_null and channels.inherits_null),
     )
     tree.release()
     return run

@@ -75,6 +75,8 @@ class Run:
     sole_stream: int = 0
     """1 or 2, if all that it printed is known to be meant for that descriptor."""
     left_stdin_alone: bool = False
+    used_null: bool = False
+    """It read or copied a descriptor on /dev/null, which may have been an inherited one."""
 
     def __repr__(self) -> str:
         return (

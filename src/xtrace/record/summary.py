@@ -35,6 +35,7 @@ class Traces(NamedTuple):
     temporaries: Sequence[str]
     located: bool
     sees_streams: bool
+    used_null: bool
 
 
 def encode_entries(entries: Iterable[Entry]) -> str:
