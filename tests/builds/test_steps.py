@@ -355,3 +355,12 @@ def test_a_parent_knows_that_its_step_read_an_empty_stdin(builder, is_replayed):
     builder.same_as_plain("MAKEFLAGS=-j2 ./outer </dev/null; :")
     assert builder.same_as_plain("MAKEFLAGS=-j2 ./outer </dev/null; :").ran() == []
     builder.same_as_plain("echo data | MAKEFLAGS=-j2 ./outer")
+
+
+@pytest.mark.parametrize("other", ["./second", "mkdir -p o"])
+def test_a_parent_is_stored_when_others_use_a_running_steps_folder(builder, other):
+    script(builder, "first", "mkdir -p o; echo made; echo a >o/a; sleep .5")
+    script(builder, "second", "mkdir -p o; echo b >o/b")
+    line = f"./first | {{ read word; {other}; }}"
+    outcomes = [builder.same_as_plain(line, clean="rm -rf o", parent_misses=False).outcome for _ in range(2)]
+    assert outcomes == ["miss", "hit"]

@@ -100,13 +100,16 @@ class StepCache:
             return  # They would only have been listed and counted.
 
     def _traces_of_run(self, run: Run) -> Traces | None:
-        """None if others have filled a place that it emptied. Only the events tell that the step came first."""
+        """None if others may have built on what it did while it ran. Only the events tell that the step came first.
+
+        They may have filled a place that it emptied, or found a folder that it made, as each `mkdir -p` does.
+        """
         old = {path: state for path, _ in run.pathset.outputs if (state := run.before.get(path))}
         old_names = {(state.inode, state.mtime_ns): path for path, state in old.items()}
         outputs = []
         for path, kind in run.pathset.outputs:
             now = self._state(path)
-            if now and kind == OutputKind.DELETED:
+            if (now and kind == OutputKind.DELETED) or (kind == OutputKind.DIRECTORY and path not in old):
                 return None
             mode, link = (now.mode, now.link) if now else (0, "")
             origin = old_names.get((now.inode, now.mtime_ns), "") if now else ""
