@@ -9,6 +9,7 @@ from xtrace.record.programs import Program, Programs
 from xtrace.record.rules import Trait
 from xtrace.record.tree import Tree
 
+_SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _PATH_START = r"(?<![\w./}-])(?:-[BIL]|-isystem|-iquote|-idirafter)?"
 _PATH_END = r"""/?(?![^\0\s:,;'"])"""
 
@@ -18,6 +19,8 @@ def learned_location(tree: Tree, notes: Notes, programs: Programs, roots: Roots)
     told = {programs[process] for process, path in notes.told_places if roots.rooted(path) != path}
     if _came_from_above(tree, programs, roots) or any(_knows(p, p in told, roots) for p in programs.all):
         return True
+    if _shell_left_its_root(notes, programs, roots):
+        return True
     return any(_starts_above(program, roots) or _was_given_a_root_unasked(program, roots) for program in programs.all)
 
 
@@ -26,6 +29,24 @@ def _came_from_above(tree: Tree, programs: Programs, roots: Roots) -> bool:
     ancestors = {node for _, folder in roots.deepest_first for node in tree.at(folder).ancestors()}
     cwds = {program.process.cwd for program in programs.all}
     return any(node.pins & Look.LIST or node.path in cwds for node in ancestors if roots.rooted(node.path) == node.path)
+
+
+def _shell_left_its_root(notes: Notes, programs: Programs, roots: Roots) -> bool:
+    """For `cd ../lib` a shell works out the full path from its own, so the kernel never sees the `..`."""
+    folders = [f"{folder}/" for _, folder in reversed(roots.deepest_first)]
+    # Each program looks for some file in vain, but hardly beside a root.
+    beside = {(p, path) for p, path in notes.not_entered if _is_above(path.rpartition("/")[0], folders)}
+    for process, path in notes.entered | beside:
+        program = programs[process]
+        if program.name in _SHELLS:
+            root = next((folder for folder in folders if f"{program.process.cwd}/".startswith(folder)), "/")
+            if not f"{path}/".startswith(root):
+                return True
+    return False
+
+
+def _is_above(path: str, folders: list[str]) -> bool:
+    return any(folder.startswith(f"{path}/") for folder in folders)
 
 
 def _knows(program: Program, was_told: bool, roots: Roots) -> bool:

@@ -79,6 +79,8 @@ class Lookups:
         elif event.op == Op.STAT and event.path == self._processes[event.process].cwd:
             # Shells and compilers check $PWD in this way, and then have no need of getcwd.
             self._notes.told_places.add((event.process, event.path))
+        elif event.op == Op.PROBE and kind == S_IFDIR and not node.own:
+            self._notes.entered.add((event.process, event.path))
         elif event.op == Op.GET_XATTR and event.text and not event.text.startswith(_SYSTEM_ATTRIBUTES):
             self._notes.suspect("attributes", event.process, "read an extended attribute of {}", node.path)
         elif event.op == Op.GET_XATTR and not event.text and not node.own:
@@ -95,6 +97,8 @@ class Lookups:
         process, error = event.process, event.error
         if error == errno.ENOENT:
             look, agrees = Look.MISS, not node.mode
+            if event.op == Op.PROBE:
+                self._notes.not_entered.add((process, event.path))
         elif error == errno.EINVAL and event.op == Op.READLINK:
             look, agrees = Look.PROBE, bool(node.mode) and not node.link
         else:

@@ -68,6 +68,10 @@ class Notes:
         self.asked_host: set[int] = set()
         self.told_places: set[tuple[int, str]] = set()
         """Absolute paths that the kernel told a process, such as its working directory."""
+        self.entered: set[tuple[int, str]] = set()
+        """Paths that a process may have given to chdir, as it spelled them. The log does not tell that from access."""
+        self.not_entered: set[tuple[int, str]] = set()
+        """The same, where there was nothing."""
         self.suspicions: dict[Suspicion, None] = {}
 
     def look(self, process: int, node: Node, look: int, op: str = "") -> None:
