@@ -96,6 +96,7 @@ ROWS = {
     "copies-times": (is_stamped("f"), "gzip -c f", "sort f"),
     "script-times": (is_stamped("f"), "python3 -SB time.py", "python3 -SBc open('f')"),
     "perl-times": (is_stamped("f"), "perl -e open(F,f);-M(F)", "perl -MPOSIX -e open(F,f)"),
+    "pod-date": (is_stamped("f"), "pod2man f", "pod2text f"),
     "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
     "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
     "copies-folder-times": (is_stamped("link"), "stat -c %Y link", "test -L link"),
