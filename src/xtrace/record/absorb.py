@@ -120,6 +120,8 @@ class Absorber:
             change = old or Change(process, in_place=True)
             self._tree.mark(node, replace(change, mode_set=True, times_set=effect.times_set))
             return
+        if old and old.in_place and not effect.in_place:
+            self._notes.written_then_replaced.add(node)
         if old and old.in_place and old.mode_seen:
             node.pins |= Look.PROBE if node.found else Look.MISS
         change = Change(process, effect.in_place and not node.own, mode_set=effect.mode_set, times_set=effect.times_set)

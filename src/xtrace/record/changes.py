@@ -241,8 +241,10 @@ class Changes:
 
     def _settle_mode(self, process: int, node: Node, *, was_seen: bool) -> None:
         """A file written in place has its predecessor's mode. If that had an effect, the predecessor is an input."""
-        change = node.change
-        if change and change.in_place and (change.mode_seen or (was_seen and not change.mode_set)):
+        if not ((change := node.change) and change.in_place):
+            return
+        self._notes.written_then_replaced.add(node)
+        if change.mode_seen or (was_seen and not change.mode_set):
             self._notes.pin(process, node, Look.PROBE if node.found else Look.MISS)
 
     def _need_folder(self, process: int, node: Node) -> None:

@@ -61,6 +61,7 @@ class Notes:
         self.timed_steps: list[tuple[int, list[Node], list[Node]]] = []
         """For each step that used the times of the command's own files: its process, its outputs and those files."""
         self.written: defaultdict[int, list[Node]] = defaultdict(list)
+        self.written_then_replaced: set[Node] = set()
         self.redirected: defaultdict[int, set[int]] = defaultdict(set)
         """The inodes of files that a process read as its stdin, and so may not have opened itself."""
         self.set_times: set[int] = set()

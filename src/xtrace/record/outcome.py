@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from operator import itemgetter
-from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_IMODE, S_ISDIR
+from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_IMODE, S_ISDIR, S_ISREG
 
 from xtrace.model.pathset import Entry, Kind, Output, OutputKind
 from xtrace.model.roots import Roots
@@ -77,6 +77,9 @@ class Outcome:
         if change.in_place:
             mode_seen = S_IMODE(node.mode) if change.mode_seen else None
             effect = effect._replace(created_mode=change.created_mode, mode_seen=mode_seen, appended=change.appended)
+        elif S_ISREG(node.mode) and node in self._notes.written_then_replaced:
+            # The first write reaches the old file's other names and readers, which a replay must check for.
+            effect = effect._replace(in_place=True, mode_set=True)
         return self._shared_effects.setdefault(effect, effect)
 
     def _has_plain_attributes(self, node: Node) -> bool:
