@@ -1,6 +1,7 @@
 """Outputs, commands, and the example that is built on them."""
 
 import os
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -180,3 +181,46 @@ def test_the_example_builds_c_with_no_declared_headers(workspace):
     assert build() == (["compile lib/value.c", "link build/main"], 2)
     workspace.sh("rm -r build")
     assert build() == ([], 2)
+
+
+@pytest.mark.parametrize("by_command", [False, True])
+def test_outputs_come_back_when_their_caller_begins_by_clearing_them(graph, here, ran, revise, by_command):
+    @graph.task
+    def copy(name):
+        ran.append(name)
+        Path("out", name).write_text(graph.read_text(name))
+
+    group = graph.task(lambda: copy("a"))
+    setting = graph.task(eval_always=True)(lambda: ran.append("setting"))
+
+    @graph.task
+    def build():
+        setting()
+        graph.run(["rm", "-rf", "out"]) if by_command else shutil.rmtree("out", ignore_errors=True)
+        os.mkdir("out")
+        group()
+        copy("b")
+        return Path("out/a").read_text() + Path("out/b").read_text()
+
+    here.write("a", "a")
+    for text in "123":
+        here.write("b", text)
+        assert revise(build) == (f"a{text}", ["setting", "a", "b"] if text == "1" else ["setting", "b"])
+        assert revise(build) == (f"a{text}", ["setting"])
+
+
+def test_a_file_that_a_task_removed_and_its_callee_made_is_the_callee_s(graph, here, revise):
+    @graph.task
+    def copy():
+        Path("out").write_text(graph.read_text("in"))
+
+    @graph.task
+    def build():
+        Path("out").unlink(missing_ok=True)
+        copy()
+        return Path("out").read_text()
+
+    here.write("out", "old")
+    for text in "12":
+        here.write("in", text)
+        assert (revise(build)[0], Path("out").read_text()) == (text, text)

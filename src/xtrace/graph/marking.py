@@ -31,8 +31,11 @@ class Marker(ABC, Generic[_Node]):
     def __init__(self) -> None:
         self.fingerprints: dict[str, str] = {}
         """Of the nodes that are green, or have been rerun."""
-        self.visited: set[str] = set()
-        """The nodes whose marking has begun. None is walked twice, so a cycle in old edges is merely red."""
+        self.visited: dict[str, str] = {}
+        """The nodes whose marking has begun. None is walked twice, so a cycle in old edges is merely red.
+
+        With each is the last key that had a fingerprint by then.
+        """
 
     @abstractmethod
     def earlier(self, key: str) -> Iterable[_Node]:
@@ -62,8 +65,8 @@ class Marker(ABC, Generic[_Node]):
 
     def _walk(self, key: str) -> Generator[str, None, None]:
         """Yields each dependency that must be marked before it can go on."""
-        self.visited.add(key)
         fingerprints = self.fingerprints
+        self.visited[key] = next(reversed(fingerprints), "")
         for node in self.earlier(key):
             for edge in node.edges:
                 dependency, seen, _ = edge

@@ -27,10 +27,13 @@ class Outputs:
     def __init__(self, context: Context, memo: DigestMemo, storage: Storage) -> None:
         self._context, self._roots = context, context.roots
         self._memo, self._storage = memo, storage
+        self.seen: set[str] = set()
+        """The real paths at which some task has had an output in this revision."""
 
     def describe(self, path: str) -> StoredOutput | None:
         """What is at a real path now. None unless it is a readable file, a folder or a link."""
         rooted = self._roots.rooted(path)
+        self.seen.add(path)
         try:
             status = posix.lstat(path)
             if S_ISREG(status.st_mode):

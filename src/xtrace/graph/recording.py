@@ -30,11 +30,13 @@ class Recording:
         self.outputs: set[str] = set()
         """Real paths, like all below. Some may be gone again."""
         self.declared: dict[str, Digest] = {}
+        self.callees: set[str] = set()
         self.files, self._roots, self._cwd, self._warn = files, roots, cwd, warn
         self._uses: list[Edge | Inputs] = []
-        self._tasks: set[str] = set()
         self._made: dict[str, bool] = {}
         """Whether something was there before."""
+        self._removed: list[str] = []
+        """What it found and removed before calling a task, which may make it again."""
         self._glimpses: dict[str, str] = {}
         """The real path, by key, of what it looked at by the way."""
         # Since the last call of a task, which may have changed any file:
@@ -59,17 +61,28 @@ class Recording:
     def depend_on_location(self) -> None:
         self.depend((LOCATION, location_fingerprint(self._roots), 0))
 
-    def before_task(self) -> None:
-        """The callee may read what this task has made. While marking, it must not be asked unless that is in place."""
+    def before_task(self) -> list[str]:
+        """The callee may read what this task has made. While marking, it must not be asked unless that is in place.
+
+        Gives what the task has found and removed since its last call.
+        """
         self._check_opened()
-        for path in filter(os.path.lexists, dict.fromkeys(self._newly_made)):
-            self._uses.append(self.files.ask(CONTENT, self._portable(path)))
+        removed = []
+        for path in dict.fromkeys(self._newly_made):
+            if os.path.lexists(path):
+                self._uses.append(self.files.ask(CONTENT, self._portable(path)))
+            elif self._made[path] and path not in self.declared:
+                del self._made[path]
+                self.outputs.discard(path)
+                removed.append(path)
+        self._removed += removed
         self._answers.clear()
         self._newly_made.clear()
+        return removed
 
     def depend_on_task(self, edge: Edge) -> None:
-        if edge[0] not in self._tasks:
-            self._tasks.add(edge[0])
+        if edge[0] not in self.callees:
+            self.callees.add(edge[0])
             self._uses.append(edge)
 
     def asked(self, edge: Edge) -> None:
@@ -122,6 +135,8 @@ class Recording:
     def finish(self) -> list[Edge]:
         """Its edges, in order."""
         self._check_opened()
+        if not all(map(os.path.lexists, self._removed)):
+            self.give_up()
         if not self._made:
             return [use.edge(self.files.memo) if isinstance(use, Inputs) else use for use in self._uses]
         gone = {path for path in self._made if not os.path.lexists(path)}

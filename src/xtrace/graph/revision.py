@@ -4,6 +4,7 @@ import os
 import posix
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import takewhile
 from threading import get_ident
 from typing import Any, TypeAlias
 
@@ -66,11 +67,22 @@ class Revision:
             raise XtraceError(f"the task {task.name} was called from a task that has changed the working directory")
 
     def _call_from(self, caller: Recording, task: _Task, arguments: Arguments) -> Any:
-        caller.before_task()
+        if not self.around.outputs.seen.isdisjoint(caller.before_task()):
+            self._forget_what_was_marked_ahead(caller)
         edge, value = self._evaluate(task, arguments)
         caller.depend_on_task(edge)
         self._program.code.clear_memos()
         return value
+
+    def _forget_what_was_marked_ahead(self, caller: Recording) -> None:
+        """The caller has removed outputs that its marking put in place. Their tasks must be marked again."""
+        marker = self._marker
+        start = marker.visited.get(next(reversed(self._calls), ""))
+        ahead = takewhile(lambda key: key != start and key not in caller.callees, reversed(marker.fingerprints))
+        for key in [key for key in ahead if key[0] in (TASK, ANONYMOUS) and key not in self._calls]:
+            del marker.fingerprints[key]
+            marker.visited.pop(key, None)
+            self._values.pop(key, None)
 
     def _call_from_outside(self, task: _Task, arguments: Arguments) -> Any:
         self._notice_changes()
@@ -144,7 +156,7 @@ class Revision:
             self._failures[key] = error
 
     def _run(self, key: str, task: _Task, arguments: Arguments) -> None:
-        self._marker.visited.add(key)
+        self._marker.visited.setdefault(key, "")
         keeps_value = not (condition := task.modifiers.cache_on_disk_if) or task.apply(condition, arguments)
         self._calls[key] = task, arguments
         try:

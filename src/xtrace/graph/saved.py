@@ -51,11 +51,13 @@ class SavedGraph:
 
     def own(self, key: str) -> Node | None:
         name = _name(key)
+        if name in self._changed:
+            return decode_own_node(self._changed[name])
         row = self._query_own(name) if self._all is None else self._all.get(name)
         if not (row and _is_intact(row)):
             return None
         if row[1] < self._today - _RENEWED_AFTER_DAYS:
-            self._changed.setdefault(name, row[3])
+            self._changed[name] = row[3]
         return decode_own_node(row[3])
 
     def of_other_checkouts(self, key: str) -> Iterator[Node]:
@@ -64,7 +66,7 @@ class SavedGraph:
         return (decode_own_node(row[3]) for row in rows if _is_intact(row))
 
     def put(self, key: str, node: Node) -> None:
-        """Nothing is written, and `own` gives the previous node, until `save`."""
+        """Nothing is written until `save`."""
         self._changed[_name(key)] = encode_node(node)
 
     def save(self) -> None:
