@@ -209,3 +209,23 @@ def test_tasks_of_a_module_that_a_task_imports(workspace, script):
     workspace.write("later.py", "from __main__ import graph\n@graph.task\ndef inner(): print('inner'); return 1")
     program = "@graph.task\ndef outer():\n  from later import inner\n  return inner()\nwith graph: print(outer())"
     assert [script(program), script(program)] == [["inner", "1"], ["1"]]
+
+
+def _parse_arguments():
+    import argparse
+
+    return argparse.ArgumentParser().parse_known_args()[1]
+
+
+def _import_arguments():
+    import sys
+
+    return sys.argv[1:]
+
+
+@pytest.mark.parametrize("function", [_parse_arguments, _import_arguments])
+def test_the_command_line_counts_however_it_is_reached(graph, revise, monkeypatch, function):
+    task = graph.task(function)
+    for word in ("debug", "release"):
+        monkeypatch.setattr("sys.argv", ["build", word])
+        assert revise(task)[0] == [word]

@@ -224,3 +224,47 @@ def test_a_file_that_a_task_removed_and_its_callee_made_is_the_callee_s(graph, h
     for text in "12":
         here.write("in", text)
         assert (revise(build)[0], Path("out").read_text()) == (text, text)
+
+
+def test_a_stamp_file_that_was_only_touched_is_made_again(graph, here, revise):
+    stamp = graph.task(lambda: Path("stamp").touch())
+    here.write("stamp", "")
+    revise(stamp)
+    os.unlink("stamp")
+    revise(stamp)
+    assert os.path.exists("stamp")
+
+
+def test_a_new_file_in_a_folder_that_a_command_made_is_noticed(graph, here, ran, revise):
+    script = "mkdir -p out/deep; cat out/deep/extra; echo made >out/deep/f"
+    build = graph.task(lambda: ran.append("build") or graph.run(["sh", "-c", script]).stdout)
+    revise(build)
+    assert revise(build) == (b"", [])
+    here.sh("rm -r out")
+    assert revise(build) == (b"", [])
+    here.write("out/deep/extra", "extra")
+    assert revise(build) == (b"extra", ["build"])
+    assert revise(build) == (b"extra", [])
+
+
+def test_asking_for_an_output_counts_even_if_it_is_also_looked_at_by_the_way(graph, here, revise):
+    @graph.task
+    def install():
+        existed = graph.exists("copy")
+        shutil.copyfile("source", "copy")
+        return existed
+
+    here.write("source", "")
+    assert [revise(install)[0] for _ in range(2)] == [False, True]
+
+
+def test_a_staged_site_packages_is_no_installed_package(graph, here, revise):
+    source = str(here.write("stage/site-packages/a.py", "one"))
+    pack = graph.task(lambda: shutil.copyfile(source, source + ".bak"))
+    revise(pack)
+    os.unlink(source + ".bak")
+    revise(pack)
+    assert Path(source + ".bak").read_text() == "one"
+    here.write("stage/site-packages/a.py", "two")
+    revise(pack)
+    assert Path(source + ".bak").read_text() == "two"

@@ -8,7 +8,7 @@ import errno
 import os
 import posix
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.graph.marking import Edge
@@ -18,8 +18,8 @@ from xtrace.lookup.stamps import MODE, Stamp, is_young, stamp_of_status
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.roots import Roots
 
-CONTENT, TYPE, STATUS, LINK, ACCESS, NAMES, MEMBERS, PLACE = "rpsqxnmw"
-QUESTIONS = frozenset((CONTENT, TYPE, STATUS, LINK, ACCESS, NAMES, MEMBERS, PLACE))
+CONTENT, TYPE, STATUS, LINK, ACCESS, NAMES, MEMBERS, PLACE, STRANGERS = "rpsqxnmwo"
+QUESTIONS = frozenset((CONTENT, TYPE, STATUS, LINK, ACCESS, NAMES, MEMBERS, PLACE, STRANGERS))
 
 _DIGITS = 32
 
@@ -37,6 +37,7 @@ class Files:
             NAMES: lambda path: _names_fingerprint(os.listdir(path)),
             MEMBERS: _members,
             PLACE: lambda path: roots.rooted(os.path.realpath(path)),
+            STRANGERS: _strangers,
         }
 
     def ask(self, question: str, path: str) -> Edge:
@@ -88,6 +89,11 @@ def list_folder(path: str) -> tuple[list[str], Edge]:
     return names, (NAMES + path, _names_fingerprint(names), 0)
 
 
+def no_strangers_edge(folder: str, members: Iterable[str]) -> Edge:
+    """It holds while the folder is missing, or has no members but these."""
+    return STRANGERS + "\0".join([folder, *sorted(members)]), "", 0
+
+
 def failed_edge(question: str, path: str, error: OSError) -> Edge:
     # A file that changed while it was hashed has no error number, and must equal nothing.
     return question + path, errno.errorcode.get(error.errno or 0) or os.urandom(8).hex(), 0
@@ -114,6 +120,14 @@ def _status(path: str) -> str:
 def _link(path: str) -> str:
     mode = posix.lstat(path).st_mode
     return f"to {posix.readlink(path)}" if S_ISLNK(mode) else f"{S_IFMT(mode):o}"
+
+
+def _strangers(question: str) -> str:
+    folder, *members = question.split("\0")
+    try:
+        return min(set(os.listdir(folder)).difference(members), default="")
+    except FileNotFoundError:
+        return ""
 
 
 def _members(path: str) -> str:

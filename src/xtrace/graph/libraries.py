@@ -22,6 +22,14 @@ def library_version(file: str) -> str | None:
     return PYTHON if file.startswith((*_STANDARD, _OWN)) else None
 
 
+def is_installed(file: str) -> bool:
+    """A site-packages that Python does not search, such as one that a build fills, holds mere data."""
+    for marker in _PACKAGE_FOLDERS:
+        if marker in file and not file.startswith(_OWN):
+            return file[: file.index(marker) + len(marker) - 1] in sys.path
+    return file.startswith((*_STANDARD, _OWN))
+
+
 def module_version(name: str) -> str | None:
     """For a module that has been imported. None if it is the user's own code."""
     namespace = getattr(sys.modules.get(name), "__dict__", {})

@@ -6,15 +6,16 @@ way, as `cp` and `os.makedirs` do: else no task would be green after its first r
 
 import os
 import posix
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import PurePath
 from stat import S_ISDIR, S_ISREG
 
 from xtrace.graph.commands import Inputs, Outcome
-from xtrace.graph.files import CONTENT, LINK, MEMBERS, NAMES, PLACE, Files
+from xtrace.graph.files import CONTENT, LINK, MEMBERS, NAMES, PLACE, Files, no_strangers_edge
 from xtrace.graph.marking import Edge
 from xtrace.graph.node import LOCATION, fingerprint_of
 from xtrace.model.digest import Digest
+from xtrace.model.paths import is_within
 from xtrace.model.pathset import Entry, Kind, OutputKind
 from xtrace.model.roots import Roots
 
@@ -39,6 +40,7 @@ class Recording:
         """What it found and removed before calling a task, which may make it again."""
         self._glimpses: dict[str, str] = {}
         """The real path, by key, of what it looked at by the way."""
+        self._asked: set[str] = set()
         # Since the last call of a task, which may have changed any file:
         self._answers: dict[str, str] = {}
         self._opened: list[tuple[Edge, str]] = []
@@ -89,7 +91,8 @@ class Recording:
         """The task put a question about a file through the graph."""
         question, path = edge[0][0], edge[0][1:]
         if self._is_input(question, path):
-            self.depend(self._anchored(edge))
+            self.depend(edge := self._anchored(edge))
+            self._asked.add(edge[0])
 
     def noticed(self, question: str, path: str) -> None:
         """The task is about to put a question about a file behind the graph's back."""
@@ -150,15 +153,28 @@ class Recording:
         def is_own(real: str, by_the_way: bool) -> bool:
             return f"{real}/".startswith(scratch) or (by_the_way and real in own)
 
-        return [edge for use in self._uses if (edge := self._final_edge(use, is_own))]
+        members: dict[str, list[str]] = {path: [] for path in own if os.path.isdir(path)}
+        for folder, name in map(os.path.split, own - gone):
+            members.get(folder, []).append(name)
+        return [edge for use in self._uses for edge in self._final_edges(use, is_own, members)]
 
-    def _final_edge(self, use: Edge | Inputs, is_own: Callable[[str, bool], bool]) -> Edge | None:
+    def _final_edges(
+        self, use: Edge | Inputs, is_own: Callable[[str, bool], bool], members: dict[str, list[str]]
+    ) -> Iterator[Edge]:
+        """`members` are the task's own, of each of its own folders."""
         if isinstance(use, Inputs):
+            # That a folder was missing also stood for all that the command did not find in it.
+            missed = (self._absolute(entry) for entry in use.observed.candidate.entries if entry.kind == Kind.MISS)
+            for top in filter(members.__contains__, missed):
+                for folder in sorted(folder for folder in members if is_within(folder, top)):
+                    yield no_strangers_edge(self._portable(folder), members[folder])
             inputs = use.without(lambda entry: is_own(self._absolute(entry), entry.kind in (Kind.PROBE, Kind.MISS)))
-            return inputs.edge(self.files.memo)
+            yield inputs.edge(self.files.memo)
+            return
         key = use[0]
         by_the_way = key[0] not in (CONTENT, *_LISTINGS)
-        return None if key in self._glimpses and is_own(self._glimpses[key], by_the_way) else use
+        if key not in self._glimpses or key in self._asked or not is_own(self._glimpses[key], by_the_way):
+            yield use
 
     def _note_place(self, path: str, real: str) -> None:
         """An output is kept by its rooted path, which must be where the task's own name for it leads."""

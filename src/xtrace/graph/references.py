@@ -21,6 +21,7 @@ _MODULE_BOOKKEEPING = frozenset(
     {"__annotate__", "__annotations__", "__builtins__", "__cached__", "__doc__", "__file__", "__loader__", "__name__"}
     | {"__package__", "__path__", "__spec__", "__warningregistry__"}
 )
+_ARGUMENT_PARSERS = ("parse_args", "parse_known_args", "parse_intermixed_args")
 _LIBRARY_SETTINGS = (str, bytes, int, float, list, tuple)
 
 
@@ -47,6 +48,9 @@ class References:
                 yield vars(builtins).get(use.name, UNBOUND)
         for statement in summary.imports:
             yield _imported(statement, function.__globals__)
+        imports_sys = any(statement.module == "sys" for statement in summary.imports)
+        if not summary.names.isdisjoint(_ARGUMENT_PARSERS) or (imports_sys and "argv" in summary.names):
+            yield self._look_up(vars(sys), "argv")
 
     def members(self, namespace: dict[str, Any]) -> tuple[object, ...]:
         """Of a module that is used as a whole."""

@@ -18,7 +18,7 @@ from typing import Any
 
 from xtrace.graph import attention, environment, imports
 from xtrace.graph.files import ACCESS, CONTENT, LINK, MEMBERS, NAMES, STATUS, TYPE
-from xtrace.graph.libraries import library_version
+from xtrace.graph.libraries import is_installed, library_version
 from xtrace.graph.recording import Recording
 
 # Functions of the standard library that call `stat` and use only the type.
@@ -47,13 +47,13 @@ def _path(given: Any, folder: int | None = None) -> str | None:
             path = _from_folder(folder, path)
     except (TypeError, OSError):
         return None
-    return None if not path or "\0" in path or (path[0] == "/" and library_version(path)) else path
+    return None if not path or "\0" in path or (path[0] == "/" and is_installed(path)) else path
 
 
 def _from_folder(folder: int, path: str) -> str:
     """Relative if it can be, so that another checkout checks its own file."""
     real = posix.readlink(f"/proc/self/fd/{folder}")
-    return os.path.join(real if library_version(f"{real}/") else os.path.relpath(real), path)
+    return os.path.join(real if is_installed(f"{real}/") else os.path.relpath(real), path)
 
 
 def _opening(task: Recording, _: FrameType, given: object, mode: object, flags: int) -> None:
@@ -149,6 +149,12 @@ def _making_link(task: Recording, _: FrameType, text: object, target: object, fo
         _creating(task, path)
 
 
+def _touching(task: Recording, _: FrameType, given: object, *rest: Any) -> None:
+    """`Path.touch` makes the file only if this fails."""
+    if path := _path(given, rest[-1]):
+        task.noticed(TYPE, path)
+
+
 def _unseen(cause: str) -> Callable[..., None]:
     return lambda task, *_: task.give_up(cause)
 
@@ -165,6 +171,8 @@ _AUDITED: dict[str, Callable[..., None]] = {
     "os.link": _linking,
     "os.rename": _renaming,
     "os.symlink": _making_link,
+    "os.utime": _touching,
+    "os.chmod": _touching,
     "os.chdir": lambda task, *_: task.depend_on_location(),
     "os.putenv": _SETS_A_VARIABLE,
     "os.unsetenv": _SETS_A_VARIABLE,
