@@ -271,3 +271,19 @@ def test_the_log_of_the_build_is_no_target(workspace):
     set_up(workspace, "make")
     workspace.sh("LOG=/dev/null make > build.log")
     assert (workspace.root / "out.d").read_text().startswith("out: ")
+
+
+@pytest.mark.parametrize("tool", ["make", "make-portable", "ninja"])
+def test_a_sandboxed_command_rebuilds_only_for_what_it_can_see(workspace, tool):
+    need("bwrap")
+    build = set_up(workspace, tool, flags="--sandbox --keep-env NAME -i tool -i far -i parts -i 'near/*.txt' -o out")
+    workspace.write("tool", TOOL.replace('echo "$1" >> "$LOG"', 'test -d "$TMPDIR"; ls >/dev/null'), 0o755)
+    workspace.write("v.txt", "hidden\n")
+    out = workspace.root / "out"
+    for text in ("far", "near"):
+        workspace.write(f"{text}/v.txt", f"{text}\n")
+        build()
+        assert out.read_text() == f"{text}\none\n"
+        made_ns = out.stat().st_mtime_ns
+        build()
+        assert out.stat().st_mtime_ns == made_ns

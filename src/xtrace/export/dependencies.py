@@ -11,6 +11,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.model.paths import is_within
 from xtrace.model.pathset import Kind, OutputKind
 from xtrace.record.globs import expand
+from xtrace.sandbox.declarations import Reach
 
 
 class Dependencies:
@@ -31,6 +32,8 @@ class Dependencies:
         self.probed: list[str] = []
         self.links: list[str] = []
         self._sort_entries()
+        if "sandbox" in context.salt:
+            self._leave_the_sandbox()
 
     @cached_property
     def targets(self) -> list[str]:
@@ -65,6 +68,21 @@ class Dependencies:
             timed = kind is Kind.READ or (stamped and not os.path.isdir(path))
             by_kind.get(kind, self.files if timed else self.probed).append(path)
         self.files = [path for path in dict.fromkeys(self.files) if path not in self.own]
+
+    def _leave_the_sandbox(self) -> None:
+        """The build tool finds what the sandbox hid, and lacks its own folders and an image's files."""
+        context = self.subject.run.context
+        for paths in (self.files, self.listed, self.probed, self.links):
+            paths[:] = [path for path in paths if context.roots.rooted(path) != path or os.path.exists(path)]
+        hidden = dict.fromkeys(filter(os.path.lexists, self.missed))
+        self.missed = [path for path in self.missed if path not in hidden]
+        # A hidden folder comes into view with the first declared input in it.
+        for glob in context.action.inputs:
+            base, pattern = Reach.of(glob, context)
+            if any(is_within(base, path) for path in hidden):
+                (self.listed if os.path.isdir(base) else self.missed).append(base)
+            elif "/" in pattern:
+                self.listed += [path for path in hidden if is_within(path, base) and os.path.isdir(path)]
 
     @cached_property
     def _target_paths(self) -> list[str]:

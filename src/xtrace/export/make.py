@@ -8,6 +8,7 @@ from typing import BinaryIO
 from xtrace.export.dependencies import Dependencies
 from xtrace.export.subject import Subject
 from xtrace.model.errors import XtraceError
+from xtrace.model.pathset import OutputKind
 
 _CHANGED = ".xtrace-changed"
 _UNFINISHED_REPORT = ".xtrace-"
@@ -57,7 +58,7 @@ def _listing_checks(dependencies: Dependencies, folder: str) -> Iterator[tuple[s
 
 
 def _members(dependencies: Dependencies, folder: str) -> list[str]:
-    """As the command left them, with the reports that are yet to be written."""
+    """As the command left them, with the reports that are yet to be written and the outputs still in a sandbox."""
     ended_ns = dependencies.subject.ended_ns
     try:
         names = {name for name in os.listdir(folder) if not name.startswith(_UNFINISHED_REPORT)}
@@ -65,7 +66,11 @@ def _members(dependencies: Dependencies, folder: str) -> list[str]:
             names = {name for name in names if _was_there(dependencies, os.path.join(folder, name))}
     except OSError:
         names = set()
-    return sorted(names | {os.path.basename(path) for path in dependencies.reports if os.path.dirname(path) == folder})
+    coming = [
+        *dependencies.reports,
+        *(path for path, kind in dependencies.outputs.items() if kind != OutputKind.DELETED),
+    ]
+    return sorted(names | {os.path.basename(path) for path in coming if os.path.dirname(path) == folder})
 
 
 def _was_there(dependencies: Dependencies, path: str) -> bool:
