@@ -83,3 +83,8 @@ def test_outputs_come_from_a_store_on_another_file_system(workspace, sandboxed):
         script = "echo 1 >f; chmod 751 f; touch -d @5 f; ln -s f l"
         sandboxed("--no-server", "-o", "[fl]", script, env={"XTRACE_DIR": store})
     assert workspace.sh("stat -c '%a %Y' f; readlink l; cat l").stdout.split() == ["751", "5", "f", "1"]
+
+
+def test_an_ignored_output_comes_out_of_a_new_folder(workspace, sandboxed):
+    sandboxed("-o", "logs/*.log", "--ignore", "logs/*", "mkdir logs junk; echo >logs/a.log; echo >junk/b")
+    assert listing(workspace) == ["logs/a.log:f", "logs:d"]
