@@ -88,3 +88,14 @@ def test_outputs_come_from_a_store_on_another_file_system(workspace, sandboxed):
 def test_an_ignored_output_comes_out_of_a_new_folder(workspace, sandboxed):
     sandboxed("-o", "logs/*.log", "--ignore", "logs/*", "mkdir logs junk; echo >logs/a.log; echo >junk/b")
     assert listing(workspace) == ["logs/a.log:f", "logs:d"]
+
+
+def test_a_hard_link_to_a_copied_input_is_no_change_to_it(workspace, sandboxed, cached):
+    for number in range(20):
+        workspace.write(f"in/{number}.txt", "x")
+    options = "-i", "in/*.txt", "-o", "out"
+    script = "mkdir out; for f in in/*; do ln $f out 2>/dev/null || cp $f out; done"
+    for _ in range(2):
+        cached(*options, script)
+        assert workspace.sh("cat out/*; rm -r out").stdout == "x" * 20
+    assert sandboxed(*options, script + "; for f in out/*; do echo -n y >$f; done", check=False).returncode == 125

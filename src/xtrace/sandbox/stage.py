@@ -1,5 +1,6 @@
 """The folder that becomes the sandbox's `/`, and through which we see the files as the command does."""
 
+import filecmp
 import os
 from collections.abc import Sequence
 from stat import S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
@@ -69,7 +70,8 @@ class Stage:
 
     def tampered_inputs(self, started_ns: int) -> list[str]:
         """Copies can be written to, and a mount can be moved with its folder."""
-        return [path for path in self._read_only if not (now := self.identity(path)) or now[-1] > started_ns]
+        changed = (path for path in self._read_only if not (now := self.identity(path)) or now[-1] > started_ns)
+        return [path for path in changed if not self._was_only_linked(path)]
 
     def outdated_copies(self) -> list[str]:
         """Those whose originals have changed since the layout was planned."""
@@ -78,6 +80,16 @@ class Stage:
             for path, item in self._read_only.items()
             if (item.role == Role.COPIED or item.has_fixed_time) and _newest_ctime_ns(item.source) != item.ctime_ns
         ]
+
+    def _was_only_linked(self, path: str) -> bool:
+        """A new hard link moves the ctime too."""
+        item, place = self._read_only[path], self.root + path
+        try:
+            now = os.lstat(place)
+            is_linked = S_ISREG(now.st_mode) and now.st_nlink > 1 and now.st_mode == item.mode
+            return is_linked and filecmp.cmp(place, item.source, shallow=False)
+        except OSError:
+            return False
 
     def _read_only_above(self, path: str) -> str:
         """The read-only item that is or holds this path. Empty if there is none."""
