@@ -6,11 +6,14 @@ import select
 import shutil
 import signal
 import socket
+import subprocess
 import tarfile
+import tempfile
+from functools import partial
 
 import psutil
 import pytest
-from support import BIN
+from support import BIN, need
 
 from xtrace.build.prime.outcomes import Fate
 
@@ -171,6 +174,51 @@ def test_a_twin_that_looked_for_a_device_is_not_stored(project):
     project.build(line="./step")
     project.workspace.write("part", ":")
     assert project.primed(line="./step").stdout == "found\n"
+
+
+def prime_script(project, text, *, line="./step"):
+    """A build of one step, whose twin runs before it."""
+    project.workspace.write("step", f"#!/bin/sh\n. ./part\n{text}\n", 0o755)
+    project.workspace.write("part", "")
+    project.build(line=line)
+    project.workspace.write("part", ":")
+    return project.primed(line=line)
+
+
+def test_a_twin_that_found_other_kernel_files_is_not_stored(project):
+    folder = "/proc/sys/net/ipv4/conf"
+    interfaces = sorted(set(os.listdir(folder)) - {"all", "default", "lo"}) if os.path.isdir(folder) else []
+    if not interfaces:
+        pytest.skip("a view has all the network interfaces of this machine")
+    assert prime_script(project, f"test -e {folder}/{interfaces[-1]} && echo found; true").stdout == "found\n"
+
+
+def test_a_twin_that_found_the_same_kernel_files_is_used(project):
+    built = prime_script(project, "test -e /proc/version && ! test -e /proc/none && echo found")
+    assert (built.stdout, built.priming["used"]) == ("found\n", 1)
+
+
+@pytest.mark.parametrize("command", ["echo deep | git -C sub check-attr --stdin text", "find . -xdev -name deep"])
+def test_a_twin_that_met_the_border_of_a_file_system_in_its_view_is_not_stored(project, command):
+    need("git")
+    if not os.access("/dev/shm", os.W_OK) or os.stat("/dev/shm").st_dev == project.root.stat().st_dev:
+        pytest.skip("there is no other file system for the store")
+    project.workspace.write("sub/deep", "")
+    project.workspace.sh("git init -q; touch out")
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as store:
+        project.workspace.env["XTRACE_DIR"] = store
+        try:
+            prime_script(project, f"{command} >out 2>/dev/null; true")
+            project.wait_until(lambda: not project.boards())
+        finally:
+            project.workspace.xtrace("server", "stop")
+    assert "deep" in (project.root / "out").read_text()
+
+
+def test_a_script_is_primed_in_a_build_that_inherits_the_null_device(project, monkeypatch):
+    with open(os.devnull) as stray:
+        monkeypatch.setattr(subprocess, "Popen", partial(subprocess.Popen, pass_fds=[stray.fileno()]))
+        assert prime_script(project, "echo >out").priming["used"] == 1
 
 
 def test_a_twin_has_no_network(project):

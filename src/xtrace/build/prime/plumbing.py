@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from stat import S_ISREG
 
 from xtrace.build.prime.outcomes import Unresolved, Wasted
-from xtrace.build.streams import JOINED
+from xtrace.build.streams import JOINED, shape_of
 from xtrace.model.action import Descriptor
 from xtrace.trace.spool import write_frames
 
@@ -23,6 +23,7 @@ _ROWS = 24
 def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
     """A build often inherits stray descriptors, and a result is pinned to their numbers. Twins get a pipe there.
 
+    The null device stays what it is, since that too is pinned.
     For a process that has only `keep` open beside its standard streams. Returns where that has moved to.
     """
     numbers = [descriptor.number for descriptor in inherited if descriptor.number > 2]
@@ -33,6 +34,10 @@ def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
     for number in numbers:
         os.dup2(pipe, number, inheritable=False)
     os.close(pipe)
+    for stray in inherited:
+        if stray.number > 2 and shape_of(stray) == "null":
+            os.dup2(null := os.open(os.devnull, stray.flags & os.O_ACCMODE), stray.number, inheritable=False)
+            os.close(null)
     return moved
 
 

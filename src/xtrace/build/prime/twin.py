@@ -2,8 +2,10 @@
 
 import errno
 import os
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from stat import S_ISDIR
 from typing import NamedTuple, Protocol
 
 from xtrace.build.prime.action import Speculative
@@ -11,9 +13,11 @@ from xtrace.build.prime.board import Claim
 from xtrace.build.prime.outcomes import Wasted
 from xtrace.build.prime.plumbing import Plumbing
 from xtrace.build.prime.view import View
+from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.model.pathset import Kind
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
+from xtrace.record.programs import program_name
 from xtrace.record.run import Run
 from xtrace.trace.events import Op, Trace
 
@@ -26,6 +30,7 @@ _ERRORS_OF_CONFINEMENT = frozenset({errno.EACCES, errno.EBUSY, errno.EPERM, errn
 _COMMON_DEVICES = frozenset(
     {"fd", "full", "null", "random", "shm", "stderr", "stdin", "stdout", "tty", "urandom", "zero"}
 )
+_STAYS_ON_FILE_SYSTEM = re.compile(r"git |find .* -(xdev|mount)\b|.* --one-file-system|(cp|du|rsync)( .*)? -\w*x")
 
 
 class Twin(NamedTuple):
@@ -106,10 +111,35 @@ def check_faithful(twin: Twin, trace: Trace, run: Run) -> None:
     for path, _, _ in run.pathset.entries:
         if path.startswith("/dev/") and path.split("/")[2] not in _COMMON_DEVICES:
             raise Wasted(f"it looked for {path}, and has other devices than the real command")
-    if run.sees_streams:  # Only the toolchain is known not to look at owners.
+    _check_kernel_files(trace, run)
+    if run.sees_streams:  # Only the toolchain is known not to look at owners and file systems.
         _check_owners(run)
+        _check_file_systems(trace)
     if twin.program and not _ran_the_steps_program(twin, trace):
         raise Wasted("its first argument led to another program than the step's")
+
+
+def _check_kernel_files(trace: Trace, run: Run) -> None:
+    """They are pinned as they are here, but a view has a network of its own, and a worker a kernel."""
+    pinned = {path for path, _, _ in run.pathset.entries if path.startswith(KERNEL_FOLDERS)}
+    for event in trace.events if pinned else ():
+        if event.path.startswith(KERNEL_FOLDERS) and os.path.realpath(event.path) in pinned:
+            was_found = event.error not in (errno.ENOENT, errno.ENOTDIR)
+            if was_found != os.path.exists(event.path):
+                raise Wasted(f"it looked for {event.path}, and has other kernel files than the real command")
+
+
+def _check_file_systems(trace: Trace) -> None:
+    """A view's private folders lie on the store's file system, and git seeks its repository only up to a border."""
+    lines = {p.index: " ".join((program_name(p.executable), *p.argv[1:])) for p in trace.processes}
+    staying = {index for index, line in lines.items() if _STAYS_ON_FILE_SYSTEM.match(line)}
+    devices: set[tuple[int, int]] = set()
+    for event in trace.events if staying else ():
+        if event.process in staying and event.op == Op.STAT and S_ISDIR(event.mode):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                devices.add((event.device, os.stat(event.path).st_dev))
+    if any(len(set(side)) < len(devices) for side in zip(*devices, strict=True)):
+        raise Wasted("it stays on one file system, and their borders are not those of the real command")
 
 
 def _check_owners(run: Run) -> None:
