@@ -237,6 +237,12 @@ def test_goals_are_a_sequence_unless_they_run_in_parallel(findings):
     assert [finding.rule for finding in findings(makefile, "make -B -j2 clean out")] == ["double-write"]
 
 
+@pytest.mark.parametrize(("folder", "expected"), [("d", []), ("d/e", []), ("", [(MISSING, "d/y", "d")])])
+def test_a_folders_rule_counts_though_another_mkdir_spared_it(findings, folder, expected):
+    makefile = f"all: d/e/f d/y\nd/y: in | {folder}\n\tcp in $@\nd d/e d/e/f:\n\tmkdir -p $@\n"
+    assert brief(findings(makefile)) == expected
+
+
 def test_an_incremental_build_is_checked_too(findings, workspace):
     makefile = "l.a: in other\n\tar rc $@ $? src/far\n\tranlib $@\n"
     workspace.write("Makefile", makefile)
@@ -284,6 +290,17 @@ def test_a_makefile_with_a_byte_order_mark_and_crlf(findings):
 def test_a_failed_build_is_checked_as_far_as_it_got(findings):
     found = findings("all: out broken\nout:\n\tcp in out\nbroken: absent\n", "! make")
     assert brief(found) == [(MISSING, "out", "in")]
+
+
+def test_a_step_that_failed_for_want_of_a_later_target(findings):
+    [finding] = findings(f"all: a.o gen.h\n{COMPILE}", "! make")
+    assert brief([finding]) == [(MISSING, "a.o", "gen.h")]
+    assert "`a.o: gen.h`" in finding.fix
+
+
+@pytest.mark.parametrize("rules", ["out:\n\t-cat late\n\ttouch out\n", "out:\n\tcat late\nlate: out\n"])
+def test_a_later_target_is_not_blamed_for_every_failure(findings, rules):
+    assert findings(f"all: out broken late\nbroken:\n\tfalse\nlate:\n\ttouch $@\n{rules}", "! make") == []
 
 
 ACTIVE = """\

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 
 from xtrace.audit.buildgraph.creation import creator
-from xtrace.audit.buildgraph.graph import Target
+from xtrace.audit.buildgraph.graph import Graph, Target
 from xtrace.audit.buildgraph.guarantees import Order, Rebuilds, siblings
 from xtrace.audit.buildgraph.steps import Step
 from xtrace.audit.buildgraph.uses import Uses
@@ -16,12 +16,24 @@ from xtrace.audit.evidence import Evidence
 from xtrace.audit.finding import Finding
 from xtrace.audit.tools import COMPILERS, LINKERS
 
+_Idle = Mapping[tuple[Graph, str], Target]
+"""The targets whose commands did not run, by their files."""
+
 
 class Faults:
     def __init__(self, steps: Sequence[Step], uses: Mapping[str, Uses], evidence: Evidence) -> None:
         self._steps, self._uses, self._evidence = steps, uses, evidence
-        self._twins = _idle_twins(steps)
-        self._order = Order(steps, [twin for _, twin in self._twins.values()])
+        idle = _idle_targets(steps)
+        self._twins = _idle_twins(steps, idle)
+        self._spared = _spared_folder_rules(idle, uses)
+        self._unmade = {
+            (step, each.path): target
+            for each in uses.values()
+            for step in each.failures
+            if not each.writers and (target := idle.get((step.graph, each.path)))
+        }
+        others = [target for rules in self._spared.values() for _, target in rules]
+        self._order = Order(steps, [*others, *self._unmade.values(), *(twin for _, twin in self._twins.values())])
         self._rebuilds = Rebuilds(steps, uses, evidence.roots)
         self._temporaries = set(evidence.run.temporaries)
         self._providers: dict[str, dict[Step, None]] = {}
@@ -40,6 +52,7 @@ class Faults:
         for uses in self._uses.values():
             if uses.folder_maker:
                 yield from self._shadows_in(uses)
+        yield from self._failures_for_want_of_targets()
 
     def _double_writes(self, uses: Uses) -> Iterator[Finding]:
         for first, second in pairwise(uses.writers):
@@ -116,6 +129,14 @@ class Faults:
         message = f"{_name(step)} looks for {uses.path} and {outcome}, but does not wait for {_maker(rival, uses.path)}"
         return self._finding("write-after-miss", uses.path, step, process, message, _wait(step, rival))
 
+    def _failures_for_want_of_targets(self) -> Iterator[Finding]:
+        """The build stopped before their makers ran."""
+        for (step, path), target in self._unmade.items():
+            if not self._order.are_linked(step.target, target):
+                message = f"{_name(step)} missed {path} and failed, and does not wait for it to be made"
+                process = self._uses[path].lookers[step]
+                yield self._finding("missing-dependency", path, step, process, message, _depend(step, path))
+
     def _shadows_in(self, folder: Uses) -> Iterator[Finding]:
         """A compiler drops a missing folder from its search, so it never asks for the header that appears there."""
         names = self._evidence.lineage.names
@@ -159,6 +180,8 @@ class Faults:
             names = self._evidence.lineage.names
             found = [each for each, process in folder.lookers.items() if names(process).isdisjoint(COMPILERS | LINKERS)]
             self._providers[folder.path] = dict.fromkeys([maker, *found])
+        if any(self._order.comes_after(step, *rule) for rule in self._spared.get(folder.path, ())):
+            return True
         providers = self._providers[folder.path]
         return step in providers or any(self._order.waits_for(step, each) for each in providers)
 
@@ -166,16 +189,29 @@ class Faults:
         return replace(self._evidence.finding(rule, path, process, message, fix), target=_name(step))
 
 
-def _idle_twins(steps: Sequence[Step]) -> dict[str, tuple[Step, Target]]:
-    """For a file: the step that wrote it, and its own target, which has the same rule and so was spared this time."""
+def _idle_targets(steps: Sequence[Step]) -> _Idle:
     ran = {step.target for step in steps}
-    idle = {
+    return {
         (graph, path): target
         for graph in {step.graph for step in steps}
         for target in graph.targets
         if target.commands and target not in ran
         for path in target.files
     }
+
+
+def _spared_folder_rules(idle: _Idle, uses: Mapping[str, Uses]) -> dict[str, list[tuple[Graph, Target]]]:
+    """For a new folder: the rules for it or for one below, which did not run because another `mkdir -p` came first."""
+    spared = defaultdict(list)
+    for (graph, path), target in idle.items():
+        while path in uses and uses[path].folder_maker:
+            spared[path].append((graph, target))
+            path = os.path.dirname(path)
+    return spared
+
+
+def _idle_twins(steps: Sequence[Step], idle: _Idle) -> dict[str, tuple[Step, Target]]:
+    """For a file: the step that wrote it, and its own target, which has the same rule and so was spared this time."""
     pairs = ((path, step, idle.get((step.graph, path))) for step in steps for path in step.written)
     return {path: (step, twin) for path, step, twin in pairs if twin and _share_a_rule(step.target, twin, path)}
 

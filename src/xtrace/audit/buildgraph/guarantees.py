@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 
-from xtrace.audit.buildgraph.graph import Target
+from xtrace.audit.buildgraph.graph import Graph, Target
 from xtrace.audit.buildgraph.reach import Reach
 from xtrace.audit.buildgraph.steps import Step
 from xtrace.audit.buildgraph.uses import Uses
@@ -30,6 +30,10 @@ class Order:
 
     def may_overlap(self, one: Step, other: Step) -> bool:
         return not self.waits_for(one, other) and not self.waits_for(other, one)
+
+    def comes_after(self, step: Step, graph: Graph, target: Target) -> bool:
+        """For one of the `others`, which is no step."""
+        return any(each.graph is graph and self._reach.leads(each.target, target) for each in step.upwards())
 
     def are_linked(self, one: Target, other: Target) -> bool:
         return self._reach.leads(one, other) or self._reach.leads(other, one)

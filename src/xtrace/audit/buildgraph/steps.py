@@ -22,6 +22,8 @@ class Step:
     process: int
     """That of its first job, so steps sort by when they began."""
     written: set[str] = field(default_factory=set)
+    has_failed: bool = False
+    """And its tool too, as it does not after an error that it is told to ignore."""
 
     def upwards(self) -> Iterator["Step"]:
         step: Step | None = self
@@ -64,6 +66,7 @@ class Steps:
         for job, target in owners.items():
             step = self.of_job[job] = steps.setdefault(target, Step(target, graph, parent, job.process.index))
             step.written |= job.written
+            step.has_failed = bool(job.process.returncode and invocation.process.returncode)
         self.all += steps.values()
         _credit_unseen_prerequisites(invocation, graph, owners)
         # What make runs while it reads its makefiles belongs to no target.

@@ -39,6 +39,11 @@ class Uses:
     """They read it before a step changed it."""
     folder_maker: Step | None = None
 
+    @property
+    def failures(self) -> Users:
+        """They missed it, and failed."""
+        return {step: process for step, process in self.lookers.items() if step.has_failed and step in self.missers}
+
 
 class UseFinder:
     def __init__(self, invocations: Invocations, steps: Steps, evidence: Evidence) -> None:
@@ -57,7 +62,7 @@ class UseFinder:
             for path, accesses in self._evidence.by_path.items()
             if self._counts(path, accesses)
         )
-        return {uses.path: uses for uses in found if uses.writers or uses.readers or uses.folder_maker}
+        return {uses.path: uses for uses in found if uses.writers or uses.readers or uses.folder_maker or uses.failures}
 
     def _counts(self, path: str, accesses: list[Access]) -> bool:
         evidence = self._evidence
