@@ -30,6 +30,17 @@ def test_a_build_with_depfiles_and_a_library(audit, workspace):
     assert [(finding.rule, finding.level) for finding in audit("make").findings] == [("libc-version", "note")]
 
 
+def test_a_parser_generator(audit, workspace):
+    need("bison")
+    workspace.write("p.y", "%%\nstart: ;\n")
+    assert audit("bison p.y", inputs=["p.y"], outputs=["p.tab.c"]).findings == []
+
+
+def test_a_compilers_flag_is_not_advised_for_a_file_that_no_compiler_wrote(audit):
+    fixes = {each.path: each.fix for each in audit("gcc -g -S a.c; pwd >a.pc").findings if each.rule == "absolute-path"}
+    assert ("prefix-map" in fixes["${ROOT}/a.s"], "prefix-map" in fixes["${ROOT}/a.pc"]) == (True, False)
+
+
 def test_a_python_script_with_a_module(audit, workspace):
     workspace.write("tool.py", "import helper\nopen('out', 'w').write(helper.TEXT)\n")
     workspace.write("helper.py", "TEXT = 'UTC +0000'\n")

@@ -5,4 +5,4 @@ LINKERS = frozenset({"ld", "ld.bfd", "ld.gold", "ld.lld", "lld", "mold", "collec
 MAKES = frozenset({"make", "gmake"})
 BUILD_TOOLS = MAKES | {"ninja", "samu", "cargo", "cmake", "go"}
 # They try many places for each file that they need, and are content to find it in one.
-SEARCHERS = COMPILERS | LINKERS | BUILD_TOOLS | {"ar", "ranlib", "javac", "rustup"}
+SEARCHERS = COMPILERS | LINKERS | BUILD_TOOLS | {"ar", "ranlib", "javac", "m4", "rustup"}

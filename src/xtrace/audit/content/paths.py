@@ -10,8 +10,10 @@ from xtrace.audit.content.sighting import Sighting
 from xtrace.audit.content.sources import Sources
 from xtrace.audit.content.words import WORD_BYTES, is_text, occurrences, surroundings
 from xtrace.audit.evidence import Evidence
+from xtrace.audit.tools import COMPILERS
 
 _COMPILERS = ("cc1", "cc1plus", "clang", "clang++")
+_GENERAL_FIX = "write a path relative to the workspace or to the output"
 _DEPFILE = re.compile(rb"[^:\n]{1,4096}: ")
 _NAME_BYTES = WORD_BYTES | frozenset(b"-+")
 # A path as short as /src or /home/a may be the end of another, or be meant for another machine.
@@ -59,8 +61,11 @@ class PathDetector:
         if piece.header:
             return "give the archiver relative paths, as with tar -C"
         is_compiled = evidence.ran("rustc", *_COMPILERS)
-        if is_compiled and not piece.names and is_text(piece.data) and _DEPFILE.match(piece.data):
+        is_plain = not piece.names and is_text(piece.data)
+        if is_compiled and is_plain and _DEPFILE.match(piece.data):
             return "give the compiler relative paths, or leave this depfile out of the outputs"
+        if is_plain and writer is not None and evidence.lineage.names(writer).isdisjoint(COMPILERS):
+            return _GENERAL_FIX
         if evidence.ran("rustc"):
             return f"compile with --remap-path-prefix={folder}=."
         if evidence.ran("go"):
@@ -69,7 +74,7 @@ class PathDetector:
             return "make the run path relative, as in -Wl,-rpath,'$ORIGIN'"
         if piece.data.startswith(elf.MAGIC) or "debug_" in piece.member or evidence.ran(*_COMPILERS):
             return f"compile with -ffile-prefix-map={folder}=."
-        return "write a path relative to the workspace or to the output"
+        return _GENERAL_FIX
 
     def _is_run_path(self, folder: str, writer: int | None) -> bool:
         words = "" if writer is None else "\0".join(self._evidence.run.processes[writer].argv)
