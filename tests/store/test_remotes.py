@@ -72,6 +72,12 @@ def test_a_hit_is_three_round_trips_whatever_the_outputs(machine, scripted, smal
     assert [path.split("/")[1] for _, path in scripted.requests] == ["ac", "ac", *["cas"] * packs]
 
 
+def test_an_output_may_be_the_other_outputs_joined(machine, scripted, warned):
+    parts = [noise(1, 200_000), noise(2, 100_000)]
+    publish(machine(scripted.url), "a", *(contents := [b"".join(parts), *parts]))
+    assert (get_result(machine(scripted.url), "a") == contents, warned) == (True, [])
+
+
 def test_a_server_may_drop_inlined_content(machine, scripted, warned):
     publish(machine(scripted.url), "a", b"a")
     for path, entry in scripted.content.items():

@@ -58,8 +58,8 @@ class RemoteCache:
             content: dict[CasDigest, IO[bytes]] = {}
             for key, record in records.items():
                 if (packs := self._pack(record.blobs, files)) is not None:
-                    values[_label("record", key)] = _Value(encode_record(record), list(packs))
-                    content |= packs
+                    values[_label("record", key)] = _Value(encode_record(record), [pack for pack, _ in packs])
+                    content.update(packs)
             self._put(values, content, damaged)
 
     def add_candidates(self, newest_first: Mapping[Digest, Sequence[bytes]], damaged: Collection[str]) -> None:
@@ -107,33 +107,34 @@ class RemoteCache:
             return []
 
     def _fetch(self, record: Record, packs: Sequence[CasDigest]) -> bool:
-        groups = dict(zip(packs, group_blobs(record.blobs), strict=True))
-        if any(pack.size > _largest_pack(blobs) for pack, blobs in groups.items()):
+        groups = list(zip(packs, group_blobs(record.blobs), strict=True))
+        if any(pack.size > _largest_pack(blobs) for pack, blobs in groups):
             raise ValueError("a pack is larger than its blobs")
-        wanted = {pack: blobs for pack, blobs in groups.items() if not all(map(self._local.files.intact_size, blobs))}
+        wanted = [(pack, blobs) for pack, blobs in groups if not all(map(self._local.files.intact_size, blobs))]
         if not self._has_room(wanted):
             return False
         with ExitStack() as files:
-            targets = {pack: self._scratch_file(files) for pack in wanted}
+            targets = {pack: self._scratch_file(files) for pack, _ in wanted}
             if not self._transport.download(targets):
                 return False
-            for pack, blobs in wanted.items():
+            for pack, blobs in wanted:
                 read_pack(blobs, targets[pack], self._local)
         return True
 
-    def _has_room(self, packs: Mapping[CasDigest, Sequence[Blob]]) -> bool:
+    def _has_room(self, packs: Sequence[tuple[CasDigest, Sequence[Blob]]]) -> bool:
         """This also bounds the work that a server can cause with a small pack that unfolds without end."""
         capacity = self._local.index.capacity
-        unpacked = sum(blob.size for blobs in packs.values() for blob in blobs)
-        return sum(pack.size for pack in packs) <= capacity and unpacked <= max(capacity, DEFAULT_SIZE_LIMIT)
+        unpacked = sum(blob.size for _, blobs in packs for blob in blobs)
+        return sum(pack.size for pack, _ in packs) <= capacity and unpacked <= max(capacity, DEFAULT_SIZE_LIMIT)
 
-    def _pack(self, blobs: Sequence[Blob], files: ExitStack) -> dict[CasDigest, IO[bytes]] | None:
-        packs = {}
+    def _pack(self, blobs: Sequence[Blob], files: ExitStack) -> list[tuple[CasDigest, IO[bytes]]] | None:
+        """Two are equal if one output is the others joined."""
+        packs = []
         for group in group_blobs(blobs):
             pack = self._scratch_file(files)
             if not write_pack(group, self._local, pack):
                 return None
-            packs[CasDigest.of_file(pack)] = pack
+            packs.append((CasDigest.of_file(pack), pack))
         return packs
 
     def _put(
