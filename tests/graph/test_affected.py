@@ -157,3 +157,18 @@ def test_without_a_recorded_run(workspace):
 def test_a_run_with_roots_of_its_own(workspace):
     workspace.sh("mkdir d; touch d/a; xtrace --root DATA=d -- cp d/a b")
     assert reached(workspace, "d/a") == {"b"}
+
+
+def test_steps_that_a_hit_covered_keep_their_order(project):
+    project.write("Makefile", "b.a: ; gcc -Ifar -c b.c && ar rc b.a b.o && ranlib b.a\n")
+    project.sh("xtrace build -- make; rm b.o b.a; touch new; xtrace build -- make")
+    assert "steps: 1 hit, 3 covered" in project.xtrace("explain").stdout
+    assert [step["argv"][0] for step in steps(project, "b.c")] == ["gcc", "ar", "ranlib"]
+
+
+def test_the_steps_of_a_build_that_hit_whole_keep_their_order(project):
+    project.write("script", "sh inner && strip -g b.o\n")
+    project.write("inner", "gcc -Ifar -c b.c\n")
+    project.sh("xtrace build -- sh script; rm b.o; xtrace build -- sh script")
+    assert project.xtrace("explain").stdout.startswith("hit")
+    assert [step["argv"][0] for step in steps(project, "b.c")] == ["gcc", "strip"]

@@ -140,7 +140,8 @@ def _unit_of_step(step: Step, outer: Unit) -> Unit:
         outer.run,
         tuple(step.argv),
         step.cwd,
-        step.started_ns,
+        # Covered steps all have the time of the hit. Their ids keep them in order.
+        step.started_ns + (step.id if step.outcome == "covered" else 0),
         outer,
         _is_dispatcher(step.program),
         stored=stored_as(step.weak, step.strong, pathset),

@@ -77,6 +77,12 @@ def _units(call: Call, entry: Entry) -> list[Unit]:
     if entry.result.outcome == "hit":
         # The trace may be that of the run which was replayed.
         run.started_ns, run.ended_ns = entry.started_ns, entry.ended_ns
-        for order, unit in enumerate(units):
+        for order, unit in enumerate(_depth_first(units[:1])):
             unit.started_ns = entry.started_ns + order
     return units
+
+
+def _depth_first(units: list[Unit]) -> Iterator[Unit]:
+    for unit in units:
+        yield unit
+        yield from _depth_first(unit.children)
