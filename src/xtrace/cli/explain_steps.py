@@ -79,4 +79,4 @@ def _with_consequences(steps: Sequence[Why], led_to: Mapping[int, Sequence[Why]]
 def _reason_lines(reasons: Sequence[str], in_full: bool) -> Iterator[str]:
     yield from map(printable, reasons if in_full else reasons[:REASONS_SHOWN])
     if not in_full and len(reasons) > REASONS_SHOWN:
-        yield f"and {len(reasons) - REASONS_SHOWN} more differences"
+        yield f"and {len(reasons) - REASONS_SHOWN} more (see --steps)"
