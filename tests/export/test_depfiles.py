@@ -287,3 +287,22 @@ def test_a_sandboxed_command_rebuilds_only_for_what_it_can_see(workspace, tool):
         made_ns = out.stat().st_mtime_ns
         build()
         assert out.stat().st_mtime_ns == made_ns
+
+
+def test_the_export_of_a_sandboxed_run_leaves_out_what_was_hidden(workspace):
+    need("bwrap", "make")
+    workspace.write("hidden", "")
+    workspace.write("Makefile", "out: ; false\n-include out.d\n")
+    tick()
+    workspace.sh("xtrace --sandbox -o out -- sh -c 'test -e hidden; test -e later; test -d $TMPDIR; echo >out'")
+    question = "xtrace export --format make -o out.d && make -q out"
+    workspace.sh(question)
+    tick()
+    workspace.write("later", "")
+    assert workspace.sh(question, check=False).returncode == 1
+
+
+def test_a_depfile_that_is_its_own_target_is_warned_of(workspace):
+    assert "--depfile-target" in workspace.sh("xtrace --depfile check.d -- true").stderr
+    assert not workspace.sh("xtrace --depfile check.d --depfile-target check.d -- true").stderr
+    assert not workspace.sh("xtrace --depfile failed.d -- false", check=False).stderr

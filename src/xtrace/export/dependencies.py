@@ -40,6 +40,9 @@ class Dependencies:
         """Spelled, with the likeliest to be the build rule's own first."""
         if not (targets := list(self.subject.targets) or list(map(self.spell, self._target_paths))):
             raise XtraceError("the command wrote no file, so name the depfile's target with --depfile-target")
+        is_own_target = not self.subject.targets and self._target_paths == [self.subject.destination]
+        if is_own_target and not self.subject.run.returncode:
+            self.subject.warn("the command wrote no file, so the depfile is its own target; give --depfile-target")
         return targets
 
     def spell(self, path: str) -> str:
@@ -60,6 +63,13 @@ class Dependencies:
             _link(alias, path)
         return alias
 
+    def was_there(self, path: str) -> bool:
+        """A file that has changed since the run counts as new, which costs one rebuild. A folder changes too easily."""
+        try:
+            return path in self.own or os.path.isdir(path) or os.lstat(path).st_ctime_ns <= self.subject.ended_ns
+        except OSError:
+            return False
+
     def _sort_entries(self) -> None:
         by_kind = {Kind.MISS: self.missed, Kind.ENUMERATE: self.listed, Kind.SYMLINK: self.links}
         for path, kind, stamped in file_entries(self.subject.run):
@@ -74,7 +84,7 @@ class Dependencies:
         context = self.subject.run.context
         for paths in (self.files, self.listed, self.probed, self.links):
             paths[:] = [path for path in paths if context.roots.rooted(path) != path or os.path.exists(path)]
-        hidden = dict.fromkeys(filter(os.path.lexists, self.missed))
+        hidden = dict.fromkeys(filter(self.was_there, self.missed))
         self.missed = [path for path in self.missed if path not in hidden]
         # A hidden folder comes into view with the first declared input in it.
         for glob in context.action.inputs:

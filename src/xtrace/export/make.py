@@ -63,7 +63,7 @@ def _members(dependencies: Dependencies, folder: str) -> list[str]:
     try:
         names = {name for name in os.listdir(folder) if not name.startswith(_UNFINISHED_REPORT)}
         if os.stat(folder).st_mtime_ns > ended_ns:
-            names = {name for name in names if _was_there(dependencies, os.path.join(folder, name))}
+            names = {name for name in names if dependencies.was_there(os.path.join(folder, name))}
     except OSError:
         names = set()
     coming = [
@@ -71,18 +71,6 @@ def _members(dependencies: Dependencies, folder: str) -> list[str]:
         *(path for path, kind in dependencies.outputs.items() if kind != OutputKind.DELETED),
     ]
     return sorted(names | {os.path.basename(path) for path in coming if os.path.dirname(path) == folder})
-
-
-def _was_there(dependencies: Dependencies, path: str) -> bool:
-    """A file that has changed since counts as new, which costs one rebuild. A folder changes too easily for that."""
-    try:
-        return (
-            path in dependencies.own
-            or os.path.isdir(path)
-            or os.lstat(path).st_ctime_ns <= dependencies.subject.ended_ns
-        )
-    except OSError:
-        return False
 
 
 def _count_existing(dependencies: Dependencies, paths: list[str]) -> str:

@@ -77,6 +77,7 @@ def _header(run: Run) -> dict[str, object]:
         "started_ns": run.started_ns,
         "ended_ns": run.ended_ns,
         "located": run.knows_location,
+        **({"sandboxed": True} if "sandbox" in context.salt else {}),
         **({"image": image} if (image := context.salt.get("image")) else {}),
         "incomplete": list(run.incomplete),
         "obstacles": [obstacle._asdict() for obstacle in run.obstacles],
@@ -210,6 +211,8 @@ def _parse_context(header: object) -> Context:
         pass_env=pass_env,
     )
     salt = {"image": image} if (image := optional_field(header, "image", str)) else {}
+    if optional_field(header, "sandboxed", bool):
+        salt["sandbox"] = ""
     return Context(action, action.cwd, Roots(folders), field(saved, "umask", int), salt=salt)
 
 
