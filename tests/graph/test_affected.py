@@ -172,3 +172,10 @@ def test_the_steps_of_a_build_that_hit_whole_keep_their_order(project):
     project.sh("xtrace build -- sh script; rm b.o; xtrace build -- sh script")
     assert project.xtrace("explain").stdout.startswith("hit")
     assert [step["argv"][0] for step in steps(project, "b.c")] == ["gcc", "strip"]
+
+
+def test_a_build_whose_steps_were_evicted_still_counts(project):
+    project.sh("xtrace build -- make; xtrace cache clear")
+    done = project.xtrace("affected", "b.c")
+    assert "may be incomplete" in done.stderr
+    assert all(f"${{ROOT}}/{name}\n" in done.stdout for name in FROM_B)

@@ -70,7 +70,12 @@ def _recorded(call: Call) -> Iterator[list[Unit]]:
 
 
 def _units(call: Call, entry: Entry) -> list[Unit]:
-    run, build = call.history.load(entry), load_build(call, entry)
+    run = call.history.load(entry)
+    try:
+        build = load_build(call, entry)
+    except XtraceError as error:
+        call.warn(f"the answer may be incomplete: {error}")
+        build = None  # The trace still has the recipes.
     if run.incomplete:
         call.warn(f"the answer may be incomplete, as the trace of run {entry.id} is")
     units = divide(run, build.steps if build else (), stored_as(entry.result.weak, entry.result.strong, run.pathset))
