@@ -12,6 +12,7 @@ from xtrace.record.tree import Tree
 _SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _PATH_START = r"(?<![\w./}-])(?:-[BIL]|-isystem|-iquote|-idirafter)?"
 _PATH_END = r"""/?(?![^\0\s:,;'"])"""
+_PREFIX_MAP = re.compile(r"-prefix-map=(/[^=\0]*)=")
 
 
 def learned_location(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> bool:
@@ -19,7 +20,7 @@ def learned_location(tree: Tree, notes: Notes, programs: Programs, roots: Roots)
     told = {programs[process] for process, path in notes.told_places if roots.rooted(path) != path}
     if _came_from_above(tree, programs, roots) or any(_knows(p, p in told, roots) for p in programs.all):
         return True
-    if _shell_left_its_root(notes, programs, roots):
+    if _shell_left_its_root(notes, programs, roots) or any(_maps_part_of_a_root(p, roots) for p in programs.all):
         return True
     return any(_starts_above(program, roots) or _was_given_a_root_unasked(program, roots) for program in programs.all)
 
@@ -66,6 +67,12 @@ def _starts_above(program: Program, roots: Roots) -> bool:
 def _folders_above(roots: tuple[str, ...]) -> re.Pattern[str] | None:
     folders = {root[:index] for root in roots for index in range(1, len(root)) if root[index] == "/"}
     return re.compile(f"{_PATH_START}(?:{'|'.join(map(re.escape, folders))}){_PATH_END}") if folders else None
+
+
+def _maps_part_of_a_root(program: Program, roots: Roots) -> bool:
+    """-ffile-prefix-map=/builds/= leaves the rest of the root's path in the output, where no search would know it."""
+    prefixes = tuple(_PREFIX_MAP.findall("\0".join(program.arguments)))
+    return any(folder.startswith(prefixes) for _, folder in roots.deepest_first)
 
 
 def _was_given_a_root_unasked(program: Program, roots: Roots) -> bool:
