@@ -90,6 +90,7 @@ ROWS = {
     "shell-random": (has_reason("random"), ": $RANDOM", ": $NOT_RANDOM"),
     "shell-clock": (has_reason("clock"), ": $EPOCHSECONDS", ":"),
     "file-tools": (located, "basename {root}", "cat {root}/f"),
+    "file-tools-below-root": (located, "chmod -R u+r {root}/", "cp -r {root}/d o"),
     "file-tools-times": (is_stamped("g"), "cp -u f g", "cp f g"),
     "file-tools-output": (is_entry("o"), "mv -n f o", "mv g o"),
     "file-tools-update": (is_stamped("f"), "cp -u f o", "cp f o"),
