@@ -6,7 +6,7 @@ from itertools import islice
 from xtrace.model.roots import Roots
 from xtrace.record.kept_times import kept_times
 from xtrace.record.notes import Notes, Suspicion
-from xtrace.record.programs import Programs
+from xtrace.record.programs import Programs, is_time_zone
 from xtrace.record.reasons import REASONS
 from xtrace.record.rules import Trait
 from xtrace.record.run import Obstacle
@@ -67,10 +67,6 @@ def _by_trait(programs: Programs) -> Iterator[Suspicion]:
 def _unwatched_clocks(trace: Trace, notes: Notes) -> Iterator[Suspicion]:
     """Where the tracer cannot see a time being formatted, the look for the time zone stands in for it."""
     for process in trace.processes:
-        if not process.clock_watched and any(_is_time_zone(node.path) for node in notes.learned[process.index]):
+        if not process.clock_watched and any(is_time_zone(node.path) for node in notes.learned[process.index]):
             deed = "looked up the time zone, and may have formatted the present time"
             yield Suspicion("clock", process.index, deed, excuse=Trait.IGNORES_CLOCK)
-
-
-def _is_time_zone(path: str) -> bool:
-    return path == "/etc/localtime" or "/zoneinfo/" in path

@@ -25,6 +25,10 @@ def is_runtime_file(node: Node) -> bool:
     return bool(_RUNTIME_FILE.match(node.path))
 
 
+def is_time_zone(path: str) -> bool:
+    return path == "/etc/localtime" or "/zoneinfo/" in path or path.endswith("/share/zoneinfo")
+
+
 @lru_cache(maxsize=1024)
 def program_name(path: str) -> str:
     """/usr/bin/x86_64-linux-gnu-gcc-12 is gcc."""
@@ -135,7 +139,7 @@ class Program:
             return self._has_unknown_arguments and not relaxes
         if rule.unless and (any(map(rule.unless.match, self.arguments)) or (self._has_unknown_arguments and relaxes)):
             return False
-        if rule.when_reads and not any(rule.when_reads.match(node.path) for node in self._nodes_read):
+        if rule.when_reads and not any(map(rule.when_reads.match, self._paths_wanted)):
             return False
         if rule.unless_finds and any(map(rule.unless_finds.match, self._paths_found)):
             return False
@@ -153,6 +157,13 @@ class Program:
         notes = self._evidence.notes
         found = [node for i in self.indexes for node, looks in notes.learned[i].items() if looks & Look.READ]
         return list(dict.fromkeys(found + [node for i in self.indexes for node in notes.read_own.get(i, ())]))
+
+    @cached_property
+    def _paths_wanted(self) -> list[str]:
+        """Without a file for its time zone, as in many containers, a program formats times all the same."""
+        learned = self._evidence.notes.learned
+        missed = (node.path for i in self.indexes for node, looks in learned[i].items() if looks & Look.MISS)
+        return [*(node.path for node in self._nodes_read), *filter(is_time_zone, missed)]
 
     @cached_property
     def _paths_found(self) -> set[str]:
