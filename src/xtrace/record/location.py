@@ -5,11 +5,11 @@ from functools import lru_cache
 
 from xtrace.model.roots import Roots
 from xtrace.record.notes import Look, Notes
+from xtrace.record.piped_scripts import SHELLS
 from xtrace.record.programs import Program, Programs
 from xtrace.record.rules import Trait
 from xtrace.record.tree import Tree
 
-_SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _PATH_START = r"(?<![\w./}-])(?:-[BIL]|-isystem|-iquote|-idirafter)?"
 _PATH_END = r"""/?(?![^\0\s:,;'"])"""
 _PREFIX_MAP = re.compile(r"-prefix-map=(/[^=\0]*)=")
@@ -39,7 +39,7 @@ def _shell_left_its_root(notes: Notes, programs: Programs, roots: Roots) -> bool
     beside = {(p, path) for p, path in notes.not_entered if _is_above(path.rpartition("/")[0], folders)}
     for process, path in notes.entered | beside:
         program = programs[process]
-        if program.name in _SHELLS:
+        if program.name in SHELLS:
             root = next((folder for folder in folders if f"{program.process.cwd}/".startswith(folder)), "/")
             if not f"{path}/".startswith(root):
                 return True

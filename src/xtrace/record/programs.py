@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 
 from xtrace.record.context import Context
 from xtrace.record.notes import Look, Notes
+from xtrace.record.piped_scripts import has_piped_script
 from xtrace.record.response_files import read_small_file, split_response_file
 from xtrace.record.rules import Rule, Trait, builtin_rules, parse_rules
 from xtrace.record.tree import Node, Tree
@@ -183,6 +184,8 @@ class Program:
     def _texts(self, rule: Rule) -> Iterator[bytes | None]:
         """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
         yield os.fsencode("\0".join(self.process.argv[1:]))
+        if has_piped_script(self.name, self.process.argv[1:]):
+            yield None
         yield from map(self._evidence.text_of, filter(rule.covers, self._sources))
 
     def _response_file(self, path: str) -> list[str]:
