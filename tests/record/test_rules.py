@@ -320,6 +320,13 @@ def test_a_name_alone_relaxes_nothing(box):
     assert box.trace(["bin/ld", "-c", "test -e p; echo >p"]).entries["p"] == "miss"
 
 
+@pytest.mark.parametrize("folder", ["/usr/src/app", "/usr/local/src/app", "/usr/app"])
+def test_a_project_under_usr_is_no_part_of_the_system(folder):
+    rules = [rule for rule in builtin_rules() if rule.name in ("script-times", "node-clock", "node-random")]
+    assert [(rule.covers(f"{folder}/a.js"), rule.covers("/usr/share/a.js")) for rule in rules] == [(True, False)] * 3
+    assert not programs._SYSTEM_HEADER.match(f"{folder}/include/a.h")
+
+
 def test_busybox_is_known_by_its_applet(box):
     need("busybox")
     assert box.trace(["busybox", "nproc"]).reasons == {"machine"}

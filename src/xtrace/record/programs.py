@@ -19,7 +19,9 @@ _TEXT_LIMIT = 128 << 20
 _MULTI_CALL = ("busybox", "coreutils", "toybox")
 # What a program reads in order to start says nothing of its job.
 _RUNTIME_FILE = re.compile(r"/etc/ld\.so\.|/usr/(lib\d*|share)/(.*/)?(locale|gconv)/|.*\.so(\.\d+)*$")
-_SYSTEM_HEADER = re.compile(r"/usr/(.*/)?include/")
+# In a container, a project often lies in /usr/src/app or /usr/app.
+_SYSTEM = re.compile(r"/usr/(?!(local/)?(src|app)/)")
+_SYSTEM_HEADER = re.compile(rf"{_SYSTEM.pattern}(.*/)?include/")
 
 
 def is_runtime_file(node: Node) -> bool:
@@ -52,7 +54,7 @@ class _Evidence:
         return os.fsencode("\0".join(value for value in self._env.values() if "$" in value))
 
     def is_in_workspace(self, path: str) -> bool:
-        return path.startswith(f"{self._roots.workspace}/") and not path.startswith("/usr/")
+        return path.startswith(f"{self._roots.workspace}/") and not _SYSTEM.match(path)
 
     def name_roots(self, words: list[str]) -> list[str]:
         for label, folder in self._roots.deepest_first:
