@@ -327,6 +327,12 @@ def test_a_project_under_usr_is_no_part_of_the_system(folder):
     assert not programs._SYSTEM_HEADER.match(f"{folder}/include/a.h")
 
 
+def test_the_script_that_node_starts_with_needs_no_ending(box):
+    need("node")
+    box.sh("echo 'Math.random()' >draws; echo 'fs.readFileSync(`draws`)' | sed 's/fs/require(`fs`)/' >reads")
+    assert (box.trace(["node", "draws"]).reasons, box.trace(["node", "reads"]).reasons) == ({"random"}, set())
+
+
 def test_busybox_is_known_by_its_applet(box):
     need("busybox")
     assert box.trace(["busybox", "nproc"]).reasons == {"machine"}

@@ -188,7 +188,16 @@ class Program:
         yield os.fsencode("\0".join(self.process.argv[1:]))
         if has_piped_script(self.name, self.process.argv[1:]):
             yield None
-        yield from map(self._evidence.text_of, filter(rule.covers, self._sources))
+        for path in self._sources:
+            if rule.covers(path) or (path == self._node_script and not rule.excepts(path)):
+                yield self._evidence.text_of(path)
+
+    @cached_property
+    def _node_script(self) -> str:
+        """The rules know node's scripts from its data by their endings, but the one that it starts with needs none."""
+        words = self.process.argv[1:] if self.name in ("node", "nodejs") else ()
+        script = next((word for word in words if not word.startswith("-")), "")
+        return script and os.path.normpath(os.path.join(self.process.cwd, script))
 
     def _response_file(self, path: str) -> list[str]:
         name = f"/{os.path.basename(path)}"

@@ -62,9 +62,10 @@ class Rule(NamedTuple):
     except_files: re.Pattern[str] | None
 
     def covers(self, path: str) -> bool:
-        return bool(
-            (not self.files or self.files.match(path)) and not (self.except_files and self.except_files.match(path))
-        )
+        return bool(not self.files or self.files.match(path)) and not self.excepts(path)
+
+    def excepts(self, path: str) -> bool:
+        return bool(self.except_files and self.except_files.match(path))
 
 
 _KEYS = (*(name.replace("_", "-") for name in Rule._fields), "except-phrases")
