@@ -62,6 +62,11 @@ static void enter_confine(struct subject *subject, const struct call *call) {
         subject_incomplete(subject, "a process hands its calls to a seccomp listener", "");
 }
 
+void note_opaque(struct subject *subject, const struct call *call) {
+    if (!subject_repeats(subject, call->row->number))
+        subject_incomplete(subject, "cannot follow what a process does with ", call->row->name);
+}
+
 bool capture_enter(struct subject *subject, struct call *call) {
     switch ((enum decoder)call->row->decoder) {
     case DECODE_OPEN:
@@ -77,6 +82,7 @@ bool capture_enter(struct subject *subject, struct call *call) {
     case DECODE_NOTE: enter_note(subject, call); return false;
     case DECODE_NEW_VIEW: return enter_new_view(subject, call);
     case DECODE_CONFINE: enter_confine(subject, call); return false;
+    case DECODE_RING: return enter_ring(subject, call);
     case DECODE_DUPLICATE:
     case DECODE_OPAQUE: return true;
     case DECODE_DEBUG: return false;
@@ -97,9 +103,9 @@ void capture_exit(struct subject *subject, struct call *call, long result) {
     case DECODE_CHANGE: exit_change(subject, call, result); break;
     case DECODE_TRANSFER: exit_transfer(subject, call, result); break;
     case DECODE_DUPLICATE: exit_duplicate(subject, call, result); break;
+    case DECODE_RING:
     case DECODE_OPAQUE:
-        if (!failed(result) && !subject_repeats(subject, call->row->number))
-            subject_incomplete(subject, "cannot follow what a process does with ", call->row->name);
+        if (!failed(result)) note_opaque(subject, call);
         break;
     case DECODE_NEW_VIEW:
         if (!failed(result)) capture_new_view(subject, call->row->name);

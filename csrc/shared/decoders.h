@@ -45,6 +45,12 @@ bool enter_transfer(struct subject *subject, struct call *call);
 void exit_transfer(struct subject *subject, struct call *call, long result);
 void exit_duplicate(struct subject *subject, struct call *call, long result);
 
+/* capture.c */
+void note_opaque(struct subject *subject, const struct call *call);
+
+/* rings.c */
+bool enter_ring(struct subject *subject, const struct call *call);
+
 /* sockets.c */
 void enter_socket(struct subject *subject, struct call *call);
 void enter_address(struct subject *subject, struct call *call);

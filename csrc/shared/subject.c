@@ -112,11 +112,17 @@ char *subject_descriptor_path(struct subject *subject, int fd) {
     return descriptor_path(subject, subject->tid, fd);
 }
 
+long subject_open_process_file(const struct subject *subject, const char *name) {
+    char path[64];
+    char *end = subject->tid ? put_process(path, subject->tid) : put_text(path, "/proc/thread-self");
+    put_text(put_text(end, "/"), name);
+    return sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+}
+
 /* umask(2) can only read by writing, which would race with other threads. */
 uint32_t subject_umask(struct subject *subject) {
-    char path[48], *text = subject->scratch;
-    put_text(subject->tid ? put_process(path, subject->tid) : put_text(path, "/proc/thread-self"), "/status");
-    long fd = sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+    char *text = subject->scratch;
+    long fd = subject_open_process_file(subject, "status");
     long size = failed(fd) ? fd : sys(SYS_read, fd, text, UMASK_LINE_END);
     if (!failed(fd)) sys(SYS_close, fd);
     text[failed(size) ? 0 : size] = 0;

@@ -48,6 +48,9 @@ long subject_stat(struct subject *subject, struct name name, bool nofollow, stru
 char *subject_descriptor_path(struct subject *subject, int fd);
 char *own_descriptor_path(struct subject *subject, int fd);
 
+/* Opens /proc/TID/NAME. Returns a descriptor of our own, or -errno. */
+long subject_open_process_file(const struct subject *subject, const char *name);
+
 /* Marks the trace incomplete if it fails. */
 uint32_t subject_umask(struct subject *subject);
 

@@ -35,6 +35,16 @@ def test_the_net_names_what_it_cannot_follow(workspace, net, program, trick, rea
     assert any(reason in gap for gap in run.trace.incomplete) == (plain == 0)
 
 
+@pytest.mark.parametrize(("words", "hides"), [(["0"], None), (["0", "."], "enter"), (["2"], "setup")])
+def test_a_ring_passes_while_it_only_polls(workspace, backend, program, words, hides):
+    """Flag 2 has a thread of the kernel's take the requests."""
+    plain = workspace.run(program("ring"), *words, check=False).returncode
+    run = traced(workspace, backend, program("ring"), *words, check=False)
+    assert run.trace.returncode == plain in (0, 77)
+    gaps = [f"cannot follow what a process does with io_uring_{hides}"] if hides and not plain else []
+    assert run.trace.incomplete == gaps
+
+
 @pytest.mark.parametrize(("trick", "what"), [("undumpable", "memory"), ("undumpable-read", "descriptors")])
 def test_a_process_that_cannot_be_inspected(workspace, program, trick, what):
     need("setpriv")
