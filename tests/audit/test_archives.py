@@ -29,7 +29,7 @@ LONG = "an-object-with-a-long-name.o"
         ("pwd | gzip -n >out", ""),
         ("pwd >b; ar rc c.a b; tar czf d.tgz c.a; zip -q out.zip d.tgz; mv out.zip out", "d.tgz > c.a > b"),
         ("gcc -g -gdwarf-4 -gz=zlib -c a.c -o out", ".debug_str"),
-        ("gcc -g -gdwarf-4 -gz=zlib-gnu -c a.c -o out", ".zdebug_str"),
+        ("gcc -g -gdwarf-4 -c a.c; objcopy --compress-debug-sections=zlib-gnu a.o out", ".zdebug_str"),
         ("gcc -g -gdwarf-4 -c a.c; objcopy --compress-debug-sections=zstd a.o out", ".debug_str"),
         ("echo 'long a, b;' >b.c; clang --target=powerpc-linux-gnu -g -gz -c \"$PWD/b.c\" -o out", ".debug_"),
     ],

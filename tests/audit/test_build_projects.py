@@ -51,7 +51,8 @@ def test_the_intact_build_gives_no_finding(script, findings, workspace):
 @pytest.mark.parametrize(("target", "name"), EDGES)
 def test_each_prerequisite_that_is_removed_is_reported(target, name, script, findings, workspace):
     write_build_files(workspace, without=(target, name))
-    [finding] = findings(script)
+    # The order that ninja picks differs between its versions, and in some the build fails.
+    [finding] = findings(f"{script} || true")
     assert (finding.rule, finding.target, finding.path) == ("missing-dependency", target, f"${{ROOT}}/{name}")
     assert name in finding.fix
 

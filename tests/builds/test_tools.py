@@ -101,6 +101,7 @@ class Checkout:
 def test_a_tool(workspace, tool):
     program = tool.command.split()[0]
     need(shutil.which(program, path=workspace.env["PATH"]) or f"/usr/bin/{program}")
+    need(*(f"ld.{word.partition('=')[2]}" for word in tool.command.split() if word.startswith("-fuse-ld=")))
 
     def expect(checkout, plain, outcome, *mode):
         got, seen, reason = checkout.cached(*mode)

@@ -59,7 +59,8 @@ class Service(
 
 
 @pytest.fixture
-def service():
+def service(monkeypatch):
+    monkeypatch.setenv("GRPC_VERBOSITY", "NONE")  # The library reads it once, for later tests too.
     service, server = Service(), grpc.server(ThreadPoolExecutor(2))
     services.add_ExecutionServicer_to_server(service, server)
     services.add_CapabilitiesServicer_to_server(service, server)
