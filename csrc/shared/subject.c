@@ -30,11 +30,20 @@ bool subject_read(struct subject *subject, uint64_t address, void *out, size_t s
     return true;
 }
 
+/* How much of `size` bytes within one page belongs to the string, with its NUL. */
+static size_t own_string_part(uint64_t address, size_t size) {
+    if (!own_page_is_readable(address)) return size;
+    size_t length = 1;
+    while (length < size && ((const char *)address)[length - 1]) length++;
+    return length;
+}
+
 const char *subject_string(struct subject *subject, uint64_t address) {
     for (size_t length = 0; length < PATH_MAX;) {
         /* Most strings are short, and the next page may not be there. */
         size_t size = SMALLEST_PAGE - (address + length) % SMALLEST_PAGE;
         if (size > 256) size = 256;
+        if (!subject->tid) size = own_string_part(address + length, size);
         if (!subject_read(subject, address + length, subject->scratch + length, size)) return NULL;
         for (size_t end = length + size; length < end; length++)
             if (!subject->scratch[length]) return length < PATH_MAX ? subject_keep(subject, length) : NULL;
