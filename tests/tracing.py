@@ -1,6 +1,8 @@
 """Runs the native tracer without the rest of xtrace."""
 
+import os
 import subprocess
+import sys
 import tempfile
 from dataclasses import dataclass
 
@@ -8,6 +10,9 @@ from support import BIN
 
 from xtrace.trace.decode import read_trace
 from xtrace.trace.events import Trace
+
+STATIC_XTRACE = os.path.join(os.path.dirname(sys.executable), "xtrace")
+"""The one on PATH may be built with sanitizers, and then needs a loader."""
 
 
 @dataclass

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from support import need
-from tracing import traced
+from tracing import STATIC_XTRACE, traced
 
 from xtrace.trace.events import Flag, Op
 
@@ -181,7 +181,8 @@ def test_overwriting_a_file_with_the_last_descriptor(workspace, backend):
 
 
 def test_the_mode_of_an_inner_xtraces_report(workspace, backend):
-    run = traced(workspace, backend, "sh", "-c", "umask 027; xtrace --result r -- true </dev/null")
+    inner = STATIC_XTRACE if backend == "preload" else "xtrace"
+    run = traced(workspace, backend, "sh", "-c", f"umask 027; {inner} --result r -- true </dev/null")
     assert run.find(Op.WRITE, workspace.root / "r").mode == 0o640
 
 

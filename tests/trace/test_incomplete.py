@@ -8,12 +8,9 @@ from pathlib import Path
 
 import pytest
 from support import need
-from tracing import bare, traced
+from tracing import STATIC_XTRACE, bare, traced
 
 from xtrace.trace.events import Op
-
-STATIC_XTRACE = os.path.join(os.path.dirname(sys.executable), "xtrace")
-"""The one on PATH may be built with sanitizers, and then needs a loader."""
 
 x86_only = pytest.mark.skipif(platform.machine() != "x86_64", reason="the program holds x86-64 assembly")
 
