@@ -32,7 +32,7 @@ def run(bench: Bench) -> None:
     _saving(bench, quick, "with Lua's sources at -O0", target=None, rounds=5)
     _saving(bench, Elements(bench, "bare"), "as it is, with five tiny compiles", target=None, rounds=9)
     with _busy_cores():
-        bench.compare("The same at -O0, with every core busy", _cases(quick, target=1.05), rounds=11)
+        bench.compare("The same at -O0, with every core busy", _cases(quick, target=1.05), rounds=21)
     _growth(bench)
 
 

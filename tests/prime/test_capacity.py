@@ -49,3 +49,13 @@ def test_a_real_step_does_not_wait_for_a_twin_that_has_no_core(tmp_path):
         claim.offer(Offer(patience_s=0))
         assert not board.join_twin("weak")
         assert claim.is_overtaken
+
+
+def test_twins_get_ever_rarer_while_no_core_is_spare():
+    now = spare = 0
+    has_room, admitted = IdleRoom(4, lambda: spare, clock=lambda: now), []
+    for now in range(20):
+        admitted += [now] * has_room(0)
+    assert admitted == [1, 4, 13]
+    spare = 1
+    assert has_room(0)

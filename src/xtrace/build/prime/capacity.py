@@ -14,7 +14,7 @@ _OWN_AND_REAPED = slice(11, 15)
 _LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
 # Time is counted in ticks, and a twin gets a few even of a busy core.
 _SPARE_FROM = 0.25
-_BUSY_PAUSE_S = 0.5
+_BUSY_PAUSE_S, _BACK_OFF = 0.5, 4
 _LOWEST = 19
 # Ordinary users, all together, may change such a priority only that often.
 _AUTOGROUP_PAUSE_S, _AUTOGROUP_TRIES = 0.1, 20
@@ -67,13 +67,14 @@ class IdleRoom:
 
     def __init__(self, limit: int, spare_cores: Callable[[], int], clock: Callable[[], float] = time.monotonic) -> None:
         self._limit, self._spare_cores = limit, spare_cores
-        self._clock, self._admitted = clock, clock()
+        self._clock, self._admitted, self._pause_s = clock, clock(), _BUSY_PAUSE_S
 
     def __call__(self, running: int) -> bool:
-        # On a busy machine a lone twin costs next to nothing, but setting it up does.
+        # On a busy machine a lone twin costs next to nothing, but setting it up does, so those get ever rarer.
         spare, now = self._spare_cores(), self._clock()
-        has_room = running < min(self._limit, spare + 1) and (spare > 0 or now > self._admitted + _BUSY_PAUSE_S)
-        self._admitted = now if has_room else self._admitted
+        has_room = running < min(self._limit, spare + 1) and (spare > 0 or now > self._admitted + self._pause_s)
+        if has_room:
+            self._admitted, self._pause_s = now, _BUSY_PAUSE_S if spare else _BACK_OFF * self._pause_s
         return has_room
 
 
