@@ -5,6 +5,7 @@ import re
 from stat import S_ISFIFO
 
 from xtrace.build.question import Question, Verdict
+from xtrace.record.piped_scripts import SHELLS
 from xtrace.record.programs import program_name
 
 # These are done before a lookup would be, or only start another program.
@@ -23,7 +24,6 @@ DRIVEN = frozenset({"cc1", "cc1plus", "collect2", "f951", "lto-wrapper", "lto1"}
 FILTERS = frozenset({"awk", "dd", "gawk", "mawk", "sort"})
 
 _CMAKE_CHORE = re.compile(r"cmake_echo|cmake_progress|copy|echo|env|make_directory|remove|rm|sleep|time|touch")
-_SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _BUILT_IN = frozenset({":", "cd", "exit", "export", "fi", "set", "{", "}"})
 _LOOPS = frozenset({"for", "until", "while"})
 _COMMAND_NAME = re.compile(r"(?:^|[;|\n(`]|&&|&\s)\s*(?:(?:if|then|else|elif|do|exec|\w+=\S*)\s+)*([^\s;&|()`]+)")
@@ -40,7 +40,7 @@ def choose(question: Question) -> Verdict:
         return Verdict.SKIP
     if not argv or name in CHEAP or name in WAITING or os.path.basename(question.program) in (*CHEAP, "xtrace-python"):
         return Verdict.SKIP
-    if name in _SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
+    if name in SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
         return Verdict.SKIP
     if name in FILTERS and _has_only_a_pipe_to_read(question):
         return Verdict.SKIP

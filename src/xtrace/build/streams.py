@@ -1,15 +1,12 @@
 """The kinds of file that a step had for stdin, stdout and stderr, in words that can be kept."""
 
-import os
 from collections.abc import Iterable
-from stat import S_ISCHR, S_ISFIFO, S_ISREG, S_ISSOCK
+from stat import S_ISFIFO, S_ISREG, S_ISSOCK
 
 from xtrace.model.action import Descriptor
 
 JOINED = "stdout"
 """For a stderr that is the same file as stdout."""
-
-_NULL_DEVICE = os.makedev(1, 3)
 
 
 def shapes_of(descriptors: Iterable[Descriptor]) -> list[str]:
@@ -24,7 +21,7 @@ def shape_of(stream: Descriptor | None) -> str:
         return "closed"
     if stream.terminal:
         return f"terminal {stream.size}"
-    if S_ISCHR(stream.mode) and stream.special_device == _NULL_DEVICE:
+    if stream.is_null:
         return "null"
     if S_ISFIFO(stream.mode) or S_ISSOCK(stream.mode):
         return "pipe" if S_ISFIFO(stream.mode) else "socket"

@@ -7,17 +7,16 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import IntFlag
-from stat import S_IFCHR, S_IFMT, S_ISCHR, S_ISDIR, S_ISFIFO, S_ISREG
+from stat import S_IFCHR, S_IFMT, S_ISDIR, S_ISFIFO, S_ISREG
 from typing import NamedTuple
 
 from xtrace.lookup.environment import volatile_environment
-from xtrace.model.action import Descriptor
+from xtrace.model.action import NULL_DEVICE, Descriptor
 from xtrace.model.digest import digest_bytes
 from xtrace.record.channels import jobserver_numbers
 from xtrace.record.context import Context
 
 _PARALLEL = re.compile(r"(?:^| )(?:-j(?!1\b)|--jobserver-)")
-_NULL_DEVICE = 0x103
 
 
 class Facts(IntFlag):
@@ -72,7 +71,7 @@ def other_descriptors(descriptors: Sequence[Descriptor], make_flags: str) -> lis
 def _with_null_for_stdin(descriptor: Descriptor) -> Descriptor:
     if descriptor.number or descriptor.terminal:
         return descriptor
-    return descriptor._replace(mode=S_IFCHR, special_device=_NULL_DEVICE)
+    return descriptor._replace(mode=S_IFCHR, special_device=NULL_DEVICE)
 
 
 def _location(context: Context) -> str:
@@ -86,7 +85,7 @@ def _descriptors(context: Context) -> str:
     stdin = next((descriptor for descriptor in context.descriptors if descriptor.number == 0), None)
     # A path that starts at an inherited folder is recorded by its full name, which holds only for that folder.
     folders = [f"{d.number}={d.device}:{d.inode}" for d in context.descriptors if S_ISDIR(d.mode)]
-    empty = [f"{d.number}=null" for d in context.descriptors if d.number > 2 and _is_null(d)]
+    empty = [f"{d.number}=null" for d in context.descriptors if d.number > 2 and d.is_null]
     others = other_descriptors(context.descriptors, make_flags)
     copies = _copies_of_streams(context.descriptors) if others and "step" in context.salt else []
     return " ".join([_stdin(stdin, make_flags), *others, *folders, *empty, *copies])
@@ -94,12 +93,8 @@ def _descriptors(context: Context) -> str:
 
 def _copies_of_streams(descriptors: Sequence[Descriptor]) -> list[str]:
     """A step's output is overheard by file, so what it writes to a copy of stdout is stored as printed."""
-    streams = {(d.device, d.inode): d.number for d in descriptors if d.number in (1, 2) and not _is_null(d)}
+    streams = {(d.device, d.inode): d.number for d in descriptors if d.number in (1, 2) and not d.is_null}
     return [f"{d.number}>&{n}" for d in descriptors if d.number > 2 and (n := streams.get((d.device, d.inode)))]
-
-
-def _is_null(descriptor: Descriptor) -> bool:
-    return S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
 
 
 def _passes_for_null(stdin: Descriptor, make_flags: str) -> bool:
@@ -114,7 +109,7 @@ def _stdin(stdin: Descriptor | None, make_flags: str) -> str:
         return ""
     if stdin.terminal:
         return "terminal"
-    if _is_null(stdin):
+    if stdin.is_null:
         return ""
     return f"file:{stdin.size}" if S_ISREG(stdin.mode) else f"type:{S_IFMT(stdin.mode):o}"
 

@@ -9,7 +9,6 @@ from xtrace.lookup.stamps import DEVICE, INODE, stamp_all
 from xtrace.model.action import Descriptor
 from xtrace.record.context import Context
 
-_NULL_DEVICE = os.makedev(1, 3)
 _NAMES = {1: "(/dev/stdout|/fd/1)", 2: "(/dev/stderr|/fd/2)"}
 
 
@@ -21,7 +20,7 @@ def _is_no_sink(stream: Descriptor, context: Context) -> bool:
     if stream.flags & os.O_ACCMODE == os.O_RDONLY:
         return True
     if S_ISCHR(stream.mode):  # Such as /dev/full, of which the command must complain in its own way.
-        return not stream.terminal and stream.special_device != _NULL_DEVICE
+        return not stream.terminal and not stream.is_null
     return S_ISREG(stream.mode) and _opens_again(stream, context)
 
 

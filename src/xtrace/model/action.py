@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from stat import S_ISCHR
 from typing import NamedTuple, TypeAlias
 
 from xtrace.model.errors import XtraceError
 from xtrace.model.roots import ROOT_NAME
 
 PathLike: TypeAlias = str | os.PathLike[str]
+NULL_DEVICE = os.makedev(1, 3)
 
 
 class Descriptor(NamedTuple):
@@ -21,6 +23,10 @@ class Descriptor(NamedTuple):
     size: int
     flags: int
     terminal: bool
+
+    @property
+    def is_null(self) -> bool:
+        return S_ISCHR(self.mode) and self.special_device == NULL_DEVICE
 
     @classmethod
     def parse(cls, text: str) -> "Descriptor":

@@ -15,7 +15,6 @@ from xtrace.trace.events import Event, Flag, Op, Trace
 
 HARMLESS_DEVICES = ("/dev/full", "/dev/null", "/dev/zero")
 _RANDOM_DEVICES = ("/dev/random", "/dev/urandom")
-_NULL_DEVICE = os.makedev(1, 3)
 _JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(?:(\d+),(\d+)|fifo:(\S+))")
 
 
@@ -51,10 +50,9 @@ class Channels:
         self.used_null = False
         """It used /dev/null, perhaps through an inherited descriptor that would be something else another time."""
         for descriptor in trace.descriptors:
-            is_null = S_ISCHR(descriptor.mode) and descriptor.special_device == _NULL_DEVICE
-            if is_null and descriptor.number not in (1, 2):
+            if descriptor.is_null and descriptor.number not in (1, 2):
                 self._null = descriptor.device, descriptor.inode
-            if not is_null and descriptor.number not in jobserver:
+            if not descriptor.is_null and descriptor.number not in jobserver:
                 self._inherited.setdefault((descriptor.device, descriptor.inode), set()).add(descriptor.number)
 
     @property

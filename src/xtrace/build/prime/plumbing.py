@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from stat import S_ISREG
 
 from xtrace.build.prime.outcomes import Unresolved, Wasted
-from xtrace.build.streams import JOINED, shape_of
+from xtrace.build.streams import JOINED
 from xtrace.model.action import Descriptor
 from xtrace.trace.spool import write_frames
 
@@ -35,7 +35,7 @@ def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
         os.dup2(pipe, number, inheritable=False)
     os.close(pipe)
     for stray in inherited:
-        if stray.number > 2 and shape_of(stray) == "null":
+        if stray.number > 2 and stray.is_null:
             os.dup2(null := os.open(os.devnull, stray.flags & os.O_ACCMODE), stray.number, inheritable=False)
             os.close(null)
     return moved

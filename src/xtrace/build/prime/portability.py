@@ -19,6 +19,7 @@ from xtrace.lookup.kernel_files import KERNEL_FOLDERS
 from xtrace.model.action import Action
 from xtrace.model.pathset import Entry, Kind, OutputKind
 from xtrace.record.context import Context
+from xtrace.record.piped_scripts import SHELLS
 from xtrace.record.programs import program_name
 from xtrace.record.run import Run
 from xtrace.record.states import read_state
@@ -26,7 +27,6 @@ from xtrace.store.remote.merkle import Node
 from xtrace.trace.events import Flag, Op, Trace
 
 _UNKNOWN_MODE = -1
-_SHELLS = frozenset({"ash", "bash", "dash", "sh"})
 _SECRET_NAME = re.compile(r"TOKEN|SECRET|PASSW|PASSPHRASE|CREDENTIAL|COOKIE|(API|^|_)(KEY|AUTH|PASS|PAT)($|_)")
 _URL_WITH_PASSWORD = re.compile(r"://[^/\s:@]*:[^/\s@]+@")
 
@@ -71,7 +71,7 @@ def _secrets(action: Action) -> list[str]:
 
 def _searched_programs(trace: Trace) -> set[str]:
     """Those that only a shell gave to `stat` before they ran, as it does when it searches PATH."""
-    shells = {process.index for process in trace.processes if program_name(process.executable) in _SHELLS}
+    shells = {process.index for process in trace.processes if program_name(process.executable) in SHELLS}
     ran = {event.path for event in trace.events if event.op == Op.EXEC and not event.error}
     examined = {event.path for event in trace.events if event.op == Op.STAT and event.process not in shells}
     return set(map(os.path.realpath, ran)).difference(map(os.path.realpath, examined))
