@@ -1,6 +1,5 @@
 """What the API lets a service do, and buildbox-casd never does."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import grpc
@@ -9,6 +8,7 @@ from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execu
 from buildgrid.common.protos.build.bazel.remote.execution.v2 import remote_execution_pb2_grpc as services
 from buildgrid.common.protos.google.longrunning import operations_pb2, operations_pb2_grpc
 from google.protobuf.empty_pb2 import Empty
+from grpc_mocks import serving
 
 from xtrace.build.prime.executor import Executor
 from xtrace.build.prime.outcomes import Wasted
@@ -59,18 +59,18 @@ class Service(
 
 
 @pytest.fixture
-def service(monkeypatch):
-    monkeypatch.setenv("GRPC_VERBOSITY", "NONE")  # The library reads it once, for later tests too.
-    service, server = Service(), grpc.server(ThreadPoolExecutor(2))
-    services.add_ExecutionServicer_to_server(service, server)
-    services.add_CapabilitiesServicer_to_server(service, server)
-    services.add_ContentAddressableStorageServicer_to_server(service, server)
-    operations_pb2_grpc.add_OperationsServicer_to_server(service, server)
-    remote = Remote(f"grpc://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}", timeout=30)
-    server.start()
-    with closing(Executor(remote, {}, LOW_PRIORITY)) as service.client:
+def service():
+    with (
+        serving(
+            service := Service(),
+            services.add_ExecutionServicer_to_server,
+            services.add_CapabilitiesServicer_to_server,
+            services.add_ContentAddressableStorageServicer_to_server,
+            operations_pb2_grpc.add_OperationsServicer_to_server,
+        ) as url,
+        closing(Executor(Remote(url, timeout=30), {}, LOW_PRIORITY)) as service.client,
+    ):
         yield service
-    server.stop(0).wait()
 
 
 def execute(service, watch=bool):

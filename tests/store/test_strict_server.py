@@ -2,11 +2,11 @@
 
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
 from buildgrid.common.protos.google.bytestream.bytestream_pb2_grpc import add_ByteStreamServicer_to_server
+from grpc_mocks import serving
 from store_support import get_result, key_of, put_result
 
 from xtrace.store.remote.reapi import bytestream, from_message, reapi, reapi_services
@@ -77,16 +77,15 @@ class StrictServer:
 
 
 @pytest.fixture
-def strict(monkeypatch):
-    monkeypatch.setenv("GRPC_VERBOSITY", "NONE")  # The library reads it once, for the client too.
-    service, server = StrictServer(), grpc.server(ThreadPoolExecutor(2))
-    reapi_services.add_ActionCacheServicer_to_server(service, server)
-    reapi_services.add_ContentAddressableStorageServicer_to_server(service, server)
-    add_ByteStreamServicer_to_server(service, server)
-    service.url = f"grpc://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}/team%20one/main"
-    server.start()
-    yield service
-    server.stop(None).wait()
+def strict():
+    with serving(
+        service := StrictServer(),
+        reapi_services.add_ActionCacheServicer_to_server,
+        reapi_services.add_ContentAddressableStorageServicer_to_server,
+        add_ByteStreamServicer_to_server,
+    ) as url:
+        service.url = f"{url}/team%20one/main"
+        yield service
 
 
 @pytest.mark.parametrize("size", [10, 2 * BATCH_LIMIT])
