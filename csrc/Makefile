@@ -11,7 +11,7 @@ ifeq ($(wildcard arch/$(ARCH)),)
 $(error xtrace runs on x86-64 and aarch64 Linux, not on $(ARCH))
 endif
 
-COMMON := -std=gnu11 -D_GNU_SOURCE -I. -Ishared -Iarch/$(ARCH) -MMD -Wall -Wextra -Wshadow -Wmissing-prototypes $(WERROR)
+COMMON := -std=gnu11 -D_GNU_SOURCE -I. -Ishared -Iarch/$(ARCH) -MMD -MP -Wall -Wextra -Wshadow -Wmissing-prototypes $(WERROR)
 # The preload takes no flags from outside: hardening and instrumentation would call a C library that it does not have.
 PRELOAD_FLAGS := -O2 -fPIC -ffreestanding -include preload/hidden.h -fno-stack-protector -U_FORTIFY_SOURCE \
 	-mgeneral-regs-only -fno-asynchronous-unwind-tables -fno-strict-aliasing \
