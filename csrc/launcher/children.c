@@ -107,7 +107,7 @@ static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher
     if (job->log_descriptor >= 0 && (dup2(job->log, job->log_descriptor) < 0 || fcntl(job->log_descriptor, F_SETFD, 0)))
         fail("cannot pass the log as descriptor %d: %s", job->log_descriptor, strerror(errno));
     if (job->traced) log_descriptors(job);
-    if (job->traced && job->exact_times) wait_for_tick(job->started_ns);
+    if (job->traced && job->exact_times) pass_file_clock(job->started_ns);
     if (job->traced) log_beginning(job, launcher);
     if (job_has_net(job) && !install_filter(job->session.log.header->watched, job->backend == BACKEND_AUTO))
         fail("cannot install a seccomp filter: %s; try --backend preload", strerror(errno));

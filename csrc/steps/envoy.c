@@ -117,7 +117,7 @@ enum verdict ask_before_step(struct log *log, struct message request, const stru
     add_field(&request, 'T', next_field(&reply, 'T', NULL) ?: "");
     if (!write_all(step->dossier, request.data, request.size)) return VERDICT_NO_STEP;
     hold_taps(log, &request, 1);
-    wait_for_tick(step->started_ns);
+    pass_file_clock(step->started_ns);
     return verdict;
 }
 

@@ -70,23 +70,28 @@ bool read_process_link(pid_t tid, const char *name, char out[PATH_MAX]) {
     return length > 0;
 }
 
-char *read_process_file(pid_t tid, const char *name, size_t *size) {
-    char path[64];
-    snprintf(path, sizeof path, "/proc/%d/%s", tid, name);
+char *read_whole_file(const char *path, size_t *size) {
     CLOSE_AT_END int fd = open(path, O_RDONLY | O_CLOEXEC);
     char *text = NULL;
     *size = 0;
-    for (size_t room = 4096; fd >= 0; room *= 2) {
-        char *larger = realloc(text, room + 1);
-        if (!larger) break;
-        text = larger;
+    for (size_t room = 0; fd >= 0;) {
+        if (*size == room) {
+            char *larger = realloc(text, (room = 2 * room + 4096) + 1);
+            if (!larger) break;
+            text = larger;
+        }
         ssize_t count = read(fd, text + *size, room - *size);
         if (count < 0) break;
-        *size += (size_t)count;
-        text[*size] = 0;
-        if (*size < room) return text;
+        text[ *size += (size_t)count] = 0;
+        if (!count) return text;
     }
     free(text);
     *size = 0;
     return NULL;
+}
+
+char *read_process_file(pid_t tid, const char *name, size_t *size) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%d/%s", tid, name);
+    return read_whole_file(path, size);
 }

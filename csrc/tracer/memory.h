@@ -16,7 +16,9 @@ bool write_code(pid_t tid, uint64_t address, const uint64_t *words, size_t count
 /* At the stop after an exec. 0 if there is none. */
 uint64_t auxiliary_value_of(pid_t tid, uint64_t type);
 
-/* The whole of /proc/TID/NAME, which the caller frees, or NULL. A NUL follows it. */
+/* What the caller frees, or NULL. A NUL follows it. */
+char *read_whole_file(const char *path, size_t *size);
+/* The same, of /proc/TID/NAME. */
 char *read_process_file(pid_t tid, const char *name, size_t *size);
 
 /* Where /proc/TID/NAME leads. */
