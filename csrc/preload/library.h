@@ -26,6 +26,7 @@ struct site {
     uint32_t offset;
     enum site_kind { SITE_SYSCALL, SITE_FUNCTION } kind : 8;
     uint8_t size;
+    uint8_t hop;     /* If not 0, the jump to the stub has no room at the site, and lies this far after it. */
     uint16_t number; /* A function's stub enters the hook as if this call were made. */
     uint8_t code[SITE_SIZE_LIMIT];
 };
@@ -57,7 +58,8 @@ const uint8_t *find_function(const struct library *library, const char *name);
 /* plan.c. A negative number means that it is not known. */
 void make_plan(const struct library *library, enum role role, struct plan *plan);
 bool site_is_wanted(int number);
-void add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number);
+/* NULL if there is no room for it. */
+struct site *add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number);
 
 /* redirect.c. Returns what is now covered. */
 unsigned redirect_library(uint8_t *base, enum role role);

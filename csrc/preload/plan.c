@@ -23,14 +23,15 @@ bool site_is_wanted(int number) {
     return PRELOAD->alone ? row != NULL : row && is_frequent(row);
 }
 
-void add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number) {
+struct site *add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number) {
     struct plan *plan = search->plan;
-    if (size > SITE_SIZE_LIMIT || plan->count == SITE_LIMIT) return;
+    if (size > SITE_SIZE_LIMIT || plan->count == SITE_LIMIT) return NULL;
     struct site *site = &plan->sites[plan->count++];
-    *site = (struct site){(uint32_t)(code - search->library->base), kind, (uint8_t)size, (uint16_t)number, {0}};
+    *site = (struct site){(uint32_t)(code - search->library->base), kind, (uint8_t)size, 0, (uint16_t)number, {0}};
     memcpy(site->code, code, size);
     if (kind == SITE_SYSCALL && number >= 0 && syscall_row(number))
         search->decoders |= 1U << syscall_row(number)->decoder;
+    return site;
 }
 
 static bool add_function(struct search *search, const char *name, int number) {

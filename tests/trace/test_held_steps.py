@@ -34,3 +34,17 @@ def test_a_step_that_makes_a_sibling_is_not_stored(workspace, program):
     (step,) = Builder(workspace).build("sh", "-c", f"{program('hiding')} sibling; :").record().steps
     assert step.outcome == "uncacheable"
     assert "CLONE_PARENT" in step.reason
+
+
+def test_reading_makes_no_stops_though_every_descriptor_is_watched(workspace, program):
+    workspace.write("one", "\x01")
+    stops, total = map(int, Builder(workspace).build(program("uncancellable"), "one").stdout.split())
+    assert total == 1000
+    assert stops < 100
+
+
+def test_whatever_changes_during_a_step_has_a_later_time_than_its_start(workspace, program):
+    create = program("create", "-static")
+    steps = Builder(workspace).build("sh", "-c", f"for n in $(seq 40); do {create} $n; done").record().steps
+    assert len(steps) == 40
+    assert [step.argv for step in steps if (workspace.root / step.argv[1]).stat().st_ctime_ns <= step.started_ns] == []
