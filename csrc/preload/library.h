@@ -26,7 +26,7 @@ struct site {
     uint32_t offset;
     enum site_kind { SITE_SYSCALL, SITE_FUNCTION } kind : 8;
     uint8_t size;
-    uint8_t hop;     /* If not 0, the jump to the stub has no room at the site, and lies this far after it. */
+    int8_t hop;      /* If not 0, the jump to the stub has no room at the site, and lies this far from it. */
     uint16_t number; /* A function's stub enters the hook as if this call were made. */
     uint8_t code[SITE_SIZE_LIMIT];
 };

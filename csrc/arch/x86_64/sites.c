@@ -2,7 +2,7 @@
  *
  * A jump takes five bytes and `syscall` has two, so a site begins at the last instruction before it that is long
  * enough. Only that one is overwritten. Any jump into the site still lands on an instruction, and ends up in the net.
- * Where no instruction is long enough, a short jump leads to a long one in the padding after the function.
+ * Where no instruction is long enough, a short jump leads to a long one in the padding between functions.
  */
 #include "instruction.h"
 #include "preload/library.h"
@@ -27,46 +27,58 @@ static void track_constants(int constants[16], const uint8_t *code, struct instr
     else if (*opcode == 0xe8 || instruction.kind == SYSTEM_CALL) constants[0] = UNKNOWN;
 }
 
-static bool is_filler(const uint8_t *code, struct instruction instruction) {
+static bool is_filler(const uint8_t *code) {
+    struct instruction instruction = decode_instruction(code);
     const uint8_t *opcode = code + instruction.opcode_at;
     return instruction.length && ((*opcode == 0x90 && !instruction.rex) || (opcode[0] == 0x0f && opcode[1] == 0x1f));
 }
 
-/* Is there room for a jump after a function, that nothing runs into and no other function owns? */
-static bool is_padded(const struct library *library, const uint8_t *last_instruction, const uint8_t *end) {
-    const uint8_t *next = end + (-(uintptr_t)end & (FUNCTION_ALIGNMENT - 1)), *other_start, *other_end;
-    if (*last_instruction != 0xc3 || next - end < JUMP_SIZE || next + LONGEST_INSTRUCTION > library->text_end)
-        return false;
-    for (struct instruction instruction; end < next; end += instruction.length) {
-        instruction = decode_instruction(end);
-        if (!is_filler(end, instruction) || function_around(library, end, &other_start, &other_end)) return false;
-    }
-    return end == next;
+static bool ends_for_good(const uint8_t *code, const uint8_t *end) {
+    const uint8_t *last = code;
+    for (uint8_t length = 1; code < end && length; code += length) length = decode_instruction(last = code).length;
+    return code == end && (*last == 0xc3 || *last == 0xe9 || *last == 0xeb); /* ret, jmp */
 }
 
-static void search_function(struct search *search, const uint8_t *code, const uint8_t *end) {
-    int constants[16], cramped_number = UNKNOWN;
+/* Room for a jump after the function around `code`, that nothing runs into and nothing else owns. Or NULL. */
+static const uint8_t *padding_after(const struct search *search, const uint8_t *code) {
+    const struct library *library = search->library;
+    const uint8_t *start, *end, *other_start, *other_end;
+    if (!function_around(library, code, &start, &end) || !ends_for_good(start, end)) return NULL;
+    const uint8_t *next = end + (-(uintptr_t)end & (FUNCTION_ALIGNMENT - 1));
+    if (next - end < JUMP_SIZE || next + LONGEST_INSTRUCTION > library->text_end) return NULL;
+    for (code = end; code < next; code += decode_instruction(code).length)
+        if (!is_filler(code) || function_around(library, code, &other_start, &other_end)) return NULL;
+    for (const struct site *site = search->plan->sites; site < search->plan->sites + search->plan->count; site++)
+        if (library->base + site->offset + site->hop == end) return NULL;
+    return code == next ? end : NULL;
+}
+
+static void add_cramped_site(struct search *search, const uint8_t *function, const uint8_t *code, int number) {
+    const uint8_t *paddings[] = {padding_after(search, code), padding_after(search, function - FUNCTION_ALIGNMENT)};
+    for (size_t i = 0; i < COUNT(paddings); i++) {
+        if (!paddings[i] || paddings[i] - code > INT8_MAX || paddings[i] - code - SHORT_JUMP_SIZE < INT8_MIN) continue;
+        struct site *site = add_site(search, SITE_SYSCALL, code, SHORT_JUMP_SIZE, number);
+        if (site) site->hop = (int8_t)(paddings[i] - code);
+        return;
+    }
+}
+
+static void search_function(struct search *search, const uint8_t *start, const uint8_t *end) {
+    int constants[16];
     for (size_t i = 0; i < COUNT(constants); i++) constants[i] = UNKNOWN;
-    const uint8_t *site = NULL, *previous = NULL, *cramped = NULL, *last = code;
-    for (struct instruction instruction; code < end; last = code, code += instruction.length) {
+    const uint8_t *code = start, *site = NULL, *short_site = NULL;
+    for (struct instruction instruction; code < end; code += instruction.length) {
         instruction = decode_instruction(code);
         if (!instruction.length) return;
         if (instruction.kind == SYSTEM_CALL && site_is_wanted(constants[0])) {
-            if (site) {
-                add_site(search, SITE_SYSCALL, site, (size_t)(code - site), constants[0]);
-            } else if (constants[0] >= 0 && previous && code - previous == SHORT_JUMP_SIZE && end - code <= INT8_MAX) {
-                cramped = previous;
-                cramped_number = constants[0];
-            }
+            if (site) add_site(search, SITE_SYSCALL, site, (size_t)(code - site), constants[0]);
+            else if (short_site && constants[0] >= 0) add_cramped_site(search, start, short_site, constants[0]);
         }
         if (instruction.kind == SYSTEM_CALL || instruction.kind == OTHER_BRANCH) site = NULL;
         else if (instruction.length >= JUMP_SIZE) site = code;
-        previous = instruction.kind == PLAIN ? code : NULL;
+        short_site = instruction.kind == PLAIN && instruction.length == SHORT_JUMP_SIZE ? code : NULL;
         track_constants(constants, code, instruction);
     }
-    if (!cramped || code != end || !is_padded(search->library, last, end)) return;
-    struct site *added = add_site(search, SITE_SYSCALL, cramped, SHORT_JUMP_SIZE, cramped_number);
-    if (added) added->hop = (uint8_t)(end - cramped);
 }
 
 /* The next place that holds the bytes of `syscall`, which may yet be part of another instruction. */

@@ -54,6 +54,6 @@ size_t arch_redirect(uint8_t *code, const struct site *site, uint8_t *stub) {
         out = emit_distance(EMIT(emit_hook_call(out), 0x0f, 0x85), rest + SYSCALL_SIZE); /* jnz */
     out = emit_jump(out, rest);
     emit_jump(code + site->hop, stub);
-    if (site->hop) EMIT(code, 0xeb, site->hop - 2); /* jmp */
+    if (site->hop) EMIT(code, 0xeb, (uint8_t)(site->hop - 2)); /* jmp */
     return (size_t)(out - stub);
 }
