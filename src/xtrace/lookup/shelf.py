@@ -8,6 +8,7 @@ from xtrace.lookup.result import Result, decode_result, encode_result
 from xtrace.lookup.seal import Sealed
 from xtrace.model.digest import Digest
 from xtrace.record.context import Context
+from xtrace.store.local import LocalStore
 from xtrace.store.protocol import Record, Store
 
 
@@ -29,12 +30,13 @@ class Shelf:
         tier = self.store if shareable else self.store.local
         tier.put_blobs(sealed.sources)
         records = {sealed.strong: Record(encode_result(result), result.blobs)}
-        if tier.remote:
-            self.put_last_run(weak, sealed.note)
-        else:
+        if isinstance(tier, LocalStore):
             records[last_run_key(weak)] = Record(sealed.note.encode())
-        tier.put_records(records)
-        tier.add_candidate(destination, sealed.candidate.data)
+            tier.put_with_candidate(records, destination, sealed.candidate.data)
+        else:
+            self.put_last_run(weak, sealed.note)
+            tier.put_records(records)
+            tier.add_candidate(destination, sealed.candidate.data)
 
     def last_run(self, weak: Digest) -> LastRun:
         (record,) = self.store.local.get_records([last_run_key(weak)])

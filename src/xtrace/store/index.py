@@ -46,6 +46,10 @@ class Kind(IntEnum):
     BLOB = 4
 
 
+CANDIDATES_PER_KEY = 128
+_KEPT_PER_KEY = {Kind.RECORD: 1, Kind.CANDIDATE: CANDIDATES_PER_KEY}
+
+
 class Item(NamedTuple):
     kind: Kind
     key: Digest
@@ -96,8 +100,8 @@ class Index:
 
         self._database.write_if_free(change)
 
-    def add(self, items: Sequence[Item], keep: int | None) -> None:
-        """Make each item the newest under its key, and keep that many there."""
+    def add(self, items: Sequence[Item]) -> None:
+        """Make each item the newest under its key."""
         if any(len(item.value) > VALUE_SIZE_LIMIT for item in items):
             raise StoreError(f"a record is larger than {VALUE_SIZE_LIMIT >> 20} MiB")
         packed = [compress(item.value) for item in items]
@@ -105,8 +109,8 @@ class Index:
         def change(db: Connection) -> int:
             now = _tick(db, sum(map(len, packed)) + _ROW_SIZE * len(items))
             for item, value in zip(items, packed, strict=True):
-                _insert(db, item, value, now, keep)
-                _mark_used(db, Kind.BLOB, [blob.digest for blob in item.blobs], now)
+                _insert(db, item, value, now)
+            _mark_used(db, Kind.BLOB, [blob.digest for item in items for blob in item.blobs], now)
             return _total_size(db)
 
         self._keep_limit(self._database.write(change))
@@ -231,10 +235,10 @@ def _mark_used(db: Connection, kind: Kind, keys: Sequence[Digest], now: int) -> 
     db.executemany("UPDATE items SET used = ? WHERE key = ? AND kind = ?", names)
 
 
-def _insert(db: Connection, item: Item, packed: bytes, now: int, keep: int | None) -> None:
+def _insert(db: Connection, item: Item, packed: bytes, now: int) -> None:
     place = bytes.fromhex(item.key), int(item.kind)
     checksum = _checksum(item.kind, place[0], packed)
-    if keep:
+    if keep := _KEPT_PER_KEY.get(item.kind):
         db.execute("DELETE FROM items WHERE key = ? AND kind = ? AND checksum = ?", (*place, checksum))
         surplus = "SELECT id FROM items WHERE key = ? AND kind = ? ORDER BY id DESC LIMIT -1 OFFSET ?"
         db.execute(f"DELETE FROM items WHERE id IN ({surplus})", (*place, keep - 1))

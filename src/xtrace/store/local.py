@@ -8,11 +8,10 @@ from xtrace.model.action import PathLike
 from xtrace.model.digest import Blob, Digest
 from xtrace.store.blobs import BlobFiles, DamagedBlobError
 from xtrace.store.encoding import decode_record, encode_record
-from xtrace.store.index import Index, Item, Kind
+from xtrace.store.index import CANDIDATES_PER_KEY, Index, Item, Kind
 from xtrace.store.protocol import Opener, Record, StoreError
 
 DEFAULT_SIZE_LIMIT = 5 * 10**9
-CANDIDATES_PER_KEY = 128
 
 
 class LocalStore:
@@ -40,14 +39,17 @@ class LocalStore:
         self.add_candidates(key, [value])
 
     def add_candidates(self, key: Digest, newest_first: Sequence[bytes]) -> None:
-        self.index.add([Item(Kind.CANDIDATE, key, value) for value in reversed(newest_first)], CANDIDATES_PER_KEY)
+        self.index.add([Item(Kind.CANDIDATE, key, value) for value in reversed(newest_first)])
 
     def get_records(self, keys: Sequence[Digest]) -> list[Record | None]:
         return [self._get_record(key) for key in keys]
 
     def put_records(self, records: Mapping[Digest, Record]) -> None:
-        items = [Item(Kind.RECORD, key, encode_record(record), record.blobs) for key, record in records.items()]
-        self.index.add(items, keep=1)
+        self.index.add(_items(records))
+
+    def put_with_candidate(self, records: Mapping[Digest, Record], key: Digest, value: bytes) -> None:
+        """As `put_records` and then `add_candidate`, in one transaction."""
+        self.index.add([*_items(records), Item(Kind.CANDIDATE, key, value)])
 
     def put_blobs(self, sources: Mapping[Blob, Opener]) -> None:
         try:
@@ -98,3 +100,7 @@ class LocalStore:
             self.files.copy(blob, target)
             return True
         return False
+
+
+def _items(records: Mapping[Digest, Record]) -> list[Item]:
+    return [Item(Kind.RECORD, key, encode_record(record), record.blobs) for key, record in records.items()]

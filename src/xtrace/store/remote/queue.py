@@ -41,10 +41,10 @@ class UploadQueue:
 
     def add_records(self, records: Mapping[Digest, Record]) -> None:
         items = [self._item(_RECORD, key, encode_record(record), record.blobs) for key, record in records.items()]
-        self._index.add(items, keep=None)
+        self._index.add(items)
 
     def add_candidate(self, key: Digest, value: bytes) -> None:
-        self._index.add([self._item(_CANDIDATE, key, value)], keep=None)
+        self._index.add([self._item(_CANDIDATE, key, value)])
 
     def is_empty(self) -> bool:
         return not self._index.rows(Kind.UPLOAD, self._remote.id, 1, oldest_first=True)
