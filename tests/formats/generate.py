@@ -28,7 +28,7 @@ from xtrace.history import entry as history
 from xtrace.history.folder import History
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.explain import Explanation
-from xtrace.lookup.facts import Facts
+from xtrace.lookup.facts import FACTS, Facts
 from xtrace.lookup.last_run import LastRun, last_run_key
 from xtrace.lookup.result import Result, StoredOutput, encode_result
 from xtrace.model.action import Action
@@ -163,7 +163,12 @@ def _write_results(store_folder, remote_folder):
                 store.put_blobs(blobs)
                 store.put_records({STRONG: Record(encode_result(result), result.blobs)})
                 store.add_candidate(WEAK, candidate.data)
-                note = LastRun(candidate, pins=("pin",) * len(PATHSET.entries), rewritten=("${ROOT}/m.c",))
+                note = LastRun(
+                    candidate,
+                    pins=("pin",) * len(PATHSET.entries),
+                    facts=("",) * len(FACTS),
+                    rewritten=("${ROOT}/m.c",),
+                )
                 store.local.put_records({last_run_key(WEAK): Record(note.encode())})
 
 

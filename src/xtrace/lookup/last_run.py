@@ -1,8 +1,8 @@
 """A note on the last run under a weak fingerprint. It lets the next miss say what changed, and prepare better."""
 
-import json
 import os
 from collections.abc import Iterator
+from itertools import accumulate
 from stat import S_IFMT, S_IMODE
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ from xtrace.lookup.disk import MISSING, Disk, Observation
 from xtrace.lookup.facts import FACTS, describe_facts
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.errors import XtraceError
-from xtrace.model.shape import is_text
 from xtrace.record.context import Context
 
-_VERSION = 1
+_HEADER = "xtrace-last-run-1"
 # Eight digits of a digest are enough to name the file that changed.
 _DIGITS_DROPPED = 56
 _SIZE_AND_TIME = "0123456789@-"
@@ -35,19 +34,25 @@ class LastRun(NamedTuple):
         )
 
     def encode(self) -> bytes:
-        pathset = os.fsdecode(self.candidate.data) if self.candidate else ""
-        return json.dumps([_VERSION, pathset, *self[1:]]).encode()
+        """Texts with NULs between them: the version, the lengths of three lists, those lists, and the pathset."""
+        lengths = [str(len(texts)) for texts in (self.pins, self.facts, self.rewritten)]
+        head = "\0".join([_HEADER, *lengths, *self.pins, *self.facts, *self.rewritten, ""])
+        return os.fsencode(head) + (self.candidate.data if self.candidate else b"")
 
     @classmethod
     def decode(cls, data: bytes) -> "LastRun":
         try:
-            version, pathset, *lists = json.loads(data)
-            if version != _VERSION or not is_text("".join(map("".join, lists))):
+            header, *lengths, rest = os.fsdecode(data).split("\0", 4)
+            pins, facts, rewritten = accumulate(map(int, lengths))
+            *texts, pathset = rest.split("\0", rewritten)
+            if header != _HEADER or not 0 <= pins <= facts <= rewritten == len(texts):
                 return cls()
-            note = cls(parse_candidate(os.fsencode(pathset)) if pathset else None, *map(tuple, lists))
-        except (ValueError, TypeError, RecursionError):
+            candidate = parse_candidate(os.fsencode(pathset)) if pathset else None
+        except (ValueError, OverflowError):
             return cls()
-        return cls() if note.candidate and len(note.pins) != len(note.candidate.paths) else note
+        if candidate and (pins, facts - pins) != (len(candidate.paths), len(FACTS)):
+            return cls()
+        return cls(candidate, tuple(texts[:pins]), tuple(texts[pins:facts]), tuple(texts[facts:]))
 
     def changes(self, disk: Disk) -> Iterator[str]:
         """How the disk differs now from what that run found."""
