@@ -70,6 +70,7 @@ enum op {
     OP_OUTSIDE,
     OP_OUTPUT, /* In a build: an OP_FD_WRITE with its data. */
     OP_STEP,   /* What Python said of a step. `inode` is its id; `mode` is 1 if this stands for the step's events. */
+    OP_SKIP,   /* A retired event. The `inode` bytes after it hold only retired events that no reader needs. */
 
     /* These make the process tree. `device` is the time. */
     OP_BEGIN = 64, /* A launcher's child is about to run the command. `mode` is its parent; strings: cwd, "", argv. */

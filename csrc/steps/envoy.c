@@ -1,5 +1,6 @@
-/* A short-lived fork of the supervisor that asks the server about one step. If anything fails, the step just runs. */
+/* A short-lived child of the supervisor that asks the server about one step. If anything fails, the step just runs. */
 #include <linux/kcmp.h>
+#include <sched.h>
 #include <stdio.h>
 #include <sys/sendfile.h>
 #include <sys/sysmacros.h>
@@ -19,14 +20,15 @@ static bool same_line(const char *ours, const char *theirs, const char *label) {
 
 static bool add_list(struct message *request, char tag, pid_t pid, const char *name) {
     size_t size;
-    const char *list = read_process_file(pid, name, &size);
+    FREE_AT_END char *list = read_process_file(pid, name, &size);
     for (size_t at = 0; at < size; at += strlen(list + at) + 1) add_field(request, tag, list + at);
     return list;
 }
 
 static bool appends(pid_t pid, const char *fdinfo) {
     size_t size;
-    const char *flags = strstr(read_process_file(pid, fdinfo, &size) ?: "", "\nflags:");
+    FREE_AT_END char *text = read_process_file(pid, fdinfo, &size);
+    const char *flags = strstr(text ?: "", "\nflags:");
     return flags && strtol(flags + strlen("\nflags:"), NULL, 8) & O_APPEND;
 }
 
@@ -40,10 +42,11 @@ static bool has_two_offsets_in_one_file(pid_t pid) {
            out.st_ino == err.st_ino && !(appends(pid, "fdinfo/1") && appends(pid, "fdinfo/2"));
 }
 
-static bool describe_step(struct message *request, const struct step *step, const char *program) {
+static bool describe_step(struct message *request, const struct errand *errand) {
+    const struct step *step = &errand->step;
     size_t size;
-    const char *ours = read_process_file(getpid(), "status", &size),
-               *theirs = read_process_file(step->leader, "status", &size);
+    FREE_AT_END char *ours = read_process_file(getpid(), "status", &size);
+    FREE_AT_END char *theirs = read_process_file(step->leader, "status", &size);
     /* The server acts with our rights. */
     if (!ours || !theirs || !strstr(theirs, "\nUmask:")) return false;
     if (!same_line(ours, theirs, "\nUid:") || !same_line(ours, theirs, "\nGid:") ||
@@ -51,9 +54,9 @@ static bool describe_step(struct message *request, const struct step *step, cons
         return false;
     add_number(request, 'U', strtol(strstr(theirs, "\nUmask:") + strlen("\nUmask:"), NULL, 8));
     add_number(request, 'I', (long)step->id);
-    add_number(request, 'P', step->parent ? (long)step->parent->id : 0);
+    add_number(request, 'P', (long)errand->parent_id);
     add_number(request, 'B', step->started_ns);
-    add_field(request, 'X', program);
+    add_field(request, 'X', errand->program);
 
     char path[PATH_MAX], description[DESCRIPTION_SIZE];
     if (!read_process_link(step->leader, "cwd", path) || *path != '/' || ends_with(path, " (deleted)")) return false;
@@ -64,6 +67,7 @@ static bool describe_step(struct message *request, const struct step *step, cons
     for (size_t i = 0; i < inherited.count; i++)
         if (describe_descriptor_of(step->leader, inherited.numbers[i], description))
             add_field(request, 'D', description);
+    free(inherited.numbers);
     return add_list(request, 'A', step->leader, "cmdline") && add_list(request, 'E', step->leader, "environ");
 }
 
@@ -93,14 +97,29 @@ static bool copy_file(int from, int to) {
     return size == 0;
 }
 
-enum verdict ask_before_step(struct log *log, struct message request, const struct step *step, const char *program) {
+/* Their room is kept for the station's next envoy. */
+static struct message request, reply;
+
+static void make_room(size_t size) {
+    if (size > request.room) request.data = allocate(request.data, request.room = size);
+    request.size = size;
+    request.file_count = 0;
+}
+
+static enum verdict ask_before_step(struct errand *errand) {
     static const char *const names[] = {
         [VERDICT_NO_STEP] = "skip", [VERDICT_NEVER_A_STEP] = "never",
         [VERDICT_RUN] = "run",      [VERDICT_RUN_AS_LEAF] = "leaf",
         [VERDICT_HIT] = "hit",
     };
-    struct message reply = {0};
-    if (has_two_offsets_in_one_file(step->leader) || !describe_step(&request, step, program)) return VERDICT_NO_STEP;
+    struct log *log = errand->subject.log;
+    const struct step *step = &errand->step;
+    const char *program = errand->program;
+    /* The exec was logged before the step began, but the program is the step's input too. */
+    if (!capture_exec(&errand->subject, (struct name){AT_FDCWD, program}, false)) return VERDICT_NO_STEP;
+    make_room(errand->request->size);
+    memcpy(request.data, errand->request->data, request.size);
+    if (has_two_offsets_in_one_file(step->leader) || !describe_step(&request, errand)) return VERDICT_NO_STEP;
     if (!ask_about_step(&request, &reply)) {
         /* A server that died halfway through a hit has changed files that no event tells of. */
         log_incomplete(log, step->leader, "the server did not answer about ", program);
@@ -121,14 +140,19 @@ enum verdict ask_before_step(struct log *log, struct message request, const stru
     return verdict;
 }
 
-void tell_after_step(struct log *log, const struct step *step) {
-    struct message request = {0}, reply = {0};
-    request.size = request.room = (size_t)lseek(step->dossier, 0, SEEK_END);
-    request.data = allocate(NULL, request.room);
+static void tell_after_step(struct log *log, const struct step *step) {
+    make_room((size_t)lseek(step->dossier, 0, SEEK_END));
     if (pread(step->dossier, request.data, request.size, 0) != (ssize_t)request.size) return;
     hold_taps(log, &request, -1);
+    add_number(&request, 'Z', sched_getcpu());
     request.files[request.file_count++] = slice_step(log, step);
     if (request.files[0] < 0 || !ask_about_step(&request, &reply)) return;
     log_record(log, step, &reply);
     if (next_field(&reply, 'K', NULL)) retire_events(log, step);
+}
+
+enum verdict run_errand(struct errand *errand) {
+    if (errand->kind == ERRAND_BEFORE) return ask_before_step(errand);
+    tell_after_step(errand->subject.log, &errand->step);
+    return VERDICT_NO_STEP;
 }

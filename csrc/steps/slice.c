@@ -5,35 +5,38 @@
 
 #define PID_LIMIT (1 << 22)
 
-struct slice {
-    struct walk walk;
-    uint8_t *members; /* a bit for each pid */
-};
+/* A bit for each pid. Only the part that was used is cleared for the next slice. */
+static uint8_t members[PID_LIMIT / 8];
+static uint32_t first_used = sizeof members, end_of_used;
 
-static bool is_member(const struct slice *slice, uint32_t pid) {
-    return pid < PID_LIMIT && slice->members[pid / 8] >> pid % 8 & 1;
+static bool is_member(uint32_t pid) { return pid < PID_LIMIT && members[pid / 8] >> pid % 8 & 1; }
+
+static void set_member(uint32_t pid, bool member) {
+    if (pid >= PID_LIMIT) return;
+    if (pid / 8 < first_used) first_used = pid / 8;
+    if (pid / 8 >= end_of_used) end_of_used = pid / 8 + 1;
+    members[pid / 8] = (uint8_t)((members[pid / 8] & ~(1 << pid % 8)) | member << pid % 8);
 }
 
-static void set_member(struct slice *slice, uint32_t pid, bool member) {
-    if (pid < PID_LIMIT)
-        slice->members[pid / 8] = (uint8_t)((slice->members[pid / 8] & ~(1 << pid % 8)) | member << pid % 8);
+static struct walk begin_slice(struct log *log, const struct step *step) {
+    struct walk walk = begin_walk(log, step->id);
+    if (!walk.start) _exit(EXIT_FAILURE);
+    if (end_of_used) memset(members + first_used, 0, end_of_used - first_used);
+    first_used = sizeof members;
+    end_of_used = 0;
+    set_member((uint32_t)step->leader, true);
+    return walk;
 }
 
-/* Only an envoy slices, and its memory goes with it. */
-static struct slice begin_slice(struct log *log, const struct step *step) {
-    struct slice slice = {begin_walk(log, step->id), calloc(PID_LIMIT / 8, 1)};
-    if (!slice.walk.start || !slice.members) _exit(EXIT_FAILURE);
-    set_member(&slice, (uint32_t)step->leader, true);
-    return slice;
-}
-
-static struct event *next_own_event(struct slice *slice) {
-    for (struct event *event; (event = next_event(&slice->walk));) {
-        if (event->op == OP_FORK) set_member(slice, (uint32_t)event->pid, is_member(slice, event->mode));
-        if (is_member(slice, (uint32_t)event->pid)) return event;
+static struct event *next_own_event(struct walk *slice) {
+    for (struct event *event; (event = next_event(slice));) {
+        if (event->op == OP_FORK) set_member((uint32_t)event->pid, is_member(event->mode));
+        if (is_member((uint32_t)event->pid)) return event;
     }
     return NULL;
 }
+
+static bool is_read_when_retired(const struct event *event) { return event->op == OP_FORK || event->op == OP_STEP; }
 
 int slice_step(struct log *log, const struct step *step) {
     struct {
@@ -50,10 +53,9 @@ int slice_step(struct log *log, const struct step *step) {
     FILE *excerpt = begin_excerpt();
     if (!excerpt) return -1;
     fwrite(&beginning, sizeof beginning, 1, excerpt);
-    struct slice slice = begin_slice(log, step);
+    struct walk slice = begin_slice(log, step);
     for (const struct event *event; (event = next_own_event(&slice));)
-        if (event->state != EVENT_RETIRED || event->op == OP_FORK || event->op == OP_STEP)
-            fwrite(event, event->size, 1, excerpt);
+        if (event->state != EVENT_RETIRED || is_read_when_retired(event)) fwrite(event, event->size, 1, excerpt);
 
     struct log_header header = *log->header;
     header.started_ns = step->started_ns;
@@ -66,14 +68,31 @@ int slice_step(struct log *log, const struct step *step) {
     return finish_excerpt(excerpt, header);
 }
 
+/* The operation changes last, since the log may be read at any moment once the build has ended. */
+static void mark_skipped(struct event *first, const char *end) {
+    if (!first) return;
+    first->inode = (uint64_t)(end - (char *)first) - first->size;
+    __atomic_store_n(&first->op, OP_SKIP, __ATOMIC_RELEASE);
+}
+
 void retire_events(struct log *log, const struct step *step) {
-    struct slice slice = begin_slice(log, step);
+    struct walk slice = begin_slice(log, step);
     bool has_started = false;
+    struct event *first_skipped = NULL;
+    const char *end = NULL;
     for (struct event *event; (event = next_own_event(&slice));) {
         /* Enclosing steps still see the program start, and what it printed to files that may be theirs. */
         bool stays = event->op == OP_OUTPUT || event->op == OP_FD_WRITE || (event->op == OP_START && !has_started) ||
                      (event->op == OP_STEP && event->inode == step->id);
         has_started |= event->op == OP_START;
-        if (!stays) event->state = EVENT_RETIRED;
+        if (stays) continue;
+        event->state = EVENT_RETIRED;
+        if (is_read_when_retired(event)) continue;
+        if ((char *)event != end) {
+            mark_skipped(first_skipped, end);
+            first_skipped = event;
+        }
+        end = (char *)event + event->size;
     }
+    mark_skipped(first_skipped, end);
 }

@@ -65,21 +65,27 @@ static void note_exec(struct supervisor *supervisor, struct task *task) {
     };
 }
 
+static struct errand errand_about(struct supervisor *supervisor, const struct task *task, const struct step *step) {
+    return (struct errand){
+        .step = *step,
+        .parent_id = step->parent ? step->parent->id : 0,
+        .subject = subject_of(supervisor, task),
+        .request = &build_request,
+    };
+}
+
 static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
     struct step *step = task->candidate;
     if (!step) return false;
-    /* Only the tracer may read registers and, under Yama, memory. */
-    struct subject subject = subject_of(supervisor, task);
-    const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
     step->dossier = memfd_create("xtrace-step", MFD_CLOEXEC);
-    task->envoy = step->dossier < 0 ? -1 : fork();
-    if (task->envoy == 0) {
-        /* The exec was logged before the step began, but the program is the step's input too. */
-        bool is_found = program && capture_exec(&subject, (struct name){AT_FDCWD, program}, false);
-        _exit(is_found ? (int)ask_before_step(supervisor->log, build_request, step, program) : VERDICT_NO_STEP);
-    }
-    if (task->envoy < 0) forget_candidate(task);
-    return task->envoy > 0;
+    struct errand errand = errand_about(supervisor, task, step);
+    /* Only the tracer may read registers and, under Yama, memory. */
+    struct subject subject = errand.subject;
+    const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
+    if (program) strcpy(errand.program, program);
+    task->envoy = program && step->dossier >= 0 ? send_envoy(&errand) : 0;
+    if (!task->envoy) forget_candidate(task);
+    return task->envoy;
 }
 
 static void follow_verdict(struct supervisor *supervisor, struct task *task, enum verdict verdict) {
@@ -93,6 +99,7 @@ static void follow_verdict(struct supervisor *supervisor, struct task *task, enu
     if (verdict == VERDICT_NO_ANSWER && step->server == failed_servers) {
         failed_servers++;
         has_given_up = !turn_to_private_server();
+        renew_stations();
     }
     if (verdict == VERDICT_NEVER_A_STEP) *never_slot(step->executable) = step->executable;
     if (verdict == VERDICT_HIT) begin_playback(task, take_descriptor(&step->dossier));
@@ -109,7 +116,7 @@ struct census {
 static void count_running(struct task *task, void *context) {
     struct census *census = context;
     /* While an envoy is at work on an inner step, that step's events are being replaced. */
-    if ((task->is_exiting && task->envoy <= 0) || !is_within(task, census->step)) return;
+    if ((task->is_exiting && !task->envoy) || !is_within(task, census->step)) return;
     *(task->pid == census->step->leader ? &census->has_threads : &census->has_others) = true;
 }
 
@@ -117,7 +124,7 @@ static void count_running(struct task *task, void *context) {
 static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
     /* If it was killed while we asked, a hit's outputs must not arrive after its parent has gone on. */
     forget_candidate(task);
-    if (task->envoy > 0) return true;
+    if (task->envoy) return true;
     for (struct step *step; (step = open_step_of(task->step)) && step->leader == task->pid; close_step(step)) {
         struct census census = {.step = step};
         each_task(count_running, &census);
@@ -125,11 +132,9 @@ static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
         if (census.has_threads || ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &status)) return false;
         step->status = (int)status;
         step->survivors = census.has_others;
-        if ((task->envoy = fork()) == 0) {
-            tell_after_step(supervisor->log, step);
-            _exit(0);
-        }
-        if (task->envoy > 0) {
+        struct errand errand = errand_about(supervisor, task, step);
+        errand.kind = ERRAND_AFTER;
+        if ((task->envoy = send_envoy(&errand))) {
             close_step(step);
             return true;
         }
@@ -138,7 +143,7 @@ static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
 }
 
 struct envoy_search {
-    pid_t envoy;
+    unsigned envoy;
     struct task *held;
 };
 
@@ -147,9 +152,9 @@ static void match_envoy(struct task *task, void *context) {
     if (task->envoy == search->envoy) search->held = task;
 }
 
-static void on_envoy_end(struct supervisor *supervisor, pid_t envoy, int status) {
-    struct envoy_search search = {.envoy = envoy};
-    each_task(match_envoy, &search);
+static void on_child_end(struct supervisor *supervisor, pid_t child, int status) {
+    struct envoy_search search = {.envoy = finished_errand(child, status)};
+    if (search.envoy) each_task(match_envoy, &search);
     struct task *task = search.held;
     if (!task) return;
     task->envoy = 0;
@@ -180,7 +185,7 @@ static void note_death(struct task *task) {
 
 void enable_steps(struct supervisor *supervisor, const struct message *request) {
     static const struct step_hooks hooks = {
-        note_exec, hold_at_start, hold_at_exit, on_envoy_end, note_signal, on_trap, note_death,
+        note_exec, hold_at_start, hold_at_exit, on_child_end, note_signal, on_trap, note_death, close_stations,
     };
     build_request = *request;
     supervisor->steps = &hooks;

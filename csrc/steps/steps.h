@@ -1,6 +1,6 @@
 /* The steps of a build: each program that it starts, with all that this program starts in turn.
  *
- * The supervisor holds a process at its exec and at its exit, and forks an envoy to ask Python about it, so that the
+ * The supervisor holds a process at its exec and at its exit, and sends an envoy to ask Python about it, so that the
  * rest of the build goes on meanwhile. On a miss the program runs exactly as it would, with its own descriptors: its
  * output is overheard, not piped. On a hit the process writes the stored output and exits, without having run. */
 #pragma once
@@ -31,12 +31,31 @@ enum verdict {
     VERDICT_NO_ANSWER,
 };
 
+/* All that an envoy is told. */
+struct errand {
+    enum { ERRAND_BEFORE, ERRAND_AFTER } kind;
+    struct step step; /* Its parent cannot be followed. */
+    uint64_t parent_id;
+    struct subject subject;
+    const struct message *request; /* the build's own */
+    char program[PATH_MAX];
+};
+
 /* steps.c. `request` is the build's own, to which each step adds its fields. */
 void enable_steps(struct supervisor *supervisor, const struct message *request);
 
+/* stations.c */
+/* Returns a ticket, or 0 if no envoy can go. */
+unsigned send_envoy(const struct errand *errand);
+/* For a child that has ended: the ticket of the errand that its status answers, or 0. */
+unsigned finished_errand(pid_t ended, int status);
+/* Later envoys see the supervisor's memory as it is now. */
+void renew_stations(void);
+/* Nothing stays for later envoys. */
+void close_stations(void);
+
 /* envoy.c */
-enum verdict ask_before_step(struct log *log, struct message request, const struct step *step, const char *program);
-void tell_after_step(struct log *log, const struct step *step);
+enum verdict run_errand(struct errand *errand);
 
 /* slice.c */
 /* A log of the step's own events, or -1. */

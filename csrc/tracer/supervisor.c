@@ -25,7 +25,7 @@ static bool handle_next(struct supervisor *supervisor, int options) {
     struct task *task = find_task(tid);
     if (WIFSTOPPED(status)) on_stop(supervisor, task ?: adopt_unannounced(supervisor, tid), status);
     else if (task) on_death(supervisor, task, status);
-    else if (supervisor->steps) supervisor->steps->on_envoy_end(supervisor, tid, status);
+    else if (supervisor->steps) supervisor->steps->on_child_end(supervisor, tid, status);
     return true;
 }
 
@@ -41,5 +41,6 @@ void supervise(struct supervisor *supervisor) {
     if (task_count()) setsid();
     send(supervisor->launcher_fd, "", 1, MSG_NOSIGNAL);
 
+    if (supervisor->steps) supervisor->steps->note_close();
     while (handle_next(supervisor, 0)) {}
 }

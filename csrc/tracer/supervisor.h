@@ -16,10 +16,11 @@ struct step_hooks {
     void (*note_exec)(struct supervisor *supervisor, struct task *task); /* before the new program is logged */
     bool (*hold_at_start)(struct supervisor *supervisor, struct task *task);
     bool (*hold_at_exit)(struct supervisor *supervisor, struct task *task);
-    void (*on_envoy_end)(struct supervisor *supervisor, pid_t envoy, int status);
+    void (*on_child_end)(struct supervisor *supervisor, pid_t child, int status);
     void (*note_signal)(struct task *task, const struct task *sender);
     bool (*on_trap)(struct task *task); /* True if it was ours. */
     void (*note_death)(struct task *task);
+    void (*note_close)(void);
 };
 
 struct supervisor {

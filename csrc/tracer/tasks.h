@@ -18,7 +18,7 @@ struct task {
     /* See steps/. */
     struct step *step, *candidate;
     struct playback *playback;
-    pid_t envoy;
+    unsigned envoy; /* the ticket of one that it waits for, or 0 */
     bool is_exiting;
 
     /* See lending.c. */

@@ -34,6 +34,8 @@ struct event *next_event(struct walk *walk) {
 
 FILE *begin_excerpt(void) {
     FILE *excerpt = fdopen(memfd_create("xtrace-log", MFD_CLOEXEC), "w");
+    static char buffer[64 << 10];
+    if (excerpt) setvbuf(excerpt, buffer, _IOFBF, sizeof buffer);
     return excerpt && !fseek(excerpt, sizeof(struct log_header), SEEK_SET) ? excerpt : NULL;
 }
 
@@ -41,6 +43,9 @@ int finish_excerpt(FILE *excerpt, struct log_header header) {
     header.first = sizeof header;
     header.end = (uint64_t)ftell(excerpt);
     header.flags |= LOG_NESTED;
-    int fd = fileno(excerpt);
-    return fflush(excerpt) || ferror(excerpt) || pwrite(fd, &header, sizeof header, 0) != sizeof header ? -1 : fd;
+    bool is_whole =
+        !fflush(excerpt) && !ferror(excerpt) && pwrite(fileno(excerpt), &header, sizeof header, 0) == sizeof header;
+    int fd = is_whole ? fcntl(fileno(excerpt), F_DUPFD_CLOEXEC, 3) : -1;
+    fclose(excerpt);
+    return fd;
 }

@@ -1,0 +1,118 @@
+/* Where envoys start from. A fork for each would cost more than its errand, in page tables and page faults.
+ *
+ * A station is a fork of the supervisor that stays. It lends its memory to one envoy at a time, as vfork does. The
+ * envoy is the supervisor's child all the same, so its end wakes the supervisor and carries its verdict. */
+#include <sched.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
+
+#include "shared/cleanup.h"
+#include "steps.h"
+
+#define ENVOY_STACK_SIZE (128 << 10)
+/* What an envoy leaves behind when it gives up stays in the station's memory. */
+#define ERRANDS_PER_STATION 256
+
+struct desk {
+    struct errand errand;
+    pid_t envoy; /* 0 until it has started */
+};
+
+struct station {
+    struct station *next;
+    struct desk *desk; /* shared with it */
+    pid_t pid;         /* 0 once it has ended */
+    int socket;        /* -1 if it is to get no further errand */
+    unsigned ticket;   /* 0 while it is free */
+    unsigned errands;
+};
+
+static struct station *stations;
+static bool is_closing;
+
+static int be_envoy(void *errand) { _exit(run_errand(errand)); }
+
+static __attribute__((noreturn)) void be_station(struct desk *desk, int socket) {
+    keep_only(&socket, 1);
+    _Alignas(16) char stack[ENVOY_STACK_SIZE];
+    int flags = CLONE_VM | CLONE_VFORK | CLONE_PARENT | CLONE_PARENT_SETTID | SIGCHLD;
+    for (struct message call = {0}; receive_message(3, &call) && call.file_count; close(call.files[0])) {
+        desk->errand.step.dossier = call.files[0];
+        if (clone(be_envoy, stack + sizeof stack, flags, &desk->errand, &desk->envoy) < 0) break;
+    }
+    _exit(VERDICT_NO_STEP);
+}
+
+static void dismiss(struct station *station) {
+    close_descriptor(&station->socket);
+    station->socket = -1;
+}
+
+static void forget_dismissed(void) {
+    for (struct station **link = &stations, *station; (station = *link);) {
+        if (station->socket >= 0 || station->ticket) {
+            link = &station->next;
+            continue;
+        }
+        *link = station->next;
+        if (station->desk != MAP_FAILED) munmap(station->desk, sizeof *station->desk);
+        free(station);
+    }
+}
+
+static struct station *open_station(void) {
+    int ends[2];
+    struct station *station = malloc(sizeof *station);
+    if (!station) return NULL;
+    struct desk *desk = mmap(NULL, sizeof *desk, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    *station = (struct station){.next = stations, .desk = desk, .socket = -1};
+    stations = station;
+    if (desk == MAP_FAILED || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)) return NULL;
+    if ((station->pid = fork()) == 0) be_station(desk, ends[1]);
+    close(ends[1]);
+    station->socket = ends[0];
+    if (station->pid < 0) dismiss(station);
+    return station->pid < 0 ? NULL : station;
+}
+
+unsigned send_envoy(const struct errand *errand) {
+    static unsigned last_ticket;
+    static struct message call;
+    forget_dismissed();
+    struct station *station = stations;
+    while (station && station->ticket) station = station->next;
+    if (!station && !(station = open_station())) return 0;
+
+    *station->desk = (struct desk){*errand, 0};
+    if (!call.size) add_field(&call, 'e', "");
+    call.files[0] = errand->step.dossier;
+    call.file_count = 1;
+    bool is_sent = send_message(station->socket, &call);
+    if (!is_sent || is_closing || ++station->errands == ERRANDS_PER_STATION) dismiss(station);
+    return is_sent ? station->ticket = ++last_ticket ?: ++last_ticket : 0;
+}
+
+unsigned finished_errand(pid_t ended, int status) {
+    for (struct station *station = stations; station; station = station->next) {
+        pid_t envoy = station->ticket ? __atomic_load_n(&station->desk->envoy, __ATOMIC_ACQUIRE) : 0;
+        if (ended != station->pid && ended != envoy) continue;
+        /* An envoy that was killed may have left the station's memory in any state. */
+        if (ended == station->pid || !WIFEXITED(status)) dismiss(station);
+        if (ended == station->pid) station->pid = 0;
+        if (envoy && ended != envoy) return 0;
+        unsigned ticket = station->ticket;
+        station->ticket = 0;
+        return ticket;
+    }
+    return 0;
+}
+
+void renew_stations(void) {
+    for (struct station *station = stations; station; station = station->next) dismiss(station);
+}
+
+void close_stations(void) {
+    is_closing = true;
+    renew_stations();
+}
