@@ -12,8 +12,8 @@
 
 #define CLOSED_WITHOUT_CLOSE_RANGE 65536
 
-void xt_lstat_many(const char *paths, size_t count, struct xt_stamp *out) {
-    for (; count--; paths += strlen(paths) + 1, out++) {
+void xt_lstat_many(const char *paths, size_t count, void *stamps) {
+    for (struct xt_stamp *out = stamps; count--; paths += strlen(paths) + 1, out++) {
         struct stat status;
         long result = sys(SYS_newfstatat, AT_FDCWD, paths, &status, AT_SYMLINK_NOFOLLOW);
         *out = result ? (struct xt_stamp){.error = (int32_t)-result}
@@ -23,7 +23,10 @@ void xt_lstat_many(const char *paths, size_t count, struct xt_stamp *out) {
                                           status.st_ino,
                                           status.st_size,
                                           nanoseconds(status.st_mtim),
-                                          nanoseconds(status.st_ctim)};
+                                          nanoseconds(status.st_ctim),
+                                          status.st_nlink,
+                                          status.st_mtim.tv_sec,
+                                          status.st_ctim.tv_sec};
     }
 }
 

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -135,8 +136,8 @@ def test_each_path_is_examined_once(project, monkeypatch):
         project.write("which", name)
         project.execute(action)
     project.write("which", "a")
-    examined, stamp_all = [], disk.stamp_all
-    monkeypatch.setattr(disk, "stamp_all", lambda paths: examined.extend(paths) or stamp_all(paths))
+    examined, status_all = [], disk.status_all
+    monkeypatch.setattr(disk, "status_all", lambda paths: examined.extend(paths) or status_all(paths))
     assert project.cache.lookup(action).candidates == 4
     assert len(examined) == len(set(examined)) > 4
 
@@ -295,3 +296,15 @@ def test_bad_arguments_are_xtraces_own_errors(project, tmp_path):
     ):
         with pytest.raises(xtrace.XtraceError):
             call()
+
+
+def test_a_file_that_names_no_root_of_one_run_is_searched_again_for_another(project, tmp_path):
+    one, two, three = (tmp_path / name for name in ("one", "two", "three"))
+    for folder in (one, two, three):
+        (folder / ".git").mkdir(parents=True)
+    (tmp_path / "names").write_text(f"{two}/f")
+    time.sleep(0.1)  # Nothing is remembered of a young file.
+    for folder in (one, two):
+        assert project.execute(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=folder, env={"N": folder.name[0]}))
+    assert not project.cache.lookup(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=three, env={"N": "t"}))
+    assert project.cache.lookup(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=three, env={"N": "o"}))

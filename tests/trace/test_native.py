@@ -50,6 +50,6 @@ def test_a_missing_folder_is_named(tmp_path):
 def test_lstat_many(tmp_path):
     (tmp_path / "link").symlink_to("nowhere")
     status = (tmp_path / "link").lstat()
-    link, absent = STAMP.iter_unpack(lstat_many(f"{tmp_path}/link\0{tmp_path}/absent\0".encode(), 2))
+    link, absent = STAMP.iter_unpack(lstat_many([f"{tmp_path}/link", f"{tmp_path}/absent"]))
     assert link == (0, status.st_mode, status.st_dev, status.st_ino, 7, status.st_mtime_ns, status.st_ctime_ns)
     assert absent[0] == errno.ENOENT

@@ -2,11 +2,13 @@
 
 import io
 from collections.abc import Iterable
+from itertools import starmap
 from stat import S_ISFIFO
 
 from xtrace.build.streams import shape_of
 from xtrace.model.action import Descriptor
 from xtrace.record.run import Obstacle, Run
+from xtrace.record.states import States
 from xtrace.trace.events import Op, Trace
 from xtrace.trace.spool import write_frames
 
@@ -36,7 +38,7 @@ class Overheard:
                 self._is_whole &= (opened.device, opened.inode) not in self._numbers  # As through /dev/stdout.
 
     def obstacles(self, run: Run) -> list[Obstacle]:
-        if self._is_whole and not any((state.device, state.inode) in self._numbers for state in run.before.values()):
+        if self._is_whole and not any(starmap(States.of(run.before).has_file, self._numbers)):
             return []
         detail = "the step did more with its stdout or stderr than write to it, or wrote over 32 MiB"
         return [Obstacle("output-not-captured", detail)]

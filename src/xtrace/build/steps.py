@@ -22,12 +22,12 @@ from xtrace.lookup.result import StoredOutput
 from xtrace.model.action import Action
 from xtrace.model.pathset import Kind, OutputKind, Pathset
 from xtrace.record.context import Context
+from xtrace.record.ground import Ground
 from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run
 from xtrace.record.states import read_state
 from xtrace.record.summary import Left, Traces, encode_entries, encode_summary
 from xtrace.store.protocol import StoreError
-from xtrace.trace.decode import read_trace
 from xtrace.trace.events import State
 
 _FILE_TYPES = {OutputKind.FILE: S_IFREG, OutputKind.DIRECTORY: S_IFDIR, OutputKind.SYMLINK: S_IFLNK}
@@ -64,11 +64,12 @@ class StepCache:
         outcome = found if isinstance(found, Miss) else self._replay(question, found)
         return Answer(verdict, outcome.state) if isinstance(outcome, Miss) else outcome
 
-    def end(self, question: Question, log: BinaryIO, *, keep_events: bool) -> Answer:
-        context, trace = context_of_step(self._build, question), read_trace(log)
+    def end(self, question: Question, log: BinaryIO, ground: Ground, *, keep_events: bool) -> Answer:
+        context = context_of_step(self._build, question)
+        trace, familiar = ground.read_trace(log, context.roots, question.started_ns)
         trace.descriptors = question.descriptors
         overheard = Overheard(trace)
-        run = record(trace, context, overheard.spool)
+        run = record(trace, context, overheard.spool, familiar=familiar)
         run.obstacles = [*run.obstacles, *overheard.obstacles(run)]
         stored = self._cache.store(context, run, question.ticket)
         if stored and stored.report.strong and trace.steps:

@@ -18,6 +18,7 @@ from xtrace.cli.options import add_run_options
 from xtrace.cli.reports import Reports
 from xtrace.cli.terminal import message_line
 from xtrace.history.entry import Entry
+from xtrace.record.ground import Ground
 from xtrace.record.recorder import record
 from xtrace.record.run import Run
 from xtrace.server.wire import Finish, Launch, Reply, StepReply
@@ -26,6 +27,7 @@ from xtrace.trace.events import Trace
 
 _AFTER_BOARD = "\0"
 """A primed build's state begins with its board's folder."""
+_ground = Ground()
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -46,11 +48,11 @@ def before(call: Call) -> Reply:
 
 
 def after(call: Call) -> Reply:
-    _turn_on_cache(call)
     folder, _, call.state = call.state.rpartition(_AFTER_BOARD)
     board = Board(folder) if folder else None
     if call.request.step:
         return _answer(call, call.request.step, board)
+    _turn_on_cache(call)
     if board:
         board.post_end()
     reports, tally = Reports(call), Tally(call, board)
@@ -85,7 +87,7 @@ def _answer(call: Call, question: Question, board: Board | None) -> StepReply:
     steps = StepCache(caches.open_cache(call.settings), call.context(), caches.take_warnings, board)
     if call.request.log:
         try:
-            return StepReply(steps.end(question, call.request.log, keep_events=call.options.trace is not None))
+            return StepReply(steps.end(question, call.request.log, _ground, keep_events=call.options.trace is not None))
         except Exception as error:
             caches.warnings.append(f"a step was not stored: {describe(error)}")
             return StepReply(Answer(Verdict.DONE))

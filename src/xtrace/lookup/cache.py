@@ -87,7 +87,7 @@ class Cache:
         if not isinstance(run, Run):
             raise XtraceError(f"expected the Run that xtrace.trace gives, not {type(run).__name__}")
         context = run.context if action is run.context.action else context_of(action)
-        if _command(context) != _command(run.context):
+        if context is not run.context and _command(context) != _command(run.context):
             raise XtraceError("this run is not a run of this action: their arguments, folders or variables differ")
         key = make_key(context, self._memo)
         earlier = Miss.from_state(state) if state else self._misses.pop(context.action, None)

@@ -89,8 +89,7 @@ class Candidate:
         """Raises XtraceError if an entry is under a root that is not set, or is absurdly deep."""
         last = self._layout
         if not last or last[0] != roots.folders:
-            paths = [path if path[0] == "/" else roots.absolute(path) for path in self.paths]
-            folders = list(map(roots.absolute, _folders_above(self.paths)))
+            paths, folders = roots.all_absolute(self.paths), roots.all_absolute(_folders_above(self.paths))
             misses = [index for index, code in enumerate(self.codes) if code == "m"]
             last = self._layout = roots.folders, Layout(paths, folders, misses)
         return last[1]

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import filterfalse
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ from xtrace.lookup.candidate import Candidate, Layout
 from xtrace.lookup.identity import SYSTEM_FOLDERS, describe_identity
 from xtrace.lookup.kernel_files import KERNEL_FOLDERS, digest_kernel_file
 from xtrace.lookup.memo import DigestMemo
-from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, is_young, stamp_all
+from xtrace.lookup.stamps import ERROR, MODE, MTIME, SIZE, Stamp, Status, is_young, stamp_of, status_all
 from xtrace.model.digest import Digest
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
@@ -37,27 +38,30 @@ class Disk:
         self.context = context
         self.memo = memo
         self._began_ns = time.time_ns()
-        self._stamps: dict[str, Stamp] = {}
+        self._statuses: dict[str, Status] = {}
         self._contents: dict[str, str] = {}
 
     def observe(self, candidate: Candidate) -> Observation:
         layout = candidate.layout(self.context.roots)
-        return self._observe(candidate, layout, self.stamps(layout.paths + layout.folders))
+        return self._observe(candidate, layout, self.statuses(layout.paths + layout.folders))
 
     def match(self, candidate: Candidate) -> Observation | None:
         """None, before anything is read, if a path that was missed exists now."""
         layout = candidate.layout(self.context.roots)
-        stamps = self.stamps(layout.paths + layout.folders)
-        if not all(stamps[index][ERROR] for index in layout.misses):
+        statuses = self.statuses(layout.paths + layout.folders)
+        if not all(statuses[index][0] for index in layout.misses):  # That byte holds the error.
             return None
-        return self._observe(candidate, layout, stamps)
+        return self._observe(candidate, layout, statuses)
+
+    def statuses(self, paths: Sequence[str]) -> list[Status]:
+        known = self._statuses
+        new = list(filterfalse(known.__contains__, paths)) if known else paths
+        statuses = status_all(list(map(self.locate, new)) if self.context.locate else new)
+        known.update(zip(new, statuses, strict=True))
+        return statuses if len(new) == len(paths) else list(map(known.__getitem__, paths))
 
     def stamps(self, paths: Sequence[str]) -> list[Stamp]:
-        known = self._stamps
-        new = [path for path in paths if path not in known] if known else paths
-        stamps = stamp_all(list(map(self.locate, new)) if self.context.locate else new)
-        known.update(zip(new, stamps, strict=True))
-        return stamps if len(new) == len(paths) else [known[path] for path in paths]
+        return list(map(stamp_of, self.statuses(paths)))
 
     def locate(self, path: str) -> str:
         locate = self.context.locate
@@ -66,7 +70,7 @@ class Disk:
         return locate(path)
 
     def stamp(self, path: str) -> Stamp:
-        return self._stamps.get(path) or self.stamps([path])[0]
+        return stamp_of(self._statuses.get(path) or self.statuses([path])[0])
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
         if path.startswith(KERNEL_FOLDERS):
@@ -75,7 +79,7 @@ class Disk:
 
     def members(self, path: str) -> Members:
         with os.scandir(self.locate(path)) as members:
-            return {member.name: _file_type(member) for member in members}
+            return {m.name: S_IFREG if m.is_file(follow_symlinks=False) else _other_type(m) for m in members}
 
     def link_text(self, path: str) -> str:
         return os.readlink(self.locate(path))
@@ -84,20 +88,23 @@ class Disk:
         return describe_identity(self.locate(path))
 
     def unignored(self, folder: str, names: Iterable[str]) -> list[str]:
+        if not self.context.action.ignore:
+            return list(names)
         return [name for name in names if not self._is_ignored(os.path.join(folder, name))]
 
     @cached_property
     def _is_ignored(self) -> Callable[[str], bool]:
         return matcher(self.context.action.ignore, self.context.cwd, self.context.roots)
 
-    def _observe(self, candidate: Candidate, layout: Layout, stamps: list[Stamp]) -> Observation:
+    def _observe(self, candidate: Candidate, layout: Layout, statuses: list[Status]) -> Observation:
         paths, codes = layout.paths, candidate.codes
-        remembered = enumerate(map(self.memo.pins.get, zip(codes, stamps, strict=False)))
-        pins = [pin or self._pin(codes[index], paths[index], stamps[index]) for index, pin in remembered]
-        on_the_way = zip(layout.folders, stamps[len(paths) :], strict=True)
+        remembered = enumerate(map(self.memo.pins.get, zip(codes, statuses, strict=False)))
+        pins = [pin or self._pin(codes[index], paths[index], statuses[index]) for index, pin in remembered]
+        on_the_way = zip(layout.folders, map(stamp_of, statuses[len(paths) :]), strict=True)
         return Observation(candidate, pins, [folder for folder, stamp in on_the_way if S_ISLNK(stamp[MODE])])
 
-    def _pin(self, code: str, path: str, stamp: Stamp) -> str:
+    def _pin(self, code: str, path: str, status: Status) -> str:
+        stamp = stamp_of(status)
         mode = stamp[MODE]
         stamped = self._details(path, stamp) if code.isupper() and mode else ""
         content = "" if code in "pPmM" else self._contents.get(path) or self._content(code.lower(), path, stamp)
@@ -105,7 +112,7 @@ class Disk:
         # A listing also depends on the action's ignore globs.
         follows_from_stamp = code not in "eE" and content not in _NO_CONTENT and not path.startswith(KERNEL_FOLDERS)
         if follows_from_stamp and not is_young(stamp, self._began_ns):
-            self.memo.remember_pin(code, stamp, pin)
+            self.memo.remember_pin(code, status, pin)
         return pin
 
     def _details(self, path: str, stamp: Stamp) -> str:
@@ -137,9 +144,7 @@ class Disk:
         return UNREADABLE if isinstance(error, PermissionError) else _CHANGING
 
 
-def _file_type(member: os.DirEntry[str]) -> int:
-    if member.is_file(follow_symlinks=False):
-        return S_IFREG
+def _other_type(member: os.DirEntry[str]) -> int:
     if member.is_dir(follow_symlinks=False):
         return S_IFDIR
     return S_IFLNK if member.is_symlink() else S_IFMT(member.stat(follow_symlinks=False).st_mode)

@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Hashable, Iterable, Iterator
+from itertools import compress
 from stat import S_ISREG
 
 from xtrace.lookup.content import read_chunks
@@ -11,7 +13,7 @@ from xtrace.lookup.environment import keyed_environment, volatile_environment
 from xtrace.lookup.facts import Facts
 from xtrace.lookup.identity import SYSTEM_FOLDERS
 from xtrace.lookup.relocation import real_roots, relocate
-from xtrace.lookup.stamps import MODE, SIZE
+from xtrace.lookup.stamps import MODE, SIZE, is_young
 from xtrace.record.context import Context
 
 # A larger input is an object, an archive or a program, and no script or list of files.
@@ -62,11 +64,17 @@ class LeakFinder:
         candidate = observed.candidate
         self.search(os.fsencode("\0".join(candidate.paths)))
         paths = candidate.layout(disk.context.roots).paths
-        for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
+        entries = zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True)
+        for rooted, path, code, pin in compress(entries, map("rRsS".__contains__, candidate.codes)):
             if code in "sS":
                 self.search(os.fsencode(pin))
-            elif code in "rR" and not rooted.startswith(SYSTEM_FOLDERS):
+            elif not rooted.startswith(SYSTEM_FOLDERS):
                 self._search_file(path, disk)
+
+    @property
+    def _sought(self) -> Hashable:
+        """What has yet to be found."""
+        return self._may_read_pwd, tuple(self._roots), frozenset(self._names)
 
     def _holds_root(self, data: bytes) -> bool:
         return any(root in data for root in self._roots) or any(root.search(data) for root in self._escaped)
@@ -79,12 +87,22 @@ class LeakFinder:
         stamp = disk.stamp(path)
         if not S_ISREG(stamp[MODE]) or stamp[SIZE] > _INPUT_SIZE_LIMIT:
             return
-        if self._names or Facts.LOCATION not in self.facts:
-            try:
-                for _ in self.watch(read_chunks(disk.locate(path), stamp)):
-                    pass
-            except OSError:
-                self.facts |= Facts.LOCATION
+        if not self._names and Facts.LOCATION in self.facts:
+            return
+        # Each step of a build reads the same headers.
+        search = self._sought
+        if (search, stamp) in disk.memo.fruitless:
+            self._searched += stamp[SIZE] if self._names else 0
+            return
+        is_settled = not is_young(stamp, time.time_ns())
+        try:
+            for _ in self.watch(read_chunks(disk.locate(path), stamp)):
+                pass
+        except OSError:
+            self.facts |= Facts.LOCATION
+            return
+        if search == self._sought and is_settled and self._searched < _BYTES_SEARCHED_FOR_NAMES:
+            disk.memo.remember_fruitless(search, stamp)
 
 
 def is_root_in_a_variable(context: Context) -> bool:

@@ -1,9 +1,10 @@
 """The digest memo: a file's digest by its stamp, so that a compiler is hashed once and not at every lookup."""
 
 import time
+from collections.abc import Hashable
 
 from xtrace.lookup.content import digest_file
-from xtrace.lookup.stamps import SIZE, Stamp, is_young
+from xtrace.lookup.stamps import SIZE, Stamp, Status, is_young
 from xtrace.lookup.table import SharedTable
 from xtrace.model.digest import Digest
 
@@ -17,8 +18,10 @@ class DigestMemo:
 
     def __init__(self, table: SharedTable | None = None) -> None:
         self._table = table
-        self.pins: dict[tuple[str, Stamp], str] = {}
-        """What an entry pins, by its code and stamp."""
+        self.pins: dict[tuple[str, Status], str] = {}
+        """What an entry pins, by its code and status."""
+        self.fruitless: set[tuple[Hashable, Stamp]] = set()
+        """Searches that found nothing in the file with that stamp."""
         self._remembered: dict[Stamp, Digest] = {}
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
@@ -37,10 +40,15 @@ class DigestMemo:
         self._remembered[stamp] = digest
         return digest
 
-    def remember_pin(self, code: str, stamp: Stamp, pin: str) -> None:
+    def remember_pin(self, code: str, status: Status, pin: str) -> None:
         if len(self.pins) >= _REMEMBERED_LIMIT:
             self.pins.clear()
-        self.pins[code, stamp] = pin
+        self.pins[code, status] = pin
+
+    def remember_fruitless(self, search: Hashable, stamp: Stamp) -> None:
+        if len(self.fruitless) >= _REMEMBERED_LIMIT:
+            self.fruitless.clear()
+        self.fruitless.add((search, stamp))
 
     def recall(self, stamp: Stamp) -> Digest | None:
         """The digest of a file that may be gone by now."""

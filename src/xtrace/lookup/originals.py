@@ -63,7 +63,8 @@ def stamp_name(stamp: Stamp) -> str:
 
 
 def listing_digest(disk: Disk, folder: str, members: Members) -> Digest:
-    return digest_bytes(repr([(name, members[name]) for name in disk.unignored(folder, sorted(members))]).encode())
+    names = disk.unignored(folder, sorted(members))
+    return digest_bytes(os.fsencode("/".join(names) + "\0") + bytes([members[name] >> 12 for name in names]))
 
 
 def _words(argv: Sequence[str]) -> Iterator[str]:

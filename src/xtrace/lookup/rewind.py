@@ -17,13 +17,16 @@ from xtrace.lookup.stamps import (
     MODE,
     NOT_A_FOLDER,
     Stamp,
+    Status,
     may_have_changed_since,
     stamp_all,
-    stamp_of_state,
+    stamp_of,
 )
 from xtrace.model.digest import Digest
 from xtrace.model.pathset import Kind
 from xtrace.record.run import Run
+from xtrace.record.states import States, unpack
+from xtrace.trace.events import State
 
 _CHANGES = frozenset({"write", "create", "mkdir", "link", "rename", "delete"})
 
@@ -33,19 +36,23 @@ class RewoundDisk(Disk):
         super().__init__(run.context, memo)
         self.present = Disk(run.context, memo)
         self._run, self._originals = run, originals
-        absolute = run.context.roots.absolute
-        self._before = {absolute(path): state for path, state in run.before.items()}
-        self._outputs = {absolute(output.path) for output in run.pathset.outputs}
+        roots = run.context.roots
+        self._outputs = set(roots.all_absolute(output.path for output in run.pathset.outputs))
         self._outputs_in: defaultdict[str, list[str]] = defaultdict(list)
         for path in self._outputs:
             self._outputs_in[os.path.dirname(path)].append(path)
         self._tops = tuple({"/".join(path.split("/", 2)[:2]) for path in self._outputs})
-        missed = [absolute(path) for path, kind, _ in run.pathset.entries if kind is Kind.MISS]
+        before = States.of(run.before)
+        self._found = dict(zip(roots.all_absolute(before.packed), before.packed.values(), strict=True))
+        absent = set(() if run.context.locate else before.absent)
+        missed = roots.all_absolute(
+            [path for path, kind, _ in run.pathset.entries if path not in absent and kind is Kind.MISS]
+        )
         # What the run found in the system's folders is seldom asked about again, since the memo has its pins.
-        present = self.present.stamps([*missed, *(p for p in self._before if not p.startswith(SYSTEM_FOLDERS))])
-        self._stamps.update(dict.fromkeys(self._outputs, ABSENT))
-        self._stamps.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=False))
-        self._stamps.update((path, stamp_of_state(state)) for path, state in self._before.items())
+        present = self.present.statuses([*missed, *[p for p in self._found if not p.startswith(SYSTEM_FOLDERS)]])
+        self._statuses.update(dict.fromkeys([*self._outputs, *roots.all_absolute(absent)], ABSENT))
+        self._statuses.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=False))
+        self._statuses.update(self._found)
 
     def observe(self, candidate: Candidate) -> Observation:
         observed = super().observe(candidate)
@@ -63,7 +70,7 @@ class RewoundDisk(Disk):
         raise Refusal("input-overwritten", f"{self._rooted(path)} was read and changed, and its old content is unknown")
 
     def link_text(self, path: str) -> str:
-        state = self._before.get(path)
+        state = self._before(path)
         if state and S_ISLNK(state.mode) and state.link:
             return state.link
         if self.present.stamp(path) != self.stamp(path):
@@ -72,7 +79,7 @@ class RewoundDisk(Disk):
 
     def identity(self, path: str) -> str:
         """The owner and attributes of what the run replaced are lost. A replay checks that they are plain."""
-        state = self._before.get(path)
+        state = self._before(path)
         return describe_links(state.mode, state.links) if state and path in self._outputs else super().identity(path)
 
     def members(self, path: str) -> Members:
@@ -82,7 +89,7 @@ class RewoundDisk(Disk):
         for output in outputs:
             members.pop(os.path.basename(output), None)
         bystanders = [os.path.join(path, name) for name in self.unignored(path, members)]
-        members |= {os.path.basename(o): S_IFMT(self._before[o].mode) for o in outputs if o in self._before}
+        members |= {os.path.basename(o): S_IFMT(state.mode) for o in outputs if (state := self._before(o))}
         self._check_listing(path, members, bystanders)
         return members
 
@@ -93,16 +100,19 @@ class RewoundDisk(Disk):
             raise Refusal("input-unreadable", f"{self._rooted(path)} can be run but not read")
         raise self._changed(path)
 
-    def _missed(self, path: str, now: Stamp) -> Stamp:
+    def _before(self, path: str) -> State | None:
+        return unpack(self._found[path]) if path in self._found else None
+
+    def _missed(self, path: str, now: Status) -> Status:
         """The error that the run met, which is today's unless the run changed a folder on the way."""
-        stamp = now if now[ERROR] else ABSENT
+        status = now if stamp_of(now)[ERROR] else ABSENT
         if not path.startswith(self._tops):
-            return stamp
+            return status
         while path := path.rpartition("/")[0]:
             if path in self._outputs:
-                state = self._before.get(path)
-                stamp = NOT_A_FOLDER if state and not S_ISDIR(state.mode) else ABSENT
-        return stamp
+                state = self._before(path)
+                status = NOT_A_FOLDER if state and not S_ISDIR(state.mode) else ABSENT
+        return status
 
     def _check_listing(self, folder: str, members: Members, bystanders: list[str]) -> None:
         """Did someone else add or remove a member while the command ran?"""

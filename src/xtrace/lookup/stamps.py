@@ -2,8 +2,10 @@
 
 import errno
 import os
+import struct
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import TypeAlias
 
 from xtrace.trace import native
@@ -12,8 +14,12 @@ from xtrace.trace.events import State
 Stamp: TypeAlias = tuple[int, ...]
 """A plain tuple, since a lookup makes hundreds. The names below index it."""
 ERROR, MODE, DEVICE, INODE, SIZE, MTIME, CTIME = range(7)
-ABSENT: Stamp = (errno.ENOENT, 0, 0, 0, 0, 0, 0)
-NOT_A_FOLDER: Stamp = (errno.ENOTDIR, 0, 0, 0, 0, 0, 0)
+
+Status: TypeAlias = bytes
+"""A stamp as the native side gives it. Hashing that takes a fraction of the time."""
+ABSENT, NOT_A_FOLDER = (native.STATUS.pack(error, *[0] * 9) for error in (errno.ENOENT, errno.ENOTDIR))
+stamp_of: Callable[[Status], Stamp] = native.STAMP.unpack_from
+_ONE_STATUS = struct.Struct(f"{native.STATUS.size}s")
 
 SECOND_NS = 1_000_000_000
 _CLOCK_REALTIME_COARSE = 5
@@ -25,23 +31,20 @@ _WHOLE_SECOND_YOUTH_NS = 2 * SECOND_NS + _YOUTH_NS
 
 
 def stamp_all(paths: Sequence[str]) -> list[Stamp]:
-    if not paths:
-        return []
-    return list(native.STAMP.iter_unpack(native.lstat_many(os.fsencode("\0".join(paths) + "\0"), len(paths))))
+    return list(native.STAMP.iter_unpack(native.lstat_many(paths)))
+
+
+def status_all(paths: Sequence[str]) -> list[Status]:
+    return list(map(itemgetter(0), _ONE_STATUS.iter_unpack(native.lstat_many(paths))))
 
 
 def stamp_of_status(status: os.stat_result) -> Stamp:
-    mtime = _in_64_bits(status.st_mtime_ns)
+    mtime = native.in_64_bits(status.st_mtime_ns)
     return 0, status.st_mode, status.st_dev, status.st_ino, status.st_size, mtime, status.st_ctime_ns
 
 
 def stamp_of_state(state: State) -> Stamp:
-    return 0, state.mode, state.device, state.inode, state.size, _in_64_bits(state.mtime_ns), state.ctime_ns
-
-
-def _in_64_bits(time_ns: int) -> int:
-    """As `lstat_many` gives a time after the year 2262."""
-    return (time_ns + (1 << 63)) % (1 << 64) - (1 << 63)
+    return 0, state.mode, state.device, state.inode, state.size, native.in_64_bits(state.mtime_ns), state.ctime_ns
 
 
 def is_young(stamp: Stamp, now_ns: int) -> bool:

@@ -1,7 +1,7 @@
 """Rooted paths: `${ROOT}/a.c` names the same file in every checkout."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from xtrace.model.errors import XtraceError
 
@@ -34,6 +34,13 @@ class Roots:
             if path.startswith(prefix) or path == folder:
                 return label + path[len(folder) :]
         return path
+
+    def all_rooted(self, paths: Iterable[str]) -> list[str]:
+        starts = self._starts
+        return [self.rooted(path) if path.startswith(starts) else path for path in paths]
+
+    def all_absolute(self, paths: Iterable[str]) -> list[str]:
+        return [path if path[:1] == "/" else self.absolute(path) for path in paths]
 
     def absolute(self, rooted: str) -> str:
         if not rooted.startswith("${"):

@@ -21,6 +21,10 @@ _NOT_FOLLOWED = Flag.NOFOLLOW | Flag.BY_DESCRIPTOR
 _SYSTEM_ATTRIBUTES = ("security.", "system.")
 
 
+def follows_links(event: Event) -> bool:
+    return event.op != Op.READLINK and not event.flags & _NOT_FOLLOWED
+
+
 class Lookups:
     def __init__(
         self,
@@ -37,10 +41,10 @@ class Lookups:
         self._kernel, self._channels, self._same_inodes = kernel, channels, same_inodes
 
     def apply(self, event: Event) -> None:
-        op, process, path, error, flags = event[:5]
+        _, process, path, error, flags = event[:5]
         if flags & Flag.BY_DESCRIPTOR and (flags & Flag.UNLINKED or not path.startswith("/")):
             return
-        node, trail, rest = self._resolver.resolve(path, op != Op.READLINK and not flags & _NOT_FOLLOWED)
+        node, trail, rest = self._resolver.resolve(path, follows_links(event))
         if trail:
             self._notes.cross(process, trail)
         if rest and node is self._resolver.proc:

@@ -75,6 +75,10 @@ class Notes:
         """The same, where there was nothing."""
         self.suspicions: dict[Suspicion, None] = {}
 
+    @property
+    def has_only_looks(self) -> bool:
+        return not any(held for name, held in vars(self).items() if name not in ("accesses", "learned"))
+
     def look(self, process: int, node: Node, look: int, op: str = "") -> None:
         self.accesses.add(process, op or _OPS[look & ~Look.STAT], node.path)
         if not node.own:

@@ -45,6 +45,10 @@ class Past:
         if self._moved:
             self._find_moved_folders()
 
+    @property
+    def has_moved_folders(self) -> bool:
+        return bool(self._moved)
+
     def present_path(self, path: str) -> str | None:
         """Where a file that the command did not change itself is now. None if its folder is gone."""
         folder = path if self._moved else ""

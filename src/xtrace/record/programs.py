@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 
 from xtrace.record.context import Context
@@ -16,6 +16,8 @@ from xtrace.trace.events import Process
 _TARGET_PREFIX = re.compile(r"^(llvm-|avr-|(\w+-)+(linux|gnu\w*|musl\w*|eabi\w*|elf|mingw32|android\w*)-)")
 _VERSION_SUFFIX = re.compile(r"(-\d+|\d+\.\d+)(\.\d+)*$")
 _TEXT_LIMIT = 128 << 20
+# The steps of a build read mostly the same files.
+_PATHS_REMEMBERED = 4096
 _MULTI_CALL = ("busybox", "coreutils", "toybox")
 # What a program reads in order to start says nothing of its job.
 _RUNTIME_FILE = re.compile(r"/etc/ld\.so\.|/usr/(lib\d*|share)/(.*/)?(locale|gconv)/|.*\.so(\.\d+)*$")
@@ -28,6 +30,7 @@ def is_runtime_file(node: Node) -> bool:
     return bool(_RUNTIME_FILE.match(node.path))
 
 
+@lru_cache(maxsize=_PATHS_REMEMBERED)
 def is_time_zone(path: str) -> bool:
     return path == "/etc/localtime" or "/zoneinfo/" in path or path.endswith("/share/zoneinfo")
 
@@ -36,6 +39,11 @@ def is_time_zone(path: str) -> bool:
 def program_name(path: str) -> str:
     """/usr/bin/x86_64-linux-gnu-gcc-12 is gcc."""
     return _VERSION_SUFFIX.sub("", _TARGET_PREFIX.sub("", os.path.basename(path)))
+
+
+@lru_cache(maxsize=16)
+def _remembering(pattern: re.Pattern[str]) -> Callable[[str], object]:
+    return lru_cache(maxsize=_PATHS_REMEMBERED)(pattern.match)
 
 
 class _Evidence:
@@ -142,7 +150,7 @@ class Program:
             return self._has_unknown_arguments and not relaxes
         if rule.unless and (any(map(rule.unless.match, self.arguments)) or (self._has_unknown_arguments and relaxes)):
             return False
-        if rule.when_reads and not any(map(rule.when_reads.match, self._paths_wanted)):
+        if rule.when_reads and not any(map(_remembering(rule.when_reads), self._paths_wanted)):
             return False
         if rule.unless_finds and any(map(rule.unless_finds.match, self._paths_found)):
             return False
@@ -165,8 +173,8 @@ class Program:
     def _paths_wanted(self) -> list[str]:
         """Without a file for its time zone, as in many containers, a program formats times all the same."""
         learned = self._evidence.notes.learned
-        missed = (node.path for i in self.indexes for node, looks in learned[i].items() if looks & Look.MISS)
-        return [*(node.path for node in self._nodes_read), *filter(is_time_zone, missed)]
+        missed = [node.path for i in self.indexes for node, looks in learned[i].items() if looks & Look.MISS]
+        return [*[node.path for node in self._nodes_read], *filter(is_time_zone, missed)]
 
     @cached_property
     def _paths_found(self) -> set[str]:

@@ -9,6 +9,7 @@ from xtrace.record.changes import Changes
 from xtrace.record.channels import Channels, is_absent_socket
 from xtrace.record.context import Context
 from xtrace.record.globs import matcher
+from xtrace.record.ground import Familiar
 from xtrace.record.kernel import KernelFiles
 from xtrace.record.location import learned_location
 from xtrace.record.lookups import Lookups
@@ -34,17 +35,23 @@ def record(
     *,
     same_inodes: bool = False,
     survey: Survey | None = None,
+    familiar: Familiar | None = None,
 ) -> Run:
     """Call it, or take the survey, as soon as the command has ended: a change until then counts as one during the run.
 
-    With `same_inodes`, `context.locate` leads to the very files that the command saw.
+    With `same_inodes`, `context.locate` leads to the very files that the command saw. `familiar` is what a Ground has
+    taken out of the trace.
     """
     roots = context.roots
     tree = Tree(Past(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate, survey or {})
-    resolver = Resolver(tree, roots)
     notes = Notes(len(trace.processes), roots)
+    if familiar:
+        familiar.enter(tree, notes)
+    resolver = Resolver(tree, roots)
     channels = Channels(trace, context.action.env, notes)
     steps = _play(trace, context, tree, resolver, notes, channels, same_inodes or not context.locate)
+    if familiar:
+        familiar.check_untouched(tree, notes)
 
     programs = Programs(trace.processes, context, tree, notes)
     set_pins(tree, notes, programs, roots)
@@ -64,7 +71,7 @@ def record(
             *find_obstacles(trace, notes, programs, roots, is_ignored),
             *never_cached(context, trace.processes, notes.accesses),
         ],
-        before=States(outcome.before),
+        before=States(outcome.before, outcome.absent),
         effects=outcome.effects,
         knows_location=located,
         started_ns=trace.started_ns,

@@ -1,17 +1,23 @@
 """The file system as the command saw it at one moment of its run. Places are filled in as events reach them."""
 
+import errno
 import os
-from collections.abc import Callable, Iterator, Mapping
+import struct
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from stat import S_ISDIR, S_ISREG
+from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.record.past import Past
 from xtrace.record.states import mode_of, pack, read_state, unpack
 from xtrace.trace.events import State
+from xtrace.trace.native import STATUS, lstat_many
 
 # Whether what lies below is made up by the kernel.
 _KERNEL_BORDERS = {"/dev": True, "/proc": True, "/sys": True, "/dev/shm": False}
 _SECOND = 10**9
+_NO_SUCH_FILE = b""
+_GLIMPSE = struct.Struct("<iI8xQ40xq")
+"""Of a STATUS: errno, mode, inode and ctime in seconds."""
 
 
 @dataclass(slots=True)
@@ -50,13 +56,21 @@ class Node:
         self.link = ""
         self.inode = 0
         self.found: bytes | None = None
-        """The packed state from before the run."""
+        """The packed state from before the run. It may be empty, not None, if the kernel said ENOENT."""
         self.change: Change | None = None
         self.pins = 0
 
     @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
     def before(self) -> State | None:
         return unpack(self.found) if self.found else None
+
+    @property
+    def is_plainly_absent(self) -> bool:
+        return self.found == _NO_SUCH_FILE
 
     @property
     def found_mode(self) -> int:
@@ -74,6 +88,7 @@ class Tree:
         self, past: Past, started_ns: int, locate: Callable[[str], str] | None, survey: Mapping[str, State | None]
     ) -> None:
         self._past, self._started_ns, self._locate, self._survey = past, started_ns, locate, survey
+        self._is_as_on_disk = not (locate or survey or past.has_moved_folders)
         self.top = Node("/", None, own=False, kernel=False)
         self.nodes = {"/": self.top}
         self.changed: list[Node] = []
@@ -81,9 +96,40 @@ class Tree:
         """Those that something else may have changed since the run began."""
         self._fill(self.top, self.state_now("/"))
 
+    def adopt(self, nodes: Sequence[Node]) -> None:
+        """Start with these places of another tree, among which are all the folders above them."""
+        for node in nodes:
+            node.pins, node.members, node.change = 0, None, None
+        if nodes:
+            self.nodes = {node.path: node for node in nodes}
+            self.top = self.nodes["/"]
+
     def child(self, folder: Node, name: str) -> Node:
         path = f"{folder.path}/{name}" if folder.parent else f"/{name}"
-        return self.nodes.get(path) or self._discover(folder, name, path)
+        if path not in self.nodes:
+            self.discover({path: folder})
+        return self.nodes[path]
+
+    def discover(self, folders: Mapping[str, Node]) -> None:
+        """Add the places with these paths and folders, and ask the kernel about all of them at once."""
+        nodes, replaced, unseen = self.nodes, self._past.replaced, []
+        for path, folder in folders.items():
+            node = nodes[path] = Node(path, folder, folder.own, _KERNEL_BORDERS.get(path, folder.kernel))
+            if folder.members is None:
+                folder.members = []
+            folder.members.append(node)
+            if folder.own:
+                continue
+            if not S_ISDIR(folder.mode):
+                node.found = _NO_SUCH_FILE if folder.is_plainly_absent else None
+            elif (gone := replaced.get(folder.path if folder.parent else "")) and node.name in gone:
+                self._fill(node, gone.pop(node.name))
+            elif self._is_as_on_disk and not node.kernel:
+                unseen.append(node)
+            elif present := self._past.present_path(path):
+                self._fill(node, self.state_now(present, node.kernel))
+        if unseen:
+            self._fill_from_disk(unseen)
 
     def at(self, real: str) -> Node:
         node = self.nodes.get(real)
@@ -92,6 +138,11 @@ class Tree:
             for name in real[1:].split("/"):
                 node = self.child(node, name)
         return node
+
+    def all_at(self, reals: Sequence[str]) -> list[Node]:
+        folders = {path: self.at(path.rpartition("/")[0] or "/") for path in reals if path not in self.nodes}
+        self.discover({path: folder for path, folder in folders.items() if path not in self.nodes})
+        return [self.nodes[path] for path in reals]
 
     def members(self, folder: Node) -> list[Node]:
         """All that stands in a folder now. Raises OSError."""
@@ -129,19 +180,20 @@ class Tree:
             node.members = node.change = None
         self.nodes.clear()
 
-    def _discover(self, folder: Node, name: str, path: str) -> Node:
-        node = self.nodes[path] = Node(path, folder, folder.own, _KERNEL_BORDERS.get(path, folder.kernel))
-        if folder.members is None:
-            folder.members = []
-        folder.members.append(node)
-        if folder.own or not S_ISDIR(folder.mode):
-            return node
-        replaced = self._past.replaced.get(folder.path if folder.parent else "")
-        if replaced and name in replaced:
-            self._fill(node, replaced.pop(name))
-        elif present := self._past.present_path(path):
-            self._fill(node, self.state_now(present, node.kernel))
-        return node
+    def _fill_from_disk(self, nodes: list[Node]) -> None:
+        """Links and young files are few, and only they are worth a State."""
+        statuses, start = lstat_many([node.path for node in nodes]), 0
+        settled_s = self._started_ns // _SECOND - 2
+        for node, (error, mode, inode, ctime_s) in zip(nodes, _GLIMPSE.iter_unpack(statuses), strict=True):
+            if error:
+                node.found = _NO_SUCH_FILE if error == errno.ENOENT else None
+            elif S_ISLNK(mode):
+                self._fill(node, read_state(node.path))
+            else:
+                node.mode, node.inode, node.found = mode, inode, statuses[start : start + STATUS.size]
+                if ctime_s >= settled_s:
+                    self._fill(node, node.before)
+            start += STATUS.size
 
     def _fill(self, node: Node, state: State | None) -> None:
         if state:

@@ -25,6 +25,8 @@ def serve_request(connection: socket.socket, service: Service, *, private: bool)
     if request is None:
         return False
     os.umask(request.umask)
+    if request.idle_core is not None:
+        _move_to(request.idle_core)
     try:
         with service.answer(request, private) as reply, contextlib.suppress(ConnectionError):
             wire.send(connection, reply)
@@ -33,3 +35,11 @@ def serve_request(connection: socket.socket, service: Service, *, private: bool)
             if file:
                 file.close()
     return True
+
+
+def _move_to(core: int) -> None:
+    """When all cores are busy, the kernel may wake us beside a compiler, and leave us there for several ticks."""
+    with contextlib.suppress(OSError):
+        if core in (allowed := os.sched_getaffinity(0)):
+            os.sched_setaffinity(0, [core])
+            os.sched_setaffinity(0, allowed)

@@ -44,6 +44,8 @@ class Request:
     spool: BinaryIO | None = None
     returncode: int = 0
     interrupted: bool = False
+    idle_core: int | None = None
+    """One that has nothing to do while the client waits."""
 
 
 @dataclass
@@ -132,6 +134,7 @@ def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
             spool=files[1] if len(files) > 1 else None,
             returncode=int(next(iter(fields["r"]), 0)),
             interrupted=bool(fields["i"]),
+            idle_core=int(fields["Z"][0]) if fields["Z"] else None,
         )
     except (IndexError, ValueError) as error:
         raise XtraceError(f"a malformed request from the launcher: {error!r}") from None

@@ -4,8 +4,9 @@ import errno
 import os
 import struct
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO, Final
+from typing import Any, BinaryIO, Final, Protocol, TypeAlias
 
 from xtrace.model.action import Descriptor
 from xtrace.model.errors import XtraceError
@@ -14,11 +15,13 @@ from xtrace.trace.events import Event, Op, Operand, State, Trace
 from xtrace.trace.layout import (
     BACKENDS,
     EVENT,
+    EVENT_HEAD,
     FILE_STATE,
     FOR_LAUNCHER,
     OUTPUT,
     PENDING,
     RETIRED,
+    SKIP,
     UNWRITTEN,
     Header,
     LogFlag,
@@ -38,13 +41,30 @@ ENCODING: Final = sys.getfilesystemencoding()
 _SOLE_STREAMS = {LogFlag.USED_STDOUT: 1, LogFlag.USED_STDERR: 2}
 
 
-def read_trace(log: BinaryIO) -> Trace:
-    """The trace may go on reading `log`, which must stay open while it is in use."""
+EventKey: TypeAlias = tuple[int, bytes]
+"""All of an event's bytes but its size and pid."""
+
+
+class Sieve(Protocol):
+    """Takes lookups out of a trace before they cost an Event each."""
+
+    known: dict[EventKey, Any]
+    """An event with a true value here is caught."""
+    caught: defaultdict[int, list[Any]]
+    """Those values, by process."""
+
+    def learn(self, key: EventKey, event: Event) -> Any:
+        """The value for a lookup that was not caught, or else None."""
+
+
+def read_trace(log: BinaryIO, sieve: Sieve | None = None) -> Trace:
+    """The trace may go on reading `log`, which must stay open while it is in use. A large one is not sieved."""
     header = read_header(log)
-    decoder = Decoder(header)
+    is_small = header.end - header.first <= KEPT_IN_MEMORY
+    decoder = Decoder(header, sieve if is_small else None)
     events: Iterable[Event]
     changes: Iterable[Event]
-    if header.end - header.first <= KEPT_IN_MEMORY:
+    if is_small:
         events = list(decoder.events(log))
         changes = list(filter(_is_change, events))
     else:
@@ -91,11 +111,11 @@ class _Redecoded:
 
 
 class Decoder:
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, sieve: Sieve | None = None) -> None:
         self.tree = Tree(header.root, adopts_strangers=not header.flags & LogFlag.NESTED)
         self.descriptors: list[Descriptor] = []
         self.steps: list[str] = []
-        self._header = header
+        self._header, self._sieve = header, sieve
         self._gaps: dict[str, None] = {}
         self._launches: dict[int, str] = {}
         self._unwatched: list[Descriptor] = []
@@ -125,14 +145,22 @@ class Decoder:
         """The whole events at the start of a chunk, and how many bytes they take."""
         found: list[Event] = []
         unpack, index_of, make, add = EVENT.unpack_from, self.tree.index_of, tuple.__new__, found.append
-        at, last = 0, len(chunk) - EVENT.size
-        while at <= last:
+        at, fixed, end = 0, EVENT.size, len(chunk)
+        sieve, peek, head = self._sieve, EVENT_HEAD.unpack_from, EVENT_HEAD.size
+        while at <= end - fixed:
+            if sieve:
+                size, kind, pid = peek(chunk, at)
+                key = kind, chunk[at + head : at + size]
+                if (value := sieve.known.get(key)) and pid in index_of:
+                    sieve.caught[index_of[pid]].append(value)
+                    at += size
+                    continue
             size, op, state, flags, pid, error, mode, length, device, inode = unpack(chunk, at)
-            start = at + EVENT.size
-            if size < EVENT.size:
+            start = at + fixed
+            if size < fixed:
                 at += 8  # Its writer was killed before it wrote anything.
                 continue
-            if at + size > len(chunk):
+            if at + size > end:
                 break
             at += size
             if state == UNWRITTEN or (op < Op.WRITE and not lookups):
@@ -140,6 +168,7 @@ class Decoder:
             if state == RETIRED and op != Op.STEP:
                 if op == TreeOp.FORK:
                     self.tree.merge(pid, mode)
+                at += inode if op == SKIP else 0
                 continue
             index = index_of.get(pid)
             if op >= TreeOp.BEGIN:
@@ -164,7 +193,11 @@ class Decoder:
                     path, mode = format_address(mode, path), 0
                 elif op == Op.SIGNAL:
                     inode -= inode >> 63 << 64
-                add(make(Event, (op, index, path, error, flags, mode, device, inode, text, None, None)))
+                event = make(Event, (op, index, path, error, flags, mode, device, inode, text, None, None))
+                if sieve and op < Op.WRITE and (value := sieve.learn(key, event)):
+                    sieve.caught[index].append(value)
+                else:
+                    add(event)
             else:
                 change = _decode_change(op, index, error, flags & ~FOR_LAUNCHER, mode, chunk[start : start + length])
                 add(self._unfinished(change) if state == PENDING else change)

@@ -144,7 +144,7 @@ class Trace:
     """What the command really inherited. When output is captured, 1 and 2 are the capturing pipes or terminals."""
     returncode: int
     started_ns: int
-    """By the wall clock. When output is captured, the command starts only after the file systems' coarse clock has
+    """By the wall clock. When output is captured, the command starts only after the file systems' clock has
     passed this time, so a file changed during the run has a later ctime."""
     ended_ns: int
     interrupted: bool = False

@@ -12,6 +12,8 @@ BACKENDS: Final = ("auto", "ptrace", "preload")
 
 HEADER: Final = struct.Struct("<8sIIQQQqqiiII56xQ")
 EVENT: Final = struct.Struct("<IBBHiiIIQQ")
+EVENT_HEAD: Final = struct.Struct("<IIi")
+"""Size; op, state and flags as one; pid."""
 FILE_STATE: Final = struct.Struct("<QQQQqqq")
 
 
@@ -45,6 +47,7 @@ UNWRITTEN: Final = 0
 PENDING: Final = 1
 RETIRED: Final = 3
 OUTPUT: Final = 41
+SKIP: Final = 43
 FOR_LAUNCHER: Final = 8192
 
 

@@ -10,13 +10,15 @@ from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, Final
 
 from xtrace.model.errors import XtraceError
-from xtrace.trace.decode import read_trace
+from xtrace.trace.decode import ENCODING, read_trace
 from xtrace.trace.events import Trace
 from xtrace.trace.layout import BACKENDS
 
 FOLDER: Final = os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "_native")
-STAMP: Final = struct.Struct("<iIQQqqq")
-"""errno, mode, device, inode, size, mtime_ns, ctime_ns"""
+STATUS: Final = struct.Struct("<iIQQqqqQqq")
+"""errno, mode, device, inode, size; mtime and ctime in nanoseconds, cut to 64 bits; links; both times in seconds"""
+STAMP: Final = struct.Struct("<iIQQqqq24x")
+"""Of the same bytes, the fields up to the links."""
 
 LOG_DESCRIPTOR, SPOOL_DESCRIPTOR = 3, 4
 
@@ -35,14 +37,22 @@ def _binding() -> tuple[Any, Any]:
         raise XtraceError(f"cannot load xtrace's native library, so reinstall it: {error}") from None
 
 
-def lstat_many(paths: bytes, count: int) -> bytes:
-    """One STAMP for each of `count` NUL-terminated paths."""
-    if paths.count(0) != count:
+def lstat_many(paths: Sequence[str]) -> bytes:
+    """One STATUS for each path."""
+    if not paths:
+        return b""
+    joined = "\0".join(paths).encode(ENCODING, "surrogateescape")
+    if joined.count(0) >= len(paths):
         raise XtraceError("a path holds a NUL character")
     ffi, library = _binding()
-    stamps = bytearray(count * STAMP.size)
-    library.xt_lstat_many(paths, count, ffi.from_buffer("struct xt_stamp[]", stamps))
-    return bytes(stamps)
+    statuses = bytearray(len(paths) * STATUS.size)
+    library.xt_lstat_many(joined, len(paths), ffi.from_buffer(statuses))
+    return bytes(statuses)
+
+
+def in_64_bits(time_ns: int) -> int:
+    """As a STATUS has a time after the year 2262."""
+    return (time_ns + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
 def run_traced(
