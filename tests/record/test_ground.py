@@ -82,3 +82,15 @@ def test_a_step_sees_a_system_header_that_changed_since_the_step_before(box, hea
         1,
         2,
     ]
+
+
+def test_a_step_may_look_for_a_temporary_file_of_a_replayed_inner_step(box):
+    need("bwrap")
+    box.write("inner.sh", ": >/opt/tool/lock; rm /opt/tool/lock\n")
+    box.write("first.sh", "sh inner.sh\n")
+    box.write("second.sh", "cat /opt/tool/lock || sh inner.sh\n")
+    script = """
+        build() { xtrace build --no-server --result "$1.json" -- sh -c "sh $1.sh; sh $1.sh"; }
+        mkdir /opt/tool; build first; sleep 3.1; build second"""
+    box.run(*OWN_OPT, "sh", "-ec", script, env={"PATH": f"{BIN}:/usr/bin:/bin"})
+    assert json.loads((box.root / "second.json").read_text())["steps"] == {"total": 4, "hit": 3, "primed": 0}

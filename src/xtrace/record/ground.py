@@ -18,6 +18,7 @@ from xtrace.record.lookups import Lookups, follows_links
 from xtrace.record.notes import Notes
 from xtrace.record.past import Past
 from xtrace.record.resolver import Resolver
+from xtrace.record.summary import decode_traces
 from xtrace.record.tree import Node, Tree
 from xtrace.trace.decode import EventKey, read_trace
 from xtrace.trace.events import Event, Flag, Op, Process, Trace
@@ -59,7 +60,7 @@ class Familiar(NamedTuple):
                 learned[node] = learned.get(node, 0) | look
 
     def check_untouched(self, tree: Tree, notes: Notes) -> None:
-        """Once the other events have been played. A race, or a replayed step, may have led a change here after all."""
+        """Once the other events have been played. A race may have led a change here after all."""
         for node in set(tree.changed).intersection(self.places):
             notes.suspect("input-changed", None, "{} changed while the command ran", node.path)
 
@@ -108,7 +109,13 @@ def _are_unchanged(places: Sequence[Node]) -> bool:
 def _special_paths(trace: Trace, roots: Roots) -> Iterable[str]:
     """By way of a root, a lookup may tell where it is. By way of a change, its turn matters."""
     yield from (folder for _, folder in roots.deepest_first)
-    yield from (operand.real for change in trace.changes for operand in (change.source, change.target) if operand)
+    for change in trace.changes:
+        if change.op == Op.STEP:
+            # A replay makes no temporary files, so no folder's ctime tells of them.
+            traces = decode_traces(change.text)
+            yield from roots.all_absolute([*traces.temporaries, *(left.path for left in traces.outputs)])
+        else:
+            yield from (operand.real for operand in (change.source, change.target) if operand)
 
 
 class _Sieve:
