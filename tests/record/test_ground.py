@@ -94,3 +94,11 @@ def test_a_step_may_look_for_a_temporary_file_of_a_replayed_inner_step(box):
         mkdir /opt/tool; build first; sleep 3.1; build second"""
     box.run(*OWN_OPT, "sh", "-ec", script, env={"PATH": f"{BIN}:/usr/bin:/bin"})
     assert json.loads((box.root / "second.json").read_text())["steps"] == {"total": 4, "hit": 3, "primed": 0}
+
+
+def test_a_ground_that_began_in_a_fresh_system_is_used_once_that_has_settled(box):
+    ground, context, path = Ground(), box.context(["true"]), box.root.parent / "log"
+    box.run(launcher_path(), "--bare", path, "auto", "--", "true")
+    with open(path, "rb") as log:
+        assert not ground.read_trace(log, context.roots, Path("/").stat().st_ctime_ns)[1]
+        assert ground.read_trace(log, context.roots, read_trace(log).started_ns + 60 * 10**9)[1]

@@ -30,6 +30,7 @@ _OPS = (Op.READ, Op.STAT, Op.PROBE, Op.READLINK, Op.EXEC)
 _ERRORS = (0, errno.ENOENT, errno.EINVAL)
 # Even on FAT, a file that is older than this cannot change and keep its ctime.
 _SETTLED_NS = 3 * 10**9
+_RETRY_NS = 10 * 10**9
 _SIZE_LIMIT = 20_000
 _NO_ROOTS = Roots({})
 
@@ -73,7 +74,7 @@ class Ground:
 
     def read_trace(self, log: BinaryIO, roots: Roots, started_ns: int) -> tuple[Trace, Familiar | None]:
         """Call it once the command has ended."""
-        if not self._sieve or len(self._sieve.known) > _SIZE_LIMIT:
+        if not self._sieve or self._sieve.is_spent(started_ns):
             self._sieve = _Sieve(started_ns)
         sieve = self._sieve
         if sieve.newest_ns + _SETTLED_NS >= started_ns:
@@ -125,10 +126,15 @@ class _Sieve:
         self.newest_ns = 0
         """Of the ctimes that a finding depends on."""
         self._opened_ns = self._started_ns = started_ns
+        self._met_young = False
         self._root_folders: tuple[str, ...] = ()
         self._resolver = Resolver(Tree(Past(()), started_ns, None, {}), _NO_ROOTS)
         self._quiet: set[Node] = set()
         self._renew_notes()
+
+    def is_spent(self, started_ns: int) -> bool:
+        """A place that was young stays so in this tree. In a new container that is the top folder, and so all."""
+        return len(self.known) > _SIZE_LIMIT or (self._met_young and started_ns > self._opened_ns + _RETRY_NS)
 
     def begin(self, roots: Roots, started_ns: int) -> None:
         self.caught = defaultdict(list)
@@ -169,6 +175,7 @@ class _Sieve:
         if not (state := node.before):
             return node.is_plainly_absent
         if state.ctime_ns + _SETTLED_NS >= min(self._opened_ns, self._started_ns):
+            self._met_young = True
             return False
         self.newest_ns = max(self.newest_ns, state.ctime_ns)
         return True
