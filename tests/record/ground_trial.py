@@ -45,7 +45,10 @@ def facts(run):
     # Passing by a place is listed as a probe only if nothing was known of it before.
     accesses = [*(each for each in run.accesses if each.op != "probe"), *((i, path) for i, _, path in run.accesses)]
     lists = run.pathset.entries, run.pathset.outputs, run.obstacles, accesses, run.temporaries
-    return {run.pathset.located, *chain(*lists, run.before.items(), run.effects.items())}
+    # Others work in the folders above the workspace, such as /tmp.
+    above = set(map(str, Path(run.context.roots.workspace).parents))
+    states = [(path, state.mode if path in above else state) for path, state in run.before.items()]
+    return {run.pathset.located, *chain(*lists, states, run.effects.items())}
 
 
 def main(chance, workspace):
