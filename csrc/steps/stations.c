@@ -4,6 +4,7 @@
  * envoy is the supervisor's child all the same, so its end wakes the supervisor and carries its verdict. */
 #include <sched.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 
@@ -13,6 +14,7 @@
 #define ENVOY_STACK_SIZE (128 << 10)
 /* What an envoy leaves behind when it gives up stays in the station's memory. */
 #define ERRANDS_PER_STATION 256
+#define SPARE_DESCRIPTORS 6
 
 struct desk {
     struct errand errand;
@@ -30,6 +32,11 @@ struct station {
 
 static struct station *stations;
 static bool is_closing;
+
+bool may_keep_descriptor(int fd) {
+    struct rlimit limit;
+    return fd >= 0 && !getrlimit(RLIMIT_NOFILE, &limit) && (rlim_t)fd + SPARE_DESCRIPTORS < limit.rlim_cur;
+}
 
 static int be_envoy(void *errand) { _exit(run_errand(errand)); }
 
@@ -89,7 +96,8 @@ unsigned send_envoy(const struct errand *errand) {
     call.files[0] = errand->step.dossier;
     call.file_count = 1;
     bool is_sent = send_message(station->socket, &call);
-    if (!is_sent || is_closing || ++station->errands == ERRANDS_PER_STATION) dismiss(station);
+    bool stays = !is_closing && ++station->errands < ERRANDS_PER_STATION && may_keep_descriptor(station->socket);
+    if (!is_sent || !stays) dismiss(station);
     return is_sent ? station->ticket = ++last_ticket ?: ++last_ticket : 0;
 }
 

@@ -83,7 +83,7 @@ static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
     struct subject subject = errand.subject;
     const char *program = subject_string(&subject, auxiliary_value_of(task->tid, AT_EXECFN));
     if (program) strcpy(errand.program, program);
-    task->envoy = program && step->dossier >= 0 ? send_envoy(&errand) : 0;
+    task->envoy = program && may_keep_descriptor(step->dossier) ? send_envoy(&errand) : 0;
     if (!task->envoy) forget_candidate(task);
     return task->envoy;
 }

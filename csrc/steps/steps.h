@@ -45,6 +45,8 @@ struct errand {
 void enable_steps(struct supervisor *supervisor, const struct message *request);
 
 /* stations.c */
+/* The last few descriptors are not for keeping: the supervisor needs them to follow processes and paths. */
+bool may_keep_descriptor(int fd);
 /* Returns a ticket, or 0 if no envoy can go. */
 unsigned send_envoy(const struct errand *errand);
 /* For a child that has ended: the ticket of the errand that its status answers, or 0. */

@@ -43,6 +43,8 @@ static pid_t status_field(const char *status, const char *label) {
 struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid) {
     size_t size;
     FREE_AT_END char *status = read_process_file(tid, "status", &size);
+    /* Any step may be its creator, and would lack its events. */
+    if (!status) log_set(supervisor->log, LOG_LOST);
     pid_t pid = status_field(status, "\nTgid:") ?: tid;
     return adopt(supervisor, tid, pid, pid == tid ? status_field(status, "\nPPid:") : pid);
 }
@@ -100,6 +102,7 @@ bool on_exec(struct supervisor *supervisor, struct task *task) {
     size_t size;
     FREE_AT_END char *arguments = read_process_file(task->tid, "cmdline", &size);
     struct subject subject = subject_of(supervisor, task);
+    if (!arguments) subject_incomplete(&subject, "the arguments of a process cannot be read", "");
     capture_start(&subject, OP_START, 0, (struct piece){arguments ?: "", size});
     if (supervisor->steps && supervisor->steps->hold_at_start(supervisor, task)) return false;
     prepare_program(supervisor, task);

@@ -2,9 +2,11 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import psutil
 from building import Builder
@@ -67,19 +69,57 @@ def test_more_steps_than_one_station_serves(workspace, program):
         assert builder.same_as_plain(f"for n in $(seq 150); do {create} $n; done", "rm -f *").steps["hit"] == hits
 
 
-def test_the_build_goes_on_when_its_stations_are_killed(workspace, program):
-    create = program("create", "-static")
-    for name in ("reached", "resume"):
-        os.mkfifo(workspace.root / name)
-    script = f"{create} before; echo >reached; read line <resume; {create} after; :"
+FORKING_STEP = "#!/bin/sh\nsleep 1\n" + "( (printf x; :); :)\n" * 30
+PAUSE = "echo >../reached; read line <../resume"
+
+
+@contextmanager
+def paused_build(workspace, script):
+    """Gives the supervisor once the script has come to its PAUSE."""
+    reached, resume = workspace.root.parent / "reached", workspace.root.parent / "resume"
+    os.mkfifo(reached)
+    os.mkfifo(resume)
     argv = [BIN / "xtrace", "build", "--result", "result.json", "--", "sh", "-c", script]
     with subprocess.Popen(argv, cwd=workspace.root, env=workspace.env, stdin=subprocess.DEVNULL) as build:
-        (workspace.root / "reached").read_text()
-        (supervisor,) = [child for child in psutil.Process(build.pid).children() if child.name() == "xt-supervisor"]
+        reached.read_text()
+        try:
+            yield next(child for child in psutil.Process(build.pid).children() if child.name() == "xt-supervisor")
+        finally:
+            resume.write_text("\n")
+    assert build.returncode == 0
+
+
+def result_of(workspace):
+    return json.loads((workspace.root / "result.json").read_text())
+
+
+def test_the_build_goes_on_when_its_stations_are_killed(workspace, program):
+    create = program("create", "-static")
+    with paused_build(workspace, f"{create} before; {PAUSE}; {create} after; :") as supervisor:
         (station,) = supervisor.children()
         station.kill()
         while station.is_running():
             time.sleep(0.01)
-        (workspace.root / "resume").write_text("\n")
-    assert build.returncode == 0
-    assert json.loads((workspace.root / "result.json").read_text())["steps"]["total"] == 2
+    assert result_of(workspace)["steps"]["total"] == 2
+
+
+def test_more_steps_at_once_than_there_are_descriptors(workspace):
+    workspace.write("step", FORKING_STEP, 0o755)
+    builder = Builder(workspace)
+    builder.build("true")  # The server is not to share the limit.
+    for run in range(2):
+        built = builder.build(
+            *("sh", "-c", f"N={run}; for n in $(seq 48); do ./step $n >out$n & sleep 0.01; done; wait"),
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (40, 40)),
+        )
+        assert {path.read_text() for path in workspace.root.glob("out*")} == {"x" * 30}
+        assert [step.reason for step in built.record().steps if step.outcome == "uncacheable"] == []
+    assert built.steps["hit"]
+
+
+def test_a_step_is_not_stored_if_the_creator_of_a_process_cannot_be_learned(workspace):
+    workspace.write("step", FORKING_STEP, 0o755)
+    with paused_build(workspace, f"./step >out & sleep 0.3; {PAUSE}; wait") as supervisor:
+        supervisor.rlimit(psutil.RLIMIT_NOFILE, (3, 3))
+    Builder(workspace).build("sh", "-c", "./step >out & wait")
+    assert (workspace.root / "out").read_text() == "x" * 30
