@@ -105,8 +105,8 @@ unsigned finished_errand(pid_t ended, int status) {
     for (struct station *station = stations; station; station = station->next) {
         pid_t envoy = station->ticket ? __atomic_load_n(&station->desk->envoy, __ATOMIC_ACQUIRE) : 0;
         if (ended != station->pid && ended != envoy) continue;
-        /* An envoy that was killed may have left the station's memory in any state. */
-        if (ended == station->pid || !WIFEXITED(status)) dismiss(station);
+        /* An envoy that was killed, or ran out of memory, may have left the station's memory in any state. */
+        if (ended == station->pid || !is_verdict(status)) dismiss(station);
         if (ended == station->pid) station->pid = 0;
         if (envoy && ended != envoy) return 0;
         unsigned ticket = station->ticket;

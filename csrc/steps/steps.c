@@ -162,7 +162,7 @@ static void on_child_end(struct supervisor *supervisor, pid_t child, int status)
         if (!hold_at_exit(supervisor, task)) resume(task, 0);
         return;
     }
-    bool has_verdict = WIFEXITED(status) && WEXITSTATUS(status) <= VERDICT_NO_ANSWER;
+    bool has_verdict = is_verdict(status);
     if (!has_verdict) log_incomplete(supervisor->log, task->pid, "the lookup of a step was cut short", "");
     follow_verdict(supervisor, task, has_verdict ? WEXITSTATUS(status) : VERDICT_NO_STEP);
 }

@@ -5,6 +5,8 @@
  * output is overheard, not piped. On a hit the process writes the stored output and exits, without having run. */
 #pragma once
 
+#include <sys/wait.h>
+
 #include "launcher/wire.h"
 #include "tracer/supervisor.h"
 
@@ -30,6 +32,8 @@ enum verdict {
     VERDICT_HIT,
     VERDICT_NO_ANSWER,
 };
+
+static inline bool is_verdict(int status) { return WIFEXITED(status) && WEXITSTATUS(status) <= VERDICT_NO_ANSWER; }
 
 /* All that an envoy is told. */
 struct errand {

@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 
 import psutil
+import pytest
 from building import Builder
 from support import BIN
 
@@ -123,3 +124,14 @@ def test_a_step_is_not_stored_if_the_creator_of_a_process_cannot_be_learned(work
         supervisor.rlimit(psutil.RLIMIT_NOFILE, (3, 3))
     Builder(workspace).build("sh", "-c", "./step >out & wait")
     assert (workspace.root / "out").read_text() == "x" * 30
+
+
+@pytest.mark.skipif("CHECKED_BIN" in os.environ, reason="AddressSanitizer cannot work under a limit on memory")
+def test_an_envoy_that_runs_out_of_memory_does_no_harm_to_the_next(workspace, program):
+    create = program("create", "-static")
+    # The limit leaves room to read the long argument, but not to put it in a request as well.
+    script = f"{create} first; {PAUSE}; {create} long $(printf %0120000d 1); {create} last $(printf %060000d 1); :"
+    with paused_build(workspace, script) as supervisor:
+        (station,) = supervisor.children()
+        station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
+    assert result_of(workspace)["steps"]["total"] == 2
