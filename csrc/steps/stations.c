@@ -42,7 +42,7 @@ static int be_envoy(void *errand) { _exit(run_errand(errand)); }
 
 static __attribute__((noreturn)) void be_station(struct desk *desk, int socket) {
     keep_only(&socket, 1);
-    _Alignas(16) char stack[ENVOY_STACK_SIZE];
+    static _Alignas(16) char stack[ENVOY_STACK_SIZE]; /* Our own may be limited to less. */
     int flags = CLONE_VM | CLONE_VFORK | CLONE_PARENT | CLONE_PARENT_SETTID | SIGCHLD;
     for (struct message call = {0}; receive_message(3, &call) && call.file_count; close(call.files[0])) {
         desk->errand.step.dossier = call.files[0];

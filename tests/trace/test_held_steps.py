@@ -135,3 +135,14 @@ def test_an_envoy_that_runs_out_of_memory_does_no_harm_to_the_next(workspace, pr
         (station,) = supervisor.children()
         station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
     assert result_of(workspace)["steps"]["total"] == 2
+
+
+def test_steps_are_stored_under_a_small_limit_on_the_stack(workspace, program):
+    builder = Builder(workspace)
+    builder.build("true")  # The server is not to share the limit.
+    built = builder.build(
+        *("sh", "-c", f"{program('create', '-static')} file; :"),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_STACK, (128 << 10, 128 << 10)),
+    )
+    assert [step.outcome for step in built.record().steps] == ["miss"]
+    assert built.outcome == "miss"
