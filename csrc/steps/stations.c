@@ -101,12 +101,23 @@ unsigned send_envoy(const struct errand *errand) {
     return is_sent ? station->ticket = ++last_ticket ?: ++last_ticket : 0;
 }
 
+/* They count against the build's limit on processes. As many stay as Ninja would run jobs. */
+static bool has_enough_idle(void) {
+    static int enough;
+    cpu_set_t cpus;
+    if (!enough) enough = 2 + (sched_getaffinity(0, sizeof cpus, &cpus) ? CPU_SETSIZE : CPU_COUNT(&cpus));
+    int idle = 0;
+    for (const struct station *station = stations; station; station = station->next)
+        idle += station->socket >= 0 && !station->ticket;
+    return idle >= enough;
+}
+
 unsigned finished_errand(pid_t ended, int status) {
     for (struct station *station = stations; station; station = station->next) {
         pid_t envoy = station->ticket ? __atomic_load_n(&station->desk->envoy, __ATOMIC_ACQUIRE) : 0;
         if (ended != station->pid && ended != envoy) continue;
         /* An envoy that was killed, or ran out of memory, may have left the station's memory in any state. */
-        if (ended == station->pid || !is_verdict(status)) dismiss(station);
+        if (ended == station->pid || !is_verdict(status) || has_enough_idle()) dismiss(station);
         if (ended == station->pid) station->pid = 0;
         if (envoy && ended != envoy) return 0;
         unsigned ticket = station->ticket;

@@ -146,3 +146,13 @@ def test_steps_are_stored_under_a_small_limit_on_the_stack(workspace, program):
     )
     assert [step.outcome for step in built.record().steps] == ["miss"]
     assert built.outcome == "miss"
+
+
+def test_a_burst_of_steps_leaves_few_processes_behind(workspace, program):
+    few = len(os.sched_getaffinity(0)) + 2
+    script = f"for n in $(seq {few + 60}); do {program('create', '-static')} $n & done; wait; {PAUSE}"
+    with paused_build(workspace, script) as supervisor:
+        deadline = time.monotonic() + 5
+        while len(supervisor.children()) > few and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert len(supervisor.children()) <= few
