@@ -38,11 +38,18 @@ bool may_keep_descriptor(int fd) {
     return fd >= 0 && !getrlimit(RLIMIT_NOFILE, &limit) && (rlim_t)fd + SPARE_DESCRIPTORS < limit.rlim_cur;
 }
 
+/* It lies within the station's own, which may be limited. */
+static size_t envoy_stack_size(void) {
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_STACK, &limit) || limit.rlim_cur / 2 >= ENVOY_STACK_SIZE) return ENVOY_STACK_SIZE;
+    return limit.rlim_cur / 2 & -16UL;
+}
+
 static int be_envoy(void *errand) { _exit(run_errand(errand)); }
 
 static __attribute__((noreturn)) void be_station(struct desk *desk, int socket) {
     keep_only(&socket, 1);
-    static _Alignas(16) char stack[ENVOY_STACK_SIZE]; /* Our own may be limited to less. */
+    _Alignas(16) char stack[envoy_stack_size()];
     int flags = CLONE_VM | CLONE_VFORK | CLONE_PARENT | CLONE_PARENT_SETTID | SIGCHLD;
     for (struct message call = {0}; receive_message(3, &call) && call.file_count; close(call.files[0])) {
         desk->errand.step.dossier = call.files[0];
