@@ -216,6 +216,15 @@ def test_a_path_that_reaches_the_output_in_disguise(box, compiler):
     assert outputs("one") != outputs("two") or "hwaddress" in compiler  # That one differs only with an older clang.
 
 
+@pytest.mark.parametrize("command", ["objcopy -O srec a.o", "ld -e0 --oformat=srec a.o -o"])
+def test_s_records_spell_their_own_path_in_hex(box, command):
+    need("gcc", "objcopy")
+    box.sh("echo 'int v = 1;' >a.c; gcc -c a.c")
+    output = box.root / "a.s19"
+    assert box.trace([*command.split(), str(output)]).located
+    assert bytes(output)[:20].hex().upper() in output.read_text()
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_an_old_output_does_not_change_the_pathset(box, compiler):
     need(compiler)
