@@ -216,6 +216,14 @@ def test_a_path_that_reaches_the_output_in_disguise(box, compiler):
     assert outputs("one") != outputs("two") or "hwaddress" in compiler  # That one differs only with an older clang.
 
 
+@pytest.mark.parametrize("prefix_map", [[], ["-ffile-prefix-map={}=."]])
+def test_a_list_of_files_to_leave_alone_may_match_the_root(box, prefix_map):
+    need("clang")
+    box.sh(f"{SOURCES} echo 'src:*/vendor/*' >list")
+    flags = ["-fsanitize=undefined", "-fsanitize-ignorelist=list", *[flag.format(box.root) for flag in prefix_map]]
+    assert box.trace(["clang", *flags, "-c", f"{box.root}/a.c"]).located
+
+
 @pytest.mark.parametrize("command", ["objcopy -O srec a.o", "ld -e0 --oformat=srec a.o -o"])
 def test_s_records_spell_their_own_path_in_hex(box, command):
     need("gcc", "objcopy")
