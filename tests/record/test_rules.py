@@ -77,7 +77,8 @@ ROWS = {
     "native-processor-rust": (is_entry("/proc/cpuinfo"), "{rustc} -Ctarget-cpu=native", "{rustc} -V"),
     "compiler-timestamp": (is_stamped("stamp.c"), "gcc -E stamp.c", "gcc -E -fpreprocessed stamp.c"),
     "precompiling": (is_stamped("p.h"), "clang p.h -o p.pch", "clang -E p.h"),
-    "precompiled": (is_stamped("p.h"), "clang -include-pch ../p.pch -c a.c", "clang -include p.h -c a.c"),
+    "precompiled": (is_stamped("p.h"), "clang -include ../p -c a.c", "clang -include p.h -c a.c"),
+    "precompiled-by-flag": (is_stamped("p.h"), "clang -x c-header p.h -o o", "clang -x c -c p.h -o o"),
     "dated-archive": (is_stamped("f"), "ar rcU one.a f", "ar rc two.a f"),
     "shell-terminal": (has_reason("device"), ": <>/dev/tty; true", ": tty >t; . ./t; rm t"),
     "shell-cwd": (located, ":; . ./uses-cwd", ":; cd d"),
@@ -214,6 +215,15 @@ def test_a_path_that_reaches_the_output_in_disguise(box, compiler):
 
     need(compiler.split()[0])
     assert outputs("one") != outputs("two") or "hwaddress" in compiler  # That one differs only with an older clang.
+
+
+@pytest.mark.parametrize(("output", "use"), [("p.h.gch/c", "-include p.h"), ("o", "-include-pch o")])
+def test_a_precompiled_header_under_another_name(box, output, use):
+    need("clang")
+    box.sh(f"{SOURCES} mkdir p.h.gch")
+    language = ["-xc-header"] if output == "o" else []
+    assert "p.h" in box.trace(["clang", *language, "p.h", "-o", output]).stamped
+    assert "p.h" in box.trace(["clang", *use.split(), "-c", "a.c"]).stamped
 
 
 @pytest.mark.parametrize("prefix_map", [[], ["-ffile-prefix-map={}=."]])
