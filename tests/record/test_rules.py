@@ -226,6 +226,21 @@ def test_a_precompiled_header_under_another_name(box, output, use):
     assert "p.h" in box.trace(["clang", *use.split(), "-c", "a.c"]).stamped
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "gfortran -march=native",
+        "x86_64-w64-mingw32-g++-posix -march=native",
+        "llc --mcpu=native",
+        "rustc -Ctarget_cpu=native",
+    ],
+)
+def test_other_compilers_ask_the_processor_too(box, command):
+    name, flag = command.split()
+    stand_in = shutil.copy("/bin/true", box.root.parent / name)
+    assert "/proc/cpuinfo" in box.trace([str(stand_in), flag]).paths
+
+
 @pytest.mark.parametrize("prefix_map", [[], ["-ffile-prefix-map={}=."]])
 def test_a_list_of_files_to_leave_alone_may_match_the_root(box, prefix_map):
     need("clang")
