@@ -346,6 +346,26 @@ def test_response_files_count_as_flags(box, encoding):
     assert box.trace(["clang", "@outer"]).located
 
 
+@pytest.mark.parametrize("name", ["c.cfg", "options"])
+def test_configuration_files_of_clang_count_as_flags(box, name):
+    def trace(text):
+        box.write(name, text)
+        return box.trace(["clang", "--config", f"./{name}", "-c", f"{box.root}/a.c"])
+
+    need("clang")
+    box.sh(SOURCES)
+    assert not trace("# Without -g\n-O2\n").located
+    assert trace("-funique-internal-linkage-names\n").located
+    assert "/proc/cpuinfo" in trace("-mtune=native\n").paths
+
+
+def test_options_that_a_variable_gives_clang_are_unknown(box):
+    need("clang")
+    box.sh(SOURCES)
+    env = {"CCC_OVERRIDE_OPTIONS": "+-funique-internal-linkage-names"}
+    assert box.trace(["clang", "-c", f"{box.root}/a.c"], env=env).located
+
+
 def test_response_files_that_are_gone(box):
     need("gcc", "clang")
     box.sh(f"{SOURCES} echo a.c -Id >flags")

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 from xtrace.record.context import Context
 from xtrace.record.notes import Look, Notes
@@ -15,6 +16,7 @@ from xtrace.trace.events import Process
 
 _TARGET_PREFIX = re.compile(r"^(llvm-|avr-|(\w+-)+(linux|gnu\w*|musl\w*|eabi\w*|elf|mingw32|android\w*)-)")
 _VERSION_SUFFIX = re.compile(r"(-\d+|\d+\.\d+)(\.\d+)*$")
+_COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
 _TEXT_LIMIT = 128 << 20
 # The steps of a build read mostly the same files.
 _PATHS_REMEMBERED = 4096
@@ -53,6 +55,7 @@ class _Evidence:
         self.notes = notes
         self.user_rules = parse_rules(context.rules)
         self._roots, self._tree, self._env = context.roots, tree, context.action.env
+        self.overrides_clang = bool(self._env.get("CCC_OVERRIDE_OPTIONS"))
         self._texts: dict[str, bytes | None] = {}
         self._budget = _TEXT_LIMIT
 
@@ -115,13 +118,25 @@ class Program:
 
     @cached_property
     def _plain_arguments(self) -> list[str]:
-        arguments = list(self.process.argv[1:])
+        arguments = [*self.process.argv[1:], *self._configured_arguments()]
         expanded: set[str] = set()
         for argument in arguments:
             if argument.startswith("@") and argument not in expanded:
                 expanded.add(argument)
                 arguments += self._response_file(argument[1:])
         return arguments
+
+    def _configured_arguments(self) -> list[str]:
+        """clang takes further options from configuration files, named or not, and from a variable."""
+        if not self.name.startswith("clang"):
+            return []
+        self._has_unknown_arguments |= self._evidence.overrides_clang
+        words = "\0".join(self.process.argv).replace("--config=", "--config\0").split("\0")
+        named = [f"/{os.path.basename(name)}" for flag, name in pairwise(words) if flag == "--config"]
+        endings = (".cfg", *named)
+        texts = [self._evidence.text_of(node.path) for node in self._nodes_read if node.path.endswith(endings)]
+        self._has_unknown_arguments |= None in texts
+        return [word for text in texts if text for word in split_response_file(_COMMENT.sub(b"", text))]
 
     @cached_property
     def _rules(self) -> dict[Trait, list[Rule]]:
