@@ -49,7 +49,7 @@ def _is_old_output(node: Node, change: Change, looks: int, program: Program, pro
     if looks & Look.CONTENT or not (node.own and S_ISREG(node.mode)) or (node.found and not S_ISREG(node.found_mode)):
         return False
     writer: Program | None = programs[change.process]
-    if writer is program and looks & Look.STAT and program.has(Trait.IGNORES_OLD_OUTPUT):
+    if writer is program and looks & Look.STAT and program.has_for(Trait.IGNORES_OLD_OUTPUT, node.path):
         change.in_place = False  # Had it found a file there, it would have removed it.
     while writer and writer.has(Trait.IGNORES_OLD_OUTPUT):
         if writer is program:
