@@ -1,6 +1,5 @@
 /* A short-lived child of the supervisor that asks the server about one step. If anything fails, the step just runs. */
 #include <linux/kcmp.h>
-#include <sched.h>
 #include <stdio.h>
 #include <sys/sendfile.h>
 #include <sys/sysmacros.h>
@@ -144,7 +143,8 @@ static void tell_after_step(struct log *log, const struct step *step) {
     make_room((size_t)lseek(step->dossier, 0, SEEK_END));
     if (pread(step->dossier, request.data, request.size, 0) != (ssize_t)request.size) return;
     hold_taps(log, &request, -1);
-    add_number(&request, 'Z', sched_getcpu());
+    unsigned core; /* The C library would give the station's. */
+    if (!sys(SYS_getcpu, &core, NULL, NULL)) add_number(&request, 'Z', core);
     request.files[request.file_count++] = slice_step(log, step);
     if (request.files[0] < 0 || !ask_about_step(&request, &reply)) return;
     log_record(log, step, &reply);

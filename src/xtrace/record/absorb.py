@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import filterfalse
 from stat import S_IFMT, S_ISDIR
 
 from xtrace.model.pathset import Kind
@@ -67,13 +66,13 @@ class Absorber:
         for group, paths in json.loads(entries_line(event.text)).items():
             kind, stamped = parse_group(group)
             timed += [node for node in map(self._node, paths) if node.own] if stamped else ()
-            self._pinned[group] -= moved
-            news = list(filterfalse(self._pinned[group].__contains__, paths))
+            pinned = self._pinned[group]
+            news = [path for path in paths if path not in pinned or path in moved]
             for path, node in zip(news, self._tree.all_at(self._roots.all_absolute(news)), strict=True):
                 # A file that was read and is gone may have been renamed, and then its times live on.
                 keeps_times = stamped or (kind == Kind.READ and path in moved)
                 if self._pin(event.process, node, kind, keeps_times):
-                    self._pinned[group].add(path)
+                    pinned.add(path)
         for node in timed:  # A place that is pinned already may hold another file by now.
             if node.change and node.change.origin:
                 node.change.origin.pins |= Look.PROBE | Look.STAMP

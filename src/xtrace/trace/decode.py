@@ -122,7 +122,7 @@ class Decoder:
 
     def gaps(self) -> list[str]:
         """What could not be followed."""
-        lost = ["events were lost: the log ran out of room, or the supervisor was killed"]
+        lost = ["events were lost: the log ran out of room, or the supervisor was killed or out of descriptors"]
         unentered = map(_unentered, self._launches.values())
         return list(dict.fromkeys([*self._gaps, *unentered, *(lost if self._header.flags & LogFlag.LOST else ())]))
 
