@@ -35,7 +35,8 @@ def _cold(bench: Bench, lua: Path) -> None:
         Case("plain", bench.command(*MAKE, cwd=lua), clean),
         Case("xtrace build", bench.command(*BUILD, *MAKE, cwd=lua), _both(clean, _emptier(bench)), 1.06),
     ]
-    bench.compare("Lua, make -j2, empty cache", cases, rounds=21)
+    # One round's ratio varies by more than the target allows, so it takes this many to tell.
+    bench.compare("Lua, make -j2, empty cache", cases, rounds=61)
 
 
 def _warm(bench: Bench, lua: Path) -> None:
