@@ -25,11 +25,11 @@ from xtrace.lookup.seal import Sealed, check_storable, rewritten_paths, seal
 from xtrace.lookup.shelf import Shelf
 from xtrace.lookup.table import SharedTable
 from xtrace.lookup.verify import differences
-from xtrace.lookup.weak import Key, context_of, make_key
+from xtrace.lookup.weak import Key, make_key
 from xtrace.model.action import Action, PathLike, store_folder
 from xtrace.model.errors import XtraceError, python_warning
 from xtrace.model.pathset import Pathset
-from xtrace.record.context import Context
+from xtrace.record.context import Context, context_of
 from xtrace.record.run import Run
 from xtrace.record.tracing import trace
 from xtrace.store.address import Remote

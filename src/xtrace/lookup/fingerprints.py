@@ -10,12 +10,12 @@ from xtrace.lookup.refusal import Refusal
 from xtrace.lookup.relocation import relocate
 from xtrace.lookup.rewind import RewoundDisk
 from xtrace.lookup.strong import strong_key
-from xtrace.lookup.weak import context_of, make_key
+from xtrace.lookup.weak import make_key
 from xtrace.model.action import Action
 from xtrace.model.digest import Digest
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Pathset
-from xtrace.record.context import Context
+from xtrace.record.context import Context, context_of
 from xtrace.record.run import Run
 
 _memo = DigestMemo()

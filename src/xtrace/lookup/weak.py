@@ -10,9 +10,7 @@ from xtrace.lookup.environment import keyed_environment
 from xtrace.lookup.memo import DigestMemo
 from xtrace.lookup.relocation import readable, relocate
 from xtrace.lookup.stamps import CTIME, MODE, Stamp, stamp_of_status
-from xtrace.model.action import Action
 from xtrace.model.digest import Digest, digest_bytes
-from xtrace.model.errors import XtraceError
 from xtrace.model.roots import Roots
 from xtrace.record import rules
 from xtrace.record.context import Context
@@ -34,12 +32,6 @@ class Key(NamedTuple):
     weak: Digest
     inputs_changed_ns: int
     """The newest ctime among the declared inputs."""
-
-
-def context_of(action: Action | Context) -> Context:
-    if not isinstance(action, (Action, Context)):
-        raise XtraceError(f"expected an xtrace.Action, not {type(action).__name__}")
-    return action if isinstance(action, Context) else Context.of(action)
 
 
 def make_key(context: Context, memo: DigestMemo) -> Key:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from xtrace.model.action import Action, Descriptor
+from xtrace.model.errors import XtraceError
 from xtrace.model.roots import WORKSPACE, Roots
 
 WORKSPACE_MARKERS = ("xtrace.toml", ".git")
@@ -33,6 +34,12 @@ class Context:
         """The context of an action that this process would start."""
         cwd = os.path.realpath(action.cwd)
         return cls(action, cwd, find_roots(cwd, action.roots), _own_umask())
+
+
+def context_of(action: Action | Context) -> Context:
+    if not isinstance(action, (Action, Context)):
+        raise XtraceError(f"expected an xtrace.Action, not {type(action).__name__}")
+    return action if isinstance(action, Context) else Context.of(action)
 
 
 def find_workspace(cwd: str) -> str:

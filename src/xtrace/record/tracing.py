@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from xtrace.model.action import Action
 from xtrace.model.errors import XtraceError
-from xtrace.record.context import Context
+from xtrace.record.context import Context, context_of
 from xtrace.record.globs import matcher
 from xtrace.record.recorder import record
 from xtrace.record.rules import parse_rules
@@ -32,9 +32,7 @@ def trace(action: Action | Context, *, backend: str = "auto") -> Run:
 
 def _checked_context(action: Action | Context) -> Context:
     """Whatever would stop the recording stops the command from starting."""
-    if not isinstance(action, Action | Context):
-        raise XtraceError(f"expected an xtrace.Action, not {type(action).__name__}")
-    context = Context.of(action) if isinstance(action, Action) else replace(action, descriptors=())
+    context = replace(context_of(action), descriptors=())
     if not os.path.isdir(context.cwd):
         raise XtraceError(f"the working directory {context.action.cwd!r} is missing or is no folder")
     if not os.access(context.cwd, os.X_OK):
