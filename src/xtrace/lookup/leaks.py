@@ -4,7 +4,6 @@ import os
 import re
 import time
 from collections.abc import Hashable, Iterable, Iterator
-from itertools import compress
 from stat import S_ISREG
 
 from xtrace.lookup.content import read_chunks
@@ -64,11 +63,10 @@ class LeakFinder:
         candidate = observed.candidate
         self.search(os.fsencode("\0".join(candidate.paths)))
         paths = candidate.layout(disk.context.roots).paths
-        entries = zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True)
-        for rooted, path, code, pin in compress(entries, map("rRsS".__contains__, candidate.codes)):
+        for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
             if code in "sS":
                 self.search(os.fsencode(pin))
-            elif not rooted.startswith(SYSTEM_FOLDERS):
+            elif code in "rR" and not rooted.startswith(SYSTEM_FOLDERS):
                 self._search_file(path, disk)
 
     @property

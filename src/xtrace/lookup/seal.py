@@ -80,9 +80,7 @@ def _stream_facts(run: Run, collector: Collector) -> Facts:
 
 
 def rewritten_paths(run: Run) -> tuple[str, ...]:
-    outputs = {output.path for output in run.pathset.outputs if output.path in run.before}
-    if not outputs:
-        return ()
+    outputs = {output.path for output in run.pathset.outputs}
     return tuple(entry.path for entry in run.pathset.entries if entry.path in outputs and entry.kind == Kind.READ)
 
 

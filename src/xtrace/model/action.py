@@ -95,8 +95,6 @@ def store_folder(folder: PathLike) -> str:
 
 
 def _texts(what: str, values: Iterable[PathLike]) -> tuple[str, ...]:
-    if type(values) is tuple and not values:
-        return ()
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise XtraceError(f"{what} takes a list, not the single {type(values).__name__} {values!r}")
     return tuple([path_text(what, value) for value in values])

@@ -35,10 +35,6 @@ class Roots:
                 return label + path[len(folder) :]
         return path
 
-    def all_rooted(self, paths: Iterable[str]) -> list[str]:
-        starts = self._starts
-        return [self.rooted(path) if path.startswith(starts) else path for path in paths]
-
     def all_absolute(self, paths: Iterable[str]) -> list[str]:
         return [path if path[:1] == "/" else self.absolute(path) for path in paths]
 

@@ -80,12 +80,7 @@ def _compile(globs: frozenset[_Glob]) -> Callable[[str], bool]:
             path.startswith(base) and pattern.match(path[len(base) :]) for base, pattern in patterns
         )
 
-    return covers if globs else matches_nothing
-
-
-def matches_nothing(_: str) -> bool:
-    """What `matcher` gives for no globs, so that a caller with many paths can tell."""
-    return False
+    return covers if globs else lambda _: False
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,6 @@ from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_IMODE, S_ISDIR, S_ISREG
 
 from xtrace.model.pathset import Entry, Kind, Output, OutputKind
 from xtrace.model.roots import Roots
-from xtrace.record.globs import matches_nothing
 from xtrace.record.notes import Look, Notes
 from xtrace.record.run import Effect
 from xtrace.record.tree import Change, Node, Tree
@@ -33,41 +32,33 @@ class Outcome:
         self.before: dict[str, bytes] = {}
         self.absent: list[str] = []
         self.temporaries: list[str] = []
-        self._tree, self._notes, self._roots = tree, notes, roots
+        self._tree, self._notes, self._rooted = tree, notes, roots.rooted
         self._shared_effects: dict[Effect, Effect] = {}
         for node in tree.changed:
             if node.change and not is_ignored(node.path):
                 self._add_change(node, node.change)
-        self._add_entries(is_ignored)
+        has_temporaries = any(not (node.mode or node.found) for node in tree.changed)
+        for node in tree.nodes.values():
+            if node.pins and not (has_temporaries and _is_temporary(node)) and not is_ignored(node.path):
+                self._add_entry(node)
+        self.entries.sort(key=itemgetter(0))
         self.outputs.sort(key=itemgetter(0))
         self.temporaries.sort()
 
-    def _add_entries(self, is_ignored: Callable[[str], bool]) -> None:
-        tree = self._tree
-        nodes = [node for node in tree.nodes.values() if node.pins]
-        if temporary := _temporary_places(tree):
-            nodes = [node for node in nodes if node not in temporary]
-        if is_ignored is not matches_nothing:
-            nodes = [node for node in nodes if not is_ignored(node.path)]
-        for node, path in zip(nodes, self._roots.all_rooted([node.path for node in nodes]), strict=True):
-            stamped = node.pins >= Look.STAMP
-            self.entries.append(tuple.__new__(Entry, (path, _KINDS[node.pins], stamped)))
-            if node.found:
-                self.before[path] = node.found
-            elif node.found is not None:
-                self.absent.append(path)
-            if stamped or node in tree.unsettled:
-                self._check_settled(node)
-        self.entries.sort(key=itemgetter(0))
-
-    def _check_settled(self, node: Node) -> None:
+    def _add_entry(self, node: Node) -> None:
+        path, stamped = self._rooted(node.path), node.pins >= Look.STAMP
+        self.entries.append(tuple.__new__(Entry, (path, _KINDS[node.pins], stamped)))
+        if node.found:
+            self.before[path] = node.found
+        elif node.is_plainly_absent:
+            self.absent.append(path)
         if node in self._tree.unsettled:
             self._notes.suspect("input-changed", None, "{} changed while the command ran", node.path)
-        elif (before := node.before) and S_ISDIR(before.mode) and self._tree.is_recent(before.ctime_ns):
+        elif stamped and (before := node.before) and S_ISDIR(before.mode) and self._tree.is_recent(before.ctime_ns):
             self._notes.suspect("input-changed", None, "the time of {} counts, and it changed in the run", node.path)
 
     def _add_change(self, node: Node, change: Change) -> None:
-        path = self._roots.rooted(node.path)
+        path = self._rooted(node.path)
         if not node.mode and not node.found:
             if not (node.parent and node.parent.change and not node.parent.found):
                 self.temporaries.append(path)
@@ -108,14 +99,10 @@ class Outcome:
         return is_ours and _AUTOMATIC_ATTRIBUTES.issuperset(names) and (node.own or not S_ISDIR(node.mode))
 
 
-def _temporary_places(tree: Tree) -> set[Node]:
-    """Those that were empty, were used by the command and are empty again, and the empty ones below them."""
-    places: set[Node] = set()
-    if all(node.mode or node.found for node in tree.changed):
-        return places
-    pending = [node for node in tree.nodes.values() if node.change and not (node.mode or node.found)]
-    while pending:
-        if (node := pending.pop()) not in places:
-            places.add(node)
-            pending += [member for member in node.members or () if not member.found]
-    return places
+def _is_temporary(node: Node | None) -> bool:
+    """Is it, or a folder above it, a place that was empty, was used by the command, and is empty again?"""
+    while node and not node.found:
+        if node.change and not node.mode:
+            return True
+        node = node.parent
+    return False
