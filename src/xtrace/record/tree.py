@@ -2,7 +2,6 @@
 
 import errno
 import os
-import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from stat import S_ISDIR, S_ISLNK, S_ISREG
@@ -10,14 +9,12 @@ from stat import S_ISDIR, S_ISLNK, S_ISREG
 from xtrace.record.past import Past
 from xtrace.record.states import mode_of, pack, read_state, unpack
 from xtrace.trace.events import State
-from xtrace.trace.native import STATUS, lstat_many
+from xtrace.trace.native import GLIMPSE, STATUS, lstat_many
 
 # Whether what lies below is made up by the kernel.
 _KERNEL_BORDERS = {"/dev": True, "/proc": True, "/sys": True, "/dev/shm": False}
 _SECOND = 10**9
 _NO_SUCH_FILE = b""
-_GLIMPSE = struct.Struct("<iI8xQ40xq")
-"""Of a STATUS: errno, mode, inode and ctime in seconds."""
 
 
 @dataclass(slots=True)
@@ -184,7 +181,7 @@ class Tree:
         """Links and young files are few, and only they are worth a State."""
         statuses, start = lstat_many([node.path for node in nodes]), 0
         settled_s = self._started_ns // _SECOND - 2
-        for node, (error, mode, inode, ctime_s) in zip(nodes, _GLIMPSE.iter_unpack(statuses), strict=True):
+        for node, (error, mode, inode, ctime_s) in zip(nodes, GLIMPSE.iter_unpack(statuses), strict=True):
             if error:
                 node.found = _NO_SUCH_FILE if error == errno.ENOENT else None
             elif S_ISLNK(mode):
@@ -192,12 +189,15 @@ class Tree:
             else:
                 node.mode, node.inode, node.found = mode, inode, statuses[start : start + STATUS.size]
                 if ctime_s >= settled_s:
-                    self._fill(node, node.before)
+                    self._note_if_unsettled(node, unpack(node.found))
             start += STATUS.size
 
     def _fill(self, node: Node, state: State | None) -> None:
         if state:
             node.mode, node.inode, node.link, node.found = state.mode, state.inode, state.link, pack(state)
-            # A folder's ctime moves whenever anyone adds a member, which no entry depends on.
-            if self.is_recent(state.ctime_ns) and (S_ISREG(state.mode) or state.link) and not node.kernel:
-                self.unsettled.add(node)
+            self._note_if_unsettled(node, state)
+
+    def _note_if_unsettled(self, node: Node, state: State) -> None:
+        """A folder's ctime moves whenever anyone adds a member, which no entry depends on."""
+        if self.is_recent(state.ctime_ns) and (S_ISREG(state.mode) or state.link) and not node.kernel:
+            self.unsettled.add(node)
