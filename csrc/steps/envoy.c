@@ -100,7 +100,10 @@ static bool copy_file(int from, int to) {
 static struct message request, reply;
 
 static void make_room(size_t size) {
-    if (size > request.room) request.data = allocate(request.data, request.room = size);
+    if (size > request.room) {
+        request.data = allocate(request.data, size);
+        request.room = size;
+    }
     request.size = size;
     request.file_count = 0;
 }

@@ -82,7 +82,8 @@ char *read_whole_file(const char *path, size_t *size) {
         }
         ssize_t count = read(fd, text + *size, room - *size);
         if (count < 0) break;
-        text[ *size += (size_t)count] = 0;
+        *size += (size_t)count;
+        text[*size] = 0;
         if (!count) return text;
     }
     free(text);
