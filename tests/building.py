@@ -2,12 +2,21 @@
 
 import json
 import os
+import subprocess
+import time
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import count
 
+import psutil
+from support import BIN
+
 from xtrace.build import archive
 from xtrace.build.record import BuildRecord
+from xtrace.store import upkeep
 from xtrace.store.local import LocalStore
+
+PAUSE = "echo >../reached; read line <../resume"
 
 
 def tree_of(root):
@@ -71,3 +80,41 @@ class Builder:
         built = self.build(*argv)
         assert (built.stdout, built.stderr, tree_of(self.workspace.root)) == (plain.stdout, plain.stderr, expected)
         return built
+
+
+@contextmanager
+def paused_build(workspace, script, options=(), returncode=0, **others):
+    """Gives the supervisor once the script has come to its PAUSE."""
+    reached, resume = workspace.root.parent / "reached", workspace.root.parent / "resume"
+    os.mkfifo(reached)
+    os.mkfifo(resume)
+    argv = [BIN / "xtrace", "build", "--result", "../result.json", *options, "--", "sh", "-c", script]
+    with subprocess.Popen(argv, cwd=workspace.root, env=workspace.env, stdin=subprocess.DEVNULL, **others) as build:
+        # With a reader of our own, resuming does not block when the script is gone.
+        held = os.open(resume, os.O_RDWR)
+        reached.read_text()
+        try:
+            yield next(child for child in psutil.Process(build.pid).children() if child.name() == "xt-supervisor")
+        finally:
+            os.write(held, b"\n")
+    os.close(held)
+    reached.unlink()
+    resume.unlink()
+    assert build.returncode == returncode
+
+
+def last_build(workspace):
+    result = json.loads((workspace.root.parent / "result.json").read_text())
+    return Built("", "", result, workspace.env["XTRACE_DIR"], str(workspace.root))
+
+
+def stored_count(workspace):
+    with closing(LocalStore(workspace.env["XTRACE_DIR"])) as store:
+        return upkeep.usage(store).candidates
+
+
+def wait_until_stored(workspace, wanted, seconds=30):
+    deadline = time.monotonic() + seconds
+    while stored_count(workspace) < wanted:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -138,6 +138,7 @@ int main(int count, char **argv) {
 
     follow_launch(&job, &launch, is_plain_run(arguments));
     add_field(&request, 's', next_field(&launch, 's', NULL) ?: "");
+    if (next_field(&launch, 'k', NULL)) add_field(&request, 'k', "");
     if (next_field(&launch, 'b', NULL)) job.step_request = &request;
     run_and_report(&job, &adviser, &request);
     dismiss(&adviser);

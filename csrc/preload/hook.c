@@ -40,6 +40,7 @@ static bool log_call(struct frame *frame, struct call *call) {
     }
     /* The call may block for long, or never return. */
     end_logging(scratch);
+    if (call->must_wait) return false; /* The supervisor holds it. */
     if (!wants_result) return pass_on(frame, row);
 
     frame->result = call->is_runnable ? exec_with_preload(call) : make_call(frame);

@@ -11,6 +11,7 @@ struct call {
     struct event file;     /* what a write goes to */
     int open_flags;
     uint32_t creation_mode;
+    bool must_wait;   /* for a build's backlog. Nothing was logged, and the call must be entered again. */
     bool is_runnable; /* what capture_exec said */
 };
 

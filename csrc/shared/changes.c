@@ -1,9 +1,11 @@
 /* Calls that change files. Each is logged before it happens, with what it is about to replace. */
+#include "claims.h"
 #include "decoders.h"
 #include "place.h"
 
 #define RENAME_FLAG_NOREPLACE 1
 #define RENAME_FLAG_EXCHANGE 2
+#define REAL_PIECE (SPELLING_PIECES + 1)
 #define OPERAND_PIECES (SPELLING_PIECES + 5)
 
 struct operand {
@@ -21,17 +23,33 @@ static bool describe_operand(struct subject *subject, struct operand operand, st
     return true;
 }
 
+/* A folder or link may lie on a step's way without being named in its events. */
+static bool disturbs_backlog(const struct log *log, enum op op, const struct file_state *state, struct piece real) {
+    if (!log_has(log, LOG_BACKLOG)) return false;
+    if (state->mode && (op == OP_MKDIR || (op == OP_WRITE && !S_ISREG(state->mode)))) return false;
+    if (S_ISDIR(state->mode) || S_ISLNK(state->mode)) return true;
+    const char *end = (const char *)real.data + real.size, *name = end;
+    while (name != real.data && name[-1] != '/') name--;
+    if (name == real.data) return false; /* It has no place in a folder. */
+    return is_claimed(log, key_of_members(real.data, real.size - (size_t)(end - name) - 1)) ||
+           is_claimed(log, key_of_name(name, (size_t)(end - name))) ||
+           (state->mode && is_claimed(log, key_of_file(state->device, state->inode)));
+}
+
 /* The strings are the target's path, real path and link; the same for the source, if any; and the text. */
-static struct event *log_change(struct subject *subject, struct event event, struct operand target,
-                                const struct operand *source, const char *text) {
+static void log_change(struct subject *subject, struct call *call, struct event event, struct operand target,
+                       const struct operand *source, const char *text) {
     struct file_state states[2] = {0};
     struct piece pieces[2 * OPERAND_PIECES + 2] = {{states, sizeof states}}, *next = pieces + 1;
-    if (!describe_operand(subject, target, &states[0], next)) return NULL;
+    if (!describe_operand(subject, target, &states[0], next)) return;
+    call->must_wait = disturbs_backlog(subject->log, event.op, &states[0], next[REAL_PIECE]);
     next += OPERAND_PIECES;
     if (source) {
-        if (!describe_operand(subject, *source, &states[1], next)) return NULL;
+        if (!describe_operand(subject, *source, &states[1], next)) return;
+        call->must_wait |= disturbs_backlog(subject->log, event.op, &states[1], next[REAL_PIECE]);
         next += OPERAND_PIECES;
     }
+    if (call->must_wait) return;
     *next++ = TEXT(text);
 
     const struct file_state *moved = &states[source ? 1 : 0];
@@ -40,7 +58,7 @@ static struct event *log_change(struct subject *subject, struct event event, str
     if (target.nofollow) event.flags |= EVENT_NOFOLLOW;
     event.pid = subject->pid;
     event.state = EVENT_PENDING;
-    return log_append(subject->log, event, pieces, (size_t)(next - pieces));
+    call->pending = log_append(subject->log, event, pieces, (size_t)(next - pieces));
 }
 
 /* The path is NULL if the kernel will refuse it. */
@@ -74,7 +92,7 @@ void enter_open_for_writing(struct subject *subject, struct call *call) {
     if (flags & O_APPEND) event.flags |= EVENT_APPEND;
     if ((flags & O_ACCMODE) != O_WRONLY) event.flags |= EVENT_READABLE;
     if ((flags & O_ACCMODE) == O_RDONLY) event.flags |= EVENT_READ_ONLY;
-    call->pending = log_change(subject, event, target, NULL, "");
+    log_change(subject, call, event, target, NULL, "");
     /* The umask is not traced, since the toolchain sets it all the time just to read it. Reading it takes a descriptor,
      * and after the call there may be none left. */
     if (call->pending && flags & O_CREAT && S_ISREG(mode_before(call->pending)))
@@ -106,7 +124,7 @@ void enter_change(struct subject *subject, struct call *call) {
     if (row->source) source.name = name_before_call(subject, call, row->source_fd, row->source, may_be_empty);
     const char *text = row->text ? subject_string(subject, argument(call, row->text)) : "";
     if (target.name.path && text && (!row->source || source.name.path))
-        call->pending = log_change(subject, event, target, row->source ? &source : NULL, text);
+        log_change(subject, call, event, target, row->source ? &source : NULL, text);
 }
 
 void exit_change(struct subject *subject, struct call *call, long result) {

@@ -22,6 +22,7 @@ enum log_flag {
     LOG_USED_STDERR = 512,
     LOG_USED_STDIN = 1024,    /* Some process read, copied or asked about descriptor 0. */
     LOG_THREADS_APART = 2048, /* Some thread may have a working directory of its own. */
+    LOG_BACKLOG = 4096,       /* Some steps have ended and are not stored yet. */
 };
 
 struct log_header {
@@ -69,7 +70,8 @@ enum op {
     OP_SIGNAL,
     OP_OUTSIDE,
     OP_OUTPUT, /* In a build: an OP_FD_WRITE with its data. */
-    OP_STEP,   /* What Python said of a step. `inode` is its id; `mode` is 1 if this stands for the step's events. */
+    OP_STEP,   /* What Python said of a step. `inode` is its id; `mode` is 1 if this stands for the step's events.
+                * That of a postponed step has no text: `device` becomes the offset of an OP_SKIP that has it. */
     OP_SKIP,   /* A retired event. The `inode` bytes after it hold only retired events that no reader needs. */
 
     /* These make the process tree. `device` is the time. */

@@ -6,9 +6,10 @@
 #include "sys.h"
 
 /* Between the header and the first event, the fast path keeps what it has learned about libraries, and a build its
- * taps. */
+ * taps and claims. */
 #define LOG_PLANS_OFFSET 4096
 #define LOG_TAPS_OFFSET (192 * 1024)
+#define LOG_CLAIMS_OFFSET (248 * 1024)
 #define LOG_FIRST_EVENT (256 * 1024)
 
 struct log {

@@ -14,7 +14,7 @@ struct tap {
     uint32_t bytes;     /* logged since the last listener came */
 };
 
-#define TAP_COUNT ((LOG_FIRST_EVENT - LOG_TAPS_OFFSET) / sizeof(struct tap))
+#define TAP_COUNT ((LOG_CLAIMS_OFFSET - LOG_TAPS_OFFSET) / sizeof(struct tap))
 
 static inline struct tap *tap_for(const struct log *log, uint64_t device, uint64_t inode) {
     return (struct tap *)((char *)log->header + LOG_TAPS_OFFSET) + hash_word(device, inode) % TAP_COUNT;

@@ -7,9 +7,10 @@
 #include "launcher/ask.h"
 #include "launcher/fail.h"
 #include "launcher/ticks.h"
+#include "shared/claims.h"
 #include "shared/cleanup.h"
 #include "shared/taps.h"
-#include "steps.h"
+#include "slice.h"
 #include "tracer/memory.h"
 
 static bool same_line(const char *ours, const char *theirs, const char *label) {
@@ -89,6 +90,15 @@ static void log_record(struct log *log, const struct step *step, const struct me
     log_advance_epoch(log);
 }
 
+static void fill_placeholder(struct log *log, struct event *placeholder, const struct message *reply) {
+    const char *record = next_field(reply, 'R', NULL);
+    struct event body = {.op = OP_SKIP, .state = EVENT_RETIRED};
+    const char *place = record ? (const char *)log_append(log, body, &TEXT(record), 1) : NULL;
+    if (!place) _exit(VERDICT_NO_STEP);
+    placeholder->mode = next_field(reply, 'K', NULL) != NULL;
+    __atomic_store_n(&placeholder->device, (uint64_t)(place - log_window(log, 0)), __ATOMIC_RELEASE);
+}
+
 static bool copy_file(int from, int to) {
     off_t offset = 0;
     ssize_t size;
@@ -112,7 +122,7 @@ static enum verdict ask_before_step(struct errand *errand) {
     static const char *const names[] = {
         [VERDICT_NO_STEP] = "skip", [VERDICT_NEVER_A_STEP] = "never",
         [VERDICT_RUN] = "run",      [VERDICT_RUN_AS_LEAF] = "leaf",
-        [VERDICT_HIT] = "hit",
+        [VERDICT_HIT] = "hit",      [VERDICT_AFTER_BACKLOG] = "after-backlog",
     };
     struct log *log = errand->subject.log;
     const struct step *step = &errand->step;
@@ -122,19 +132,23 @@ static enum verdict ask_before_step(struct errand *errand) {
     make_room(errand->request->size);
     memcpy(request.data, errand->request->data, request.size);
     if (has_two_offsets_in_one_file(step->leader) || !describe_step(&request, errand)) return VERDICT_NO_STEP;
+    if (log_has(log, LOG_BACKLOG)) {
+        if (is_claimed(log, key_of_command(&request))) return VERDICT_AFTER_BACKLOG; /* It may hit then. */
+        add_field(&request, 'W', "");
+    }
     if (!ask_about_step(&request, &reply)) {
         /* A server that died halfway through a hit has changed files that no event tells of. */
         log_incomplete(log, step->leader, "the server did not answer about ", program);
         return VERDICT_NO_ANSWER;
     }
-    enum verdict verdict = VERDICT_HIT;
+    enum verdict verdict = COUNT(names) - 1;
     while (verdict && strcmp(names[verdict], next_field(&reply, 'V', NULL))) verdict--;
 
     if (verdict == VERDICT_HIT) {
         log_record(log, step, &reply);
         return !reply.file_count || copy_file(reply.files[0], step->dossier) ? verdict : VERDICT_NO_STEP;
     }
-    if (verdict < VERDICT_RUN) return verdict;
+    if (verdict != VERDICT_RUN && verdict != VERDICT_RUN_AS_LEAF) return verdict;
     add_field(&request, 'T', next_field(&reply, 'T', NULL) ?: "");
     if (!write_all(step->dossier, request.data, request.size)) return VERDICT_NO_STEP;
     hold_taps(log, &request, 1);
@@ -142,20 +156,26 @@ static enum verdict ask_before_step(struct errand *errand) {
     return verdict;
 }
 
-static void tell_after_step(struct log *log, const struct step *step) {
-    make_room((size_t)lseek(step->dossier, 0, SEEK_END));
-    if (pread(step->dossier, request.data, request.size, 0) != (ssize_t)request.size) return;
-    hold_taps(log, &request, -1);
+static enum verdict tell_after_step(struct log *log, const struct step *step) {
     unsigned core; /* The C library would give the station's. */
     if (!sys(SYS_getcpu, &core, NULL, NULL)) add_number(&request, 'Z', core);
-    request.files[request.file_count++] = slice_step(log, step);
-    if (request.files[0] < 0 || !ask_about_step(&request, &reply)) return;
-    log_record(log, step, &reply);
+    struct event *placeholder = NULL;
+    request.files[request.file_count++] = slice_step(log, step, &placeholder);
+    if (request.files[0] < 0) return VERDICT_NO_STEP;
+    if (!ask_about_step(&request, &reply)) return VERDICT_NO_ANSWER;
+    if (placeholder) fill_placeholder(log, placeholder, &reply);
+    else log_record(log, step, &reply);
     if (next_field(&reply, 'K', NULL)) retire_events(log, step);
+    return VERDICT_NO_STEP;
 }
 
 enum verdict run_errand(struct errand *errand) {
     if (errand->kind == ERRAND_BEFORE) return ask_before_step(errand);
-    tell_after_step(errand->subject.log, &errand->step);
-    return VERDICT_NO_STEP;
+    struct log *log = errand->subject.log;
+    const struct step *step = &errand->step;
+    make_room((size_t)lseek(step->dossier, 0, SEEK_END));
+    if (pread(step->dossier, request.data, request.size, 0) != (ssize_t)request.size) return VERDICT_NO_STEP;
+    if (errand->kind == ERRAND_POSTPONE && !postpone_step(log, step, &request)) return VERDICT_NO_STEP;
+    if (errand->kind != ERRAND_LATER) hold_taps(log, &request, -1);
+    return errand->kind == ERRAND_POSTPONE ? VERDICT_POSTPONED : tell_after_step(log, step);
 }

@@ -8,6 +8,7 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 
+#include "launcher/server.h"
 #include "shared/cleanup.h"
 #include "steps.h"
 
@@ -31,7 +32,15 @@ struct station {
 };
 
 static struct station *stations;
-static bool is_closing;
+static bool is_closing, has_given_up;
+static unsigned silent_servers;
+
+int core_count(void) {
+    static int count;
+    cpu_set_t cpus;
+    if (!count) count = sched_getaffinity(0, sizeof cpus, &cpus) ? CPU_SETSIZE : CPU_COUNT(&cpus);
+    return count;
+}
 
 bool may_keep_descriptor(int fd) {
     struct rlimit limit;
@@ -110,13 +119,10 @@ unsigned send_envoy(const struct errand *errand) {
 
 /* They count against the build's limit on processes. As many stay as Ninja would run jobs. */
 static bool has_enough_idle(void) {
-    static int enough;
-    cpu_set_t cpus;
-    if (!enough) enough = 2 + (sched_getaffinity(0, sizeof cpus, &cpus) ? CPU_SETSIZE : CPU_COUNT(&cpus));
     int idle = 0;
     for (const struct station *station = stations; station; station = station->next)
         idle += station->socket >= 0 && !station->ticket;
-    return idle >= enough;
+    return idle >= core_count() + 2;
 }
 
 unsigned finished_errand(pid_t ended, int status) {
@@ -134,8 +140,21 @@ unsigned finished_errand(pid_t ended, int status) {
     return 0;
 }
 
-void renew_stations(void) {
+/* Later envoys see the supervisor's memory as it is now. */
+static void renew_stations(void) {
     for (struct station *station = stations; station; station = station->next) dismiss(station);
+}
+
+unsigned server_in_turn(void) { return silent_servers; }
+
+bool has_server(void) { return !has_given_up; }
+
+/* A server that hangs must not cost each step a timeout. */
+void note_silent_server(unsigned turn) {
+    if (turn != silent_servers) return;
+    silent_servers++;
+    has_given_up = !turn_to_private_server();
+    renew_stations();
 }
 
 void close_stations(void) {

@@ -3,15 +3,12 @@
 #include <sys/mman.h>
 #include <sys/wait.h>
 
-#include "launcher/server.h"
 #include "shared/cleanup.h"
 #include "shared/text.h"
 #include "tracer/memory.h"
 
 static struct message build_request;
 static uint64_t never_steps[1024];
-static unsigned failed_servers;
-static bool has_given_up;
 
 static uint64_t *never_slot(uint64_t executable) { return &never_steps[executable % COUNT(never_steps)]; }
 
@@ -35,6 +32,7 @@ static bool is_within(const struct task *task, const struct step *step) {
 static void close_step(struct step *step) {
     close_descriptor(&step->dossier);
     step->dossier = -1;
+    free_core(step);
 }
 
 static void forget_candidate(struct task *task) {
@@ -48,7 +46,7 @@ static void note_exec(struct supervisor *supervisor, struct task *task) {
     bool is_the_build = !root_has_started;
     root_has_started = true;
     struct step *parent = open_step_of(task->step);
-    if (is_the_build || has_given_up || (parent && parent->is_leaf) || task->confined ||
+    if (is_the_build || !has_server() || (parent && parent->is_leaf) || task->confined ||
         log_has(supervisor->log, LOG_VIEW_CHANGED))
         return;
     struct subject subject = subject_of(supervisor, task);
@@ -61,7 +59,6 @@ static void note_exec(struct supervisor *supervisor, struct task *task) {
         .started_ns = clock_ns(CLOCK_REALTIME),
         .dossier = -1,
         .executable = executable,
-        .server = failed_servers,
     };
 }
 
@@ -77,7 +74,8 @@ static struct errand errand_about(struct supervisor *supervisor, const struct ta
 static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
     struct step *step = task->candidate;
     if (!step) return false;
-    step->dossier = memfd_create("xtrace-step", MFD_CLOEXEC);
+    if (step->dossier < 0) step->dossier = memfd_create("xtrace-step", MFD_CLOEXEC);
+    step->server = server_in_turn();
     struct errand errand = errand_about(supervisor, task, step);
     /* Only the tracer may read registers and, under Yama, memory. */
     struct subject subject = errand.subject;
@@ -88,19 +86,29 @@ static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
     return task->envoy;
 }
 
+static void ask_again(struct supervisor *supervisor, struct task *task) {
+    if (hold_at_start(supervisor, task)) return;
+    prepare_program(supervisor, task);
+    resume(task, 0);
+}
+
 static void follow_verdict(struct supervisor *supervisor, struct task *task, enum verdict verdict) {
     struct step *step = task->candidate;
+    if (verdict == VERDICT_AFTER_BACKLOG) {
+        if (!await_backlog(task, ask_again)) ask_again(supervisor, task);
+        return;
+    }
     if (verdict == VERDICT_RUN || verdict == VERDICT_RUN_AS_LEAF) {
         step->is_leaf = verdict == VERDICT_RUN_AS_LEAF;
         task->step = step; /* It is never freed, since survivors may point at it. */
         task->candidate = NULL;
+        occupy_core(step);
+        if (step->parent) {
+            step->parent->has_inner = true;
+            free_core(step->parent);
+        }
     }
-    /* A server that hangs must not cost each step a timeout. */
-    if (verdict == VERDICT_NO_ANSWER && step->server == failed_servers) {
-        failed_servers++;
-        has_given_up = !turn_to_private_server();
-        renew_stations();
-    }
+    if (verdict == VERDICT_NO_ANSWER) note_silent_server(step->server);
     if (verdict == VERDICT_NEVER_A_STEP) *never_slot(step->executable) = step->executable;
     if (verdict == VERDICT_HIT) begin_playback(task, take_descriptor(&step->dossier));
     else prepare_program(supervisor, task);
@@ -116,22 +124,38 @@ struct census {
 static void count_running(struct task *task, void *context) {
     struct census *census = context;
     /* While an envoy is at work on an inner step, that step's events are being replaced. */
-    if ((task->is_exiting && !task->envoy) || !is_within(task, census->step)) return;
+    if ((task->is_exiting && !task->envoy && !task->after_backlog) || !is_within(task, census->step)) return;
     *(task->pid == census->step->leader ? &census->has_threads : &census->has_others) = true;
 }
 
-/* The parent must not go on to change the step's outputs before they are stored. One process may end several steps. */
+static void go_on_exiting(struct supervisor *supervisor, struct task *task);
+
+/* False if the step goes on in another thread. */
+static bool note_end(struct task *task, struct step *step) {
+    struct census census = {.step = step};
+    each_task(count_running, &census);
+    unsigned long status;
+    if (census.has_threads || ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &status)) return false;
+    step->status = (int)status;
+    step->survivors = census.has_others;
+    step->last_thread = task->tid;
+    step->ended_ns = clock_ns(CLOCK_REALTIME);
+    return true;
+}
+
+/* The parent must not go on to change the step's outputs before they are stored or claimed. One process may end
+ * several steps. */
 static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
     /* If it was killed while we asked, a hit's outputs must not arrive after its parent has gone on. */
     forget_candidate(task);
     if (task->envoy) return true;
     for (struct step *step; (step = open_step_of(task->step)) && step->leader == task->pid; close_step(step)) {
-        struct census census = {.step = step};
-        each_task(count_running, &census);
-        unsigned long status;
-        if (census.has_threads || ptrace(PTRACE_GETEVENTMSG, task->tid, 0, &status)) return false;
-        step->status = (int)status;
-        step->survivors = census.has_others;
+        if (!step->last_thread) {
+            if (!note_end(task, step)) return false;
+            if ((task->envoy = offer_to_backlog(supervisor->log, step))) return true;
+        }
+        if (step->last_thread != task->tid) return false;
+        if (step->has_inner && await_backlog(task, go_on_exiting)) return true;
         struct errand errand = errand_about(supervisor, task, step);
         errand.kind = ERRAND_AFTER;
         if ((task->envoy = send_envoy(&errand))) {
@@ -140,6 +164,10 @@ static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
         }
     }
     return false;
+}
+
+static void go_on_exiting(struct supervisor *supervisor, struct task *task) {
+    if (!hold_at_exit(supervisor, task)) resume(task, 0);
 }
 
 struct envoy_search {
@@ -154,17 +182,20 @@ static void match_envoy(struct task *task, void *context) {
 
 static void on_child_end(struct supervisor *supervisor, pid_t child, int status) {
     struct envoy_search search = {.envoy = finished_errand(child, status)};
-    if (search.envoy) each_task(match_envoy, &search);
+    if (!search.envoy) return;
+    enum verdict verdict = is_verdict(status) ? WEXITSTATUS(status) : VERDICT_NO_STEP;
+    note_backlog_errand(supervisor->log, search.envoy, verdict);
+    each_task(match_envoy, &search);
     struct task *task = search.held;
     if (!task) return;
     task->envoy = 0;
     if (!task->candidate) {
-        if (!hold_at_exit(supervisor, task)) resume(task, 0);
+        if (verdict == VERDICT_POSTPONED) close_step(open_step_of(task->step));
+        go_on_exiting(supervisor, task);
         return;
     }
-    bool has_verdict = is_verdict(status);
-    if (!has_verdict) log_incomplete(supervisor->log, task->pid, "the lookup of a step was cut short", "");
-    follow_verdict(supervisor, task, has_verdict ? WEXITSTATUS(status) : VERDICT_NO_STEP);
+    if (!is_verdict(status)) log_incomplete(supervisor->log, task->pid, "the lookup of a step was cut short", "");
+    follow_verdict(supervisor, task, verdict);
 }
 
 static void note_signal(struct task *task, const struct task *sender) {
@@ -185,8 +216,10 @@ static void note_death(struct task *task) {
 
 void enable_steps(struct supervisor *supervisor, const struct message *request) {
     static const struct step_hooks hooks = {
-        note_exec, hold_at_start, hold_at_exit, on_child_end, note_signal, on_trap, note_death, close_stations,
+        note_exec,  hold_at_start,  hold_at_exit,  on_child_end,  note_signal,  on_trap,
+        note_death, close_stations, await_backlog, close_backlog, tend_backlog,
     };
     build_request = *request;
+    allow_postponing(next_field(request, 'k', NULL));
     supervisor->steps = &hooks;
 }

@@ -27,6 +27,18 @@ static void confine(struct task *task, void *process) {
     if (task->pid == *(pid_t *)process) task->confined = true;
 }
 
+static void enter_call_again(struct supervisor *supervisor, struct task *task) {
+    on_stop(supervisor, task, PTRACE_EVENT_SECCOMP << 16);
+}
+
+/* A mount can hide any file. An inner launcher reads the log by itself, so its steps must be whole when they end. */
+static bool waits_for_backlog(struct supervisor *supervisor, struct task *task) {
+    if (!supervisor->steps) return false;
+    if (is_nesting_query(&task->call)) supervisor->steps->close_backlog();
+    else if (task->call.row->decoder != DECODE_NEW_VIEW && !task->call.must_wait) return false;
+    return supervisor->steps->await_backlog(task, enter_call_again);
+}
+
 /* False if the task must stay stopped. */
 static bool on_call(struct supervisor *supervisor, struct task *task) {
     struct __ptrace_syscall_info info;
@@ -48,6 +60,7 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     memcpy(call->arguments, info.seccomp.args, sizeof call->arguments);
     if (!call->row) return true;
     if (call->row->decoder == DECODE_DEBUG) return on_debug_call(supervisor, task);
+    if (waits_for_backlog(supervisor, task)) return false;
     if (call->row->number == SYS_clone) keep_child_traced(task);
     if (call->row->number == SYS_kill) note_kill(supervisor, task);
     if (call_confines(call)) {
@@ -56,9 +69,12 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     }
     if (log_has(supervisor->log, LOG_CLOSED)) return true;
 
-    if (is_nesting_query(call)) answer_nesting_query(supervisor, task);
-    else task->in_call = capture_enter(&subject, call);
-    return true;
+    if (is_nesting_query(call)) {
+        answer_nesting_query(supervisor, task);
+        return true;
+    }
+    task->in_call = capture_enter(&subject, call) && !call->must_wait;
+    return !waits_for_backlog(supervisor, task);
 }
 
 static void on_return(struct supervisor *supervisor, struct task *task) {
@@ -87,6 +103,7 @@ static bool on_group_stop(struct task *task, int signal) {
 
 void on_stop(struct supervisor *supervisor, struct task *task, int status) {
     int signal = 0;
+    task->after_backlog = NULL; /* It may have been killed while it waited. */
     switch (status >> 16) {
     case PTRACE_EVENT_SECCOMP:
         if (!on_call(supervisor, task)) return;

@@ -29,14 +29,38 @@ static bool handle_next(struct supervisor *supervisor, int options) {
     return true;
 }
 
+/* SIGCHLD is blocked, so one that comes between the two waits is not lost. */
+static bool handle_next_in_time(struct supervisor *supervisor) {
+    int64_t wait_ns = supervisor->steps ? supervisor->steps->tend_backlog(supervisor) : 0;
+    if (!wait_ns) return handle_next(supervisor, 0);
+    if (handle_next(supervisor, WNOHANG)) return true;
+    sigset_t child_signal;
+    sigemptyset(&child_signal);
+    sigaddset(&child_signal, SIGCHLD);
+    sigtimedwait(&child_signal, NULL, &(struct timespec){wait_ns / NS_PER_SECOND, wait_ns % NS_PER_SECOND});
+    return true;
+}
+
+/* True while steps remain to be stored. */
+static bool hurry_backlog(struct supervisor *supervisor) {
+    if (!supervisor->steps) return false;
+    supervisor->steps->close_backlog();
+    supervisor->steps->tend_backlog(supervisor);
+    return log_has(supervisor->log, LOG_BACKLOG);
+}
+
 void supervise(struct supervisor *supervisor) {
     add_task(supervisor->root, supervisor->root);
-    while (supervisor->root && handle_next(supervisor, 0)) {}
+    while (supervisor->root && handle_next_in_time(supervisor)) {}
 
     int64_t deadline = clock_ns(CLOCK_MONOTONIC) + GRACE_NS;
-    while (task_count() && clock_ns(CLOCK_MONOTONIC) < deadline)
+    while (task_count() && clock_ns(CLOCK_MONOTONIC) < deadline) {
+        hurry_backlog(supervisor);
         if (!handle_next(supervisor, WNOHANG)) usleep(GRACE_POLL_US);
-    log_set(supervisor->log, task_count() ? LOG_CLOSED | LOG_SURVIVORS : LOG_CLOSED);
+    }
+    if (task_count()) log_set(supervisor->log, LOG_SURVIVORS);
+    while (hurry_backlog(supervisor) && handle_next(supervisor, 0)) {}
+    log_set(supervisor->log, LOG_CLOSED);
     /* What is done to the caller's job from now on must not reach those who left it. */
     if (task_count()) setsid();
     send(supervisor->launcher_fd, "", 1, MSG_NOSIGNAL);

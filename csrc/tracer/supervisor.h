@@ -9,8 +9,6 @@
 #define GRACE_NS 20000000
 #define GRACE_POLL_US 200
 
-struct supervisor;
-
 /* Where a build comes in. Those that hold return true if the task must stay stopped. */
 struct step_hooks {
     void (*note_exec)(struct supervisor *supervisor, struct task *task); /* before the new program is logged */
@@ -21,6 +19,11 @@ struct step_hooks {
     bool (*on_trap)(struct task *task); /* True if it was ours. */
     void (*note_death)(struct task *task);
     void (*note_close)(void);
+    /* Holds the task until no step is postponed, and then calls `go_on`. */
+    bool (*await_backlog)(struct task *task, void (*go_on)(struct supervisor *supervisor, struct task *task));
+    void (*close_backlog)(void); /* No further step is postponed, and the rest are due at once. */
+    /* Returns in how many nanoseconds it must be called again, or 0 if only after the next stop or end. */
+    int64_t (*tend_backlog)(struct supervisor *supervisor);
 };
 
 struct supervisor {

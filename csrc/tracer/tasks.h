@@ -4,6 +4,8 @@
 #include "inject.h"
 #include "shared/capture.h"
 
+struct supervisor;
+
 struct task {
     struct task *next;
     pid_t tid, pid;
@@ -19,6 +21,7 @@ struct task {
     struct step *step, *candidate;
     struct playback *playback;
     unsigned envoy; /* the ticket of one that it waits for, or 0 */
+    void (*after_backlog)(struct supervisor *supervisor, struct task *task); /* if it waits for that */
     bool is_exiting;
 
     /* See lending.c. */

@@ -1,17 +1,13 @@
 """The supervisor's part in a build: holding steps, and playing a hit."""
 
-import json
 import os
 import resource
-import subprocess
 import sys
 import time
-from contextlib import contextmanager
 
 import psutil
 import pytest
-from building import Builder
-from support import BIN
+from building import PAUSE, Builder, last_build, paused_build, wait_until_stored
 
 
 def test_a_hit_with_very_many_arguments(workspace):
@@ -71,37 +67,24 @@ def test_more_steps_than_one_station_serves(workspace, program):
 
 
 FORKING_STEP = "#!/bin/sh\nsleep 1\n" + "( (printf x; :); :)\n" * 30
-PAUSE = "echo >../reached; read line <../resume"
 
 
-@contextmanager
-def paused_build(workspace, script):
-    """Gives the supervisor once the script has come to its PAUSE."""
-    reached, resume = workspace.root.parent / "reached", workspace.root.parent / "resume"
-    os.mkfifo(reached)
-    os.mkfifo(resume)
-    argv = [BIN / "xtrace", "build", "--result", "result.json", "--", "sh", "-c", script]
-    with subprocess.Popen(argv, cwd=workspace.root, env=workspace.env, stdin=subprocess.DEVNULL) as build:
-        reached.read_text()
-        try:
-            yield next(child for child in psutil.Process(build.pid).children() if child.name() == "xt-supervisor")
-        finally:
-            resume.write_text("\n")
-    assert build.returncode == 0
-
-
-def result_of(workspace):
-    return json.loads((workspace.root / "result.json").read_text())
+def stations_of(supervisor):
+    """An envoy that has been answered is gone in a moment."""
+    time.sleep(0.2)
+    return supervisor.children()
 
 
 def test_the_build_goes_on_when_its_stations_are_killed(workspace, program):
     create = program("create", "-static")
     with paused_build(workspace, f"{create} before; {PAUSE}; {create} after; :") as supervisor:
-        (station,) = supervisor.children()
-        station.kill()
-        while station.is_running():
-            time.sleep(0.01)
-    assert result_of(workspace)["steps"]["total"] == 2
+        wait_until_stored(workspace, 1)
+        stations = stations_of(supervisor)
+        for station in stations:
+            station.kill()
+        assert stations
+        assert not psutil.wait_procs(stations, timeout=30)[1]
+    assert last_build(workspace).steps["total"] == 2
 
 
 def test_more_steps_at_once_than_there_are_descriptors(workspace):
@@ -132,9 +115,10 @@ def test_an_envoy_that_runs_out_of_memory_does_no_harm_to_the_next(workspace, pr
     # The limit leaves room to read the long argument, but not to put it in a request as well.
     script = f"{create} first; {PAUSE}; {create} long $(printf %0120000d 1); {create} last $(printf %060000d 1); :"
     with paused_build(workspace, script) as supervisor:
-        (station,) = supervisor.children()
-        station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
-    assert result_of(workspace)["steps"]["total"] == 2
+        wait_until_stored(workspace, 1)
+        for station in stations_of(supervisor):
+            station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
+    assert last_build(workspace).steps["total"] == 2
 
 
 def test_steps_are_stored_under_a_small_limit_on_the_stack(workspace, program):

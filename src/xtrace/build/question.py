@@ -1,9 +1,18 @@
 """What a build's supervisor asks about a program, as it starts and as it ends. See csrc/steps/steps.h."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import BinaryIO, NamedTuple
 
 from xtrace.model.action import Descriptor
+
+
+class Identity(NamedTuple):
+    """Of what stands at a path. All are 0 if nothing does."""
+
+    mode: int = 0
+    device: int = 0
+    inode: int = 0
 
 
 class Question(NamedTuple):
@@ -23,6 +32,10 @@ class Question(NamedTuple):
     descriptors: tuple[Descriptor, ...]
     ticket: str | None
     """At the step's end: that of the answer at its start."""
+    has_backlog: bool = False
+    """At the step's start: some earlier steps are postponed, and their files must stay as they are."""
+    left: Mapping[str, Identity] | None = None
+    """If the step was postponed: by real path, what it left at each place that it changed."""
 
 
 class Verdict(StrEnum):
@@ -33,6 +46,8 @@ class Verdict(StrEnum):
     LEAF = "leaf"
     """Run it, and do not ask about the programs that it starts."""
     HIT = "hit"
+    AFTER_BACKLOG = "after-backlog"
+    """Ask again once no step is postponed."""
     DONE = "done"
 
 

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from stat import S_IFDIR, S_IFLNK, S_IFREG, S_ISLNK
 from typing import BinaryIO
@@ -12,7 +12,7 @@ from xtrace.build.choice import choose
 from xtrace.build.environment import EnvironmentSeal
 from xtrace.build.overheard import Overheard, describe_streams
 from xtrace.build.prime.board import Board
-from xtrace.build.question import Answer, Question, Verdict
+from xtrace.build.question import Answer, Identity, Question, Verdict
 from xtrace.build.record import BuildRecord, Step, is_system_path
 from xtrace.build.streams import shapes_of
 from xtrace.lookup.cache import Cache
@@ -24,7 +24,7 @@ from xtrace.model.pathset import Kind, OutputKind, Pathset
 from xtrace.record.context import Context
 from xtrace.record.ground import Ground
 from xtrace.record.recorder import record
-from xtrace.record.run import Effect, Run
+from xtrace.record.run import Effect, Obstacle, Run
 from xtrace.record.states import read_state
 from xtrace.record.summary import Left, Traces, encode_entries, encode_summary
 from xtrace.store.protocol import StoreError
@@ -61,6 +61,8 @@ class StepCache:
         found = self._cache.lookup(context)
         if isinstance(found, Miss) and self._board and self._board.join_twin(found.weak):
             found = self._cache.lookup(context)
+        if found and question.has_backlog:
+            return Answer(Verdict.AFTER_BACKLOG)
         outcome = found if isinstance(found, Miss) else self._replay(question, found)
         return Answer(verdict, outcome.state) if isinstance(outcome, Miss) else outcome
 
@@ -70,15 +72,14 @@ class StepCache:
         trace.descriptors = question.descriptors
         overheard = Overheard(trace)
         run = record(trace, context, overheard.spool, familiar=familiar)
-        run.obstacles = [*run.obstacles, *overheard.obstacles(run)]
+        run.obstacles = [*run.obstacles, *overheard.obstacles(run), *self._replaced_outputs(question, run)]
         stored = self._cache.store(context, run, question.ticket)
         if stored and stored.report.strong and trace.steps:
             self._keep_inner_steps(stored.report.strong, trace.steps)
         # What kept this step out of the cache may be no obstacle for an enclosing one, which must judge the events.
         traces = None if keep_events or not stored else self._traces_of_run(run)
-        summary = self._summary(
-            question, stored.report, run.pathset, stored.pins, run.ended_ns - run.started_ns, traces
-        )
+        times = (run.ended_ns, run.ended_ns - run.started_ns)
+        summary = self._summary(question, stored.report, run.pathset, stored.pins, times, traces)
         return Answer(Verdict.DONE, record=summary, stands_for_events=traces is not None)
 
     def _replay(self, question: Question, hit: Hit) -> Answer | Miss:
@@ -89,8 +90,16 @@ class StepCache:
         outputs = [_replayed(output, state) for output, state in zip(result.outputs, before, strict=True)]
         located, sees_streams = Facts.LOCATION in result.facts, Facts.DESCRIPTORS in result.facts
         traces = Traces(outputs, result.temporaries, located, sees_streams, result.used_null)
-        summary = self._summary(question, hit.report, hit.pathset, hit.pins, hit.duration_ns, traces)
+        summary = self._summary(question, hit.report, hit.pathset, hit.pins, (time.time_ns(), hit.duration_ns), traces)
         return Answer(Verdict.HIT, record=summary, stands_for_events=True, spool=hit.spool)
+
+    def _replaced_outputs(self, question: Question, run: Run) -> Iterator[Obstacle]:
+        """Since a postponed step ended. A change to a file shows in its ctime, but a swap of its folder does not."""
+        for path, _ in () if question.left is None else run.pathset.outputs:
+            now = self._state(path)
+            identity = Identity(now.mode, now.device, now.inode) if now else Identity()
+            if identity != (question.left or {}).get(self._build.roots.absolute(path)):
+                yield Obstacle("output-changed", f"{path} changed after the command ended")
 
     def _keep_inner_steps(self, strong: str, summaries: Sequence[str]) -> None:
         store = self._cache.backing_store
@@ -126,12 +135,12 @@ class StepCache:
         report: Report,
         pathset: Pathset,
         pins: Sequence[str],
-        duration_ns: int,
+        end_and_duration_ns: tuple[int, int],
         traces: Traces | None,
     ) -> str:
         if self._board:
             self._board.post_real_result(report.weak, report.strong)
-        times = (asked.started_ns, time.time_ns(), duration_ns)
+        times = (asked.started_ns, *end_and_duration_ns)
         step = replace(
             Step(asked.id, asked.parent, asked.argv, asked.program, asked.cwd, report.outcome, *times),
             reason=report.reason,

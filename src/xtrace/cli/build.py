@@ -44,6 +44,8 @@ def before(call: Call) -> Reply:
         reply.steps = call.settings.cache and reply.log_descriptor is None
         if call.options.prime or call.has_flag("--executor"):
             _prime(call, reply)
+        else:  # The primer waits for each step's result, and wants the idle cores itself.
+            reply.postpones = True
     return tally.announce(reply) if isinstance(reply, Finish) else reply
 
 

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO, TypeAlias
 
-from xtrace.build.question import Answer, Question
+from xtrace.build.question import Answer, Identity, Question
 from xtrace.model.action import Descriptor
 from xtrace.model.errors import XtraceError
 
@@ -64,6 +64,8 @@ class Launch:
     warnings: Sequence[str] = ()
     steps: bool = False
     """Ask about each program that the command starts."""
+    postpones: bool = False
+    """A step's end may be told later, when a core is idle."""
 
 
 @dataclass
@@ -161,7 +163,14 @@ def _question(fields: Mapping[str, list[str]]) -> Question:
         umask=int(fields["U"][0]),
         descriptors=tuple(map(Descriptor.parse, fields["D"])),
         ticket=next(iter(fields["T"]), None),
+        has_backlog=bool(fields["W"]),
+        left=dict(map(_place, fields["O"])) if fields["L"] else None,
     )
+
+
+def _place(note: str) -> tuple[str, Identity]:
+    mode, device, inode, path = note.split(" ", 3)
+    return path, Identity(int(mode), int(device), int(inode))
 
 
 def send(connection: socket.socket, reply: Reply) -> None:
@@ -182,6 +191,7 @@ def _describe(reply: Reply) -> tuple[Mapping[str, Sequence[object]], BinaryIO | 
             "s": [reply.state],
             "c": [""] if reply.capture else [],
             "b": [""] if reply.steps else [],
+            "k": [""] if reply.postpones else [],
             "a": reply.argv,
             "l": [] if reply.log_descriptor is None else [reply.log_descriptor],
             "o": reply.reports,

@@ -131,8 +131,8 @@ class Decoder:
         while end - offset >= EVENT.size:
             chunk = os.pread(log.fileno(), min(wanted, end - offset), offset)
             try:
-                found, used = self._decode_chunk(chunk, lookups)
-            except (ValueError, IndexError, TypeError, struct.error) as error:
+                found, used = self._decode_chunk(log, chunk, lookups)
+            except (ValueError, IndexError, OverflowError, OSError, TypeError, struct.error) as error:
                 raise XtraceError(f"the tracer's log is damaged: {error}") from None
             yield from found
             if not used and (len(chunk) < wanted or wanted > EVENT_SIZE_LIMIT):
@@ -141,7 +141,7 @@ class Decoder:
             offset += used
             wanted = CHUNK_SIZE if used else 2 * wanted
 
-    def _decode_chunk(self, chunk: bytes, lookups: bool) -> tuple[list[Event], int]:
+    def _decode_chunk(self, log: BinaryIO, chunk: bytes, lookups: bool) -> tuple[list[Event], int]:
         """The whole events at the start of a chunk, and how many bytes they take."""
         found: list[Event] = []
         unpack, index_of, make, add = EVENT.unpack_from, self.tree.index_of, tuple.__new__, found.append
@@ -185,8 +185,9 @@ class Decoder:
                 data = chunk[start : start + length].decode("latin-1")
                 add(Event(Op.FD_WRITE, index, "", 0, 0, mode, device, inode, data))
             elif op == Op.STEP:
-                self.steps.append(chunk[start : start + length].decode("ascii"))
-                found += [Event(op, index, "", text=self.steps[-1])] if mode and state != RETIRED else []
+                if text := (_content_at(log, device) if device else chunk[start : start + length]).decode("ascii"):
+                    self.steps.append(text)
+                    found += [Event(op, index, "", text=text)] if mode and state != RETIRED else []
             elif op < Op.WRITE or op >= Op.FD_READ:
                 path, _, text = chunk[start : start + length].decode(ENCODING, "surrogateescape").partition("\0")
                 if op == Op.SOCKET:
@@ -245,6 +246,14 @@ class Decoder:
             self._launches.pop(pid, None)
         elif op == TreeOp.INCOMPLETE:
             self._gaps[text] = None
+
+
+def _content_at(log: BinaryIO, offset: int) -> bytes:
+    """Of the event there."""
+    *_, length, _, _ = EVENT.unpack(os.pread(log.fileno(), EVENT.size, offset))
+    if length > EVENT_SIZE_LIMIT or len(content := os.pread(log.fileno(), length, offset + EVENT.size)) < length:
+        raise ValueError("a step's summary is cut short")
+    return content
 
 
 def _unentered(program: str) -> str:
