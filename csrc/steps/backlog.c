@@ -17,6 +17,7 @@ static struct entry {
     struct step step; /* with a dossier of its own */
     enum { CLAIMING, WAITING, STORING } stage;
     unsigned envoy;
+    bool lacked_envoy; /* for want of processes or descriptors. It gets one more try, when no other is about. */
     int64_t postponed_ns;
 } entries[BACKLOG_LIMIT];
 static size_t entry_count;
@@ -55,7 +56,7 @@ unsigned offer_to_backlog(struct log *log, const struct step *step) {
     unsigned envoy = dossier >= 0 ? send_envoy(&errand) : 0;
     if (!envoy) return 0;
     struct entry *entry = &entries[entry_count++];
-    *entry = (struct entry){*step, CLAIMING, envoy, clock_ns(CLOCK_MONOTONIC)};
+    *entry = (struct entry){*step, CLAIMING, envoy, .postponed_ns = clock_ns(CLOCK_MONOTONIC)};
     entry->step.dossier = take_descriptor(&dossier);
     log_set(log, LOG_BACKLOG);
     return envoy;
@@ -84,14 +85,18 @@ static void remove_entry(struct log *log, struct entry *entry) {
     memset(claims_of(log), 0, CLAIMS_SIZE);
 }
 
+/* An envoy that was killed gets no successor, since it may have retired some of the step's events. */
+static void settle(struct log *log, struct entry *entry, enum verdict verdict) {
+    if (verdict == VERDICT_NO_ANSWER) note_silent_server(entry->step.server);
+    bool tries_again = verdict == VERDICT_NO_ENVOY && entry->stage == STORING && !entry->lacked_envoy;
+    entry->lacked_envoy |= tries_again;
+    if (tries_again || verdict == VERDICT_POSTPONED) entry->stage = WAITING;
+    else remove_entry(log, entry);
+}
+
 void note_backlog_errand(struct log *log, unsigned envoy, enum verdict verdict) {
-    for (struct entry *entry = entries; entry < entries + entry_count; entry++) {
-        if (entry->stage == WAITING || entry->envoy != envoy) continue;
-        if (verdict == VERDICT_NO_ANSWER) note_silent_server(entry->step.server);
-        if (verdict == VERDICT_POSTPONED) entry->stage = WAITING;
-        else remove_entry(log, entry);
-        return;
-    }
+    for (struct entry *entry = entries; entry < entries + entry_count; entry++)
+        if (entry->stage != WAITING && entry->envoy == envoy) return settle(log, entry, verdict);
 }
 
 static struct entry *oldest_waiting(int *storing) {
@@ -115,7 +120,8 @@ static void begin_storing(struct log *log, struct entry *entry) {
     entry->step.server = server_in_turn();
     struct errand errand = {.kind = ERRAND_LATER, .step = entry->step, .subject.log = log};
     entry->stage = STORING;
-    if (!has_server() || !(entry->envoy = send_envoy(&errand))) remove_entry(log, entry);
+    if (!has_server()) remove_entry(log, entry);
+    else if (!(entry->envoy = send_envoy(&errand))) settle(log, entry, VERDICT_NO_ENVOY);
 }
 
 static void release(struct task *task, void *supervisor) {
@@ -129,6 +135,7 @@ int64_t tend_backlog(struct supervisor *supervisor) {
     for (struct entry *entry; (entry = oldest_waiting(&storing)) && storing < core_count();) {
         int64_t wait_ns = due_time(entry, storing) - clock_ns(CLOCK_MONOTONIC);
         if (wait_ns > 0) return wait_ns;
+        if (entry->lacked_envoy && has_errands()) break;
         begin_storing(supervisor->log, entry);
     }
     if (is_awaited && !entry_count) {

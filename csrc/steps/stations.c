@@ -64,7 +64,7 @@ static __attribute__((noreturn)) void be_station(struct desk *desk, int socket) 
         desk->errand.step.dossier = call.files[0];
         if (clone(be_envoy, stack + sizeof stack, flags, &desk->errand, &desk->envoy) < 0) break;
     }
-    _exit(VERDICT_NO_STEP);
+    _exit(VERDICT_NO_ENVOY);
 }
 
 static void dismiss(struct station *station) {
@@ -115,6 +115,12 @@ unsigned send_envoy(const struct errand *errand) {
     bool stays = !is_closing && ++station->errands < ERRANDS_PER_STATION && may_keep_descriptor(station->socket);
     if (!is_sent || !stays) dismiss(station);
     return is_sent ? station->ticket = ++last_ticket ?: ++last_ticket : 0;
+}
+
+bool has_errands(void) {
+    const struct station *station = stations;
+    while (station && !station->ticket) station = station->next;
+    return station;
 }
 
 /* They count against the build's limit on processes. As many stay as Ninja would run jobs. */

@@ -35,6 +35,7 @@ enum verdict {
     VERDICT_HIT,
     VERDICT_AFTER_BACKLOG, /* Ask again then. */
     VERDICT_POSTPONED,
+    VERDICT_NO_ENVOY, /* from its station */
     VERDICT_NO_ANSWER,
 };
 
@@ -71,6 +72,7 @@ int core_count(void);
 bool may_keep_descriptor(int fd);
 /* Returns a ticket, or 0 if no envoy can go. */
 unsigned send_envoy(const struct errand *errand);
+bool has_errands(void);
 /* For a child that has ended: the ticket of the errand that its status answers, or 0. */
 unsigned finished_errand(pid_t ended, int status);
 /* Envoys ask the resident server, then one of the build's own, and then none. */

@@ -1,0 +1,89 @@
+"""Postponed steps, when processes die, resources run short or the server is slow."""
+
+import os
+import re
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+import pytest
+from building import PAUSE, Builder, last_build, paused_build, stored_count
+
+CORES = sorted(os.sched_getaffinity(0))
+
+
+@pytest.fixture
+def workspace(workspace):
+    workspace.write("hold", '#!/bin/sh\nexec 3<>"$1"; echo >../ready; read line <&3\n', 0o755)
+    workspace.write("make", '#!/bin/sh\necho made >"$1"\n', 0o755)
+    workspace.sh("mkfifo ../ready ../free ../early")
+    Builder(workspace).build("false", check=False)  # The server is not to share the build's limits.
+    return workspace
+
+
+def holding(count, until="../free"):
+    """Starts steps that each take a core, one after another."""
+    return f"for n in $(seq {count}); do ./hold {until} & read line <>../ready; done"
+
+
+def release(count, fifo="../free"):
+    """Without a program, about which the server would be asked."""
+    return "printf '" + r"\n" * count + f"' >{fifo}"
+
+
+def on_cores(count):
+    return lambda: os.sched_setaffinity(0, CORES[:count])
+
+
+@contextmanager
+def postponed(workspace, before, after=":", cores=1):
+    """Pauses between two lines, with no core idle to store the steps of the first."""
+    script = f"{holding(cores)}; {before}; {PAUSE}; {after}; {release(cores)}; wait"
+    with paused_build(workspace, script, preexec_fn=on_cores(cores)) as supervisor:
+        assert stored_count(workspace) == 0
+        yield supervisor
+
+
+def outcomes(workspace, program="./make"):
+    return [step.outcome for step in last_build(workspace).record().steps if step.program == program]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def server_of(workspace):
+    server = psutil.Process(int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1]))
+    return [server, *server.children()]
+
+
+def send(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+def descriptors_of(process):
+    return set(map(int, os.listdir(f"/proc/{process.pid}/fd")))
+
+
+def leave_descriptors(process, count):
+    limit = sorted(set(range(1024)) - descriptors_of(process))[count]
+    process.rlimit(psutil.RLIMIT_NOFILE, (limit, limit))
+
+
+@pytest.mark.skipif(len(CORES) < 2, reason="one core stores one step at a time anyway")
+def test_the_backlog_is_stored_though_there_is_room_for_one_envoy_only(workspace):
+    with postponed(workspace, "for n in 1 2 3 4 5 6; do ./make $n; done", "echo >1", cores=2) as supervisor:
+        leave_descriptors(supervisor, 1)  # A further station takes two.
+    assert outcomes(workspace) == ["miss"] * 6
+
+
+def test_a_step_is_stored_though_its_station_could_not_send_an_envoy(workspace):
+    with postponed(workspace, "./make out", "echo >out") as supervisor:
+        for station in supervisor.children():
+            leave_descriptors(station, 0)
+    assert outcomes(workspace) == ["miss"]
