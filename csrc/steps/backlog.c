@@ -90,7 +90,7 @@ static void settle(struct log *log, struct entry *entry, enum verdict verdict) {
     if (verdict == VERDICT_NO_ANSWER) note_silent_server(entry->step.server);
     bool tries_again = verdict == VERDICT_NO_ENVOY && entry->stage == STORING && !entry->lacked_envoy;
     entry->lacked_envoy |= tries_again;
-    if (tries_again || verdict == VERDICT_POSTPONED) entry->stage = WAITING;
+    if (tries_again || verdict == VERDICT_NO_ANSWER || verdict == VERDICT_POSTPONED) entry->stage = WAITING;
     else remove_entry(log, entry);
 }
 

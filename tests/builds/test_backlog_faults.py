@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import time
 from contextlib import contextmanager, suppress
 
@@ -86,4 +87,14 @@ def test_a_step_is_stored_though_its_station_could_not_send_an_envoy(workspace):
     with postponed(workspace, "./make out", "echo >out") as supervisor:
         for station in supervisor.children():
             leave_descriptors(station, 0)
+    assert outcomes(workspace) == ["miss"]
+
+
+def test_a_step_that_the_server_did_not_take_goes_to_the_next(workspace):
+    server = server_of(workspace)
+    try:
+        with postponed(workspace, "./make out", "echo >out"):
+            send(server, signal.SIGSTOP)
+    finally:
+        send(server, signal.SIGKILL)
     assert outcomes(workspace) == ["miss"]
