@@ -44,7 +44,7 @@ void free_core(struct step *step) {
 static bool may_postpone(const struct step *step) {
     if (!is_allowed || is_awaited || entry_count == BACKLOG_LIMIT) return false;
     if (step->status || step->survivors || step->interrupted || step->has_inner) return false;
-    if (!pause_left) return may_keep_descriptor(step->dossier + 2 * BACKLOG_LIMIT);
+    if (!pause_left) return true;
     pause_left--;
     return false;
 }
@@ -53,7 +53,8 @@ unsigned offer_to_backlog(struct log *log, const struct step *step) {
     if (!may_postpone(step)) return 0;
     struct errand errand = {.kind = ERRAND_POSTPONE, .step = *step, .subject.log = log};
     CLOSE_AT_END int dossier = fcntl(step->dossier, F_DUPFD_CLOEXEC, step->dossier);
-    unsigned envoy = dossier >= 0 ? send_envoy(&errand) : 0;
+    /* Steps that run need descriptors more. */
+    unsigned envoy = dossier >= 0 && may_keep_descriptor(dossier + 2 * BACKLOG_LIMIT) ? send_envoy(&errand) : 0;
     if (!envoy) return 0;
     struct entry *entry = &entries[entry_count++];
     *entry = (struct entry){*step, CLAIMING, envoy, .postponed_ns = clock_ns(CLOCK_MONOTONIC)};

@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import signal
 import time
 from contextlib import contextmanager, suppress
@@ -98,3 +99,16 @@ def test_a_step_that_the_server_did_not_take_goes_to_the_next(workspace):
     finally:
         send(server, signal.SIGKILL)
     assert outcomes(workspace) == ["miss"]
+
+
+def test_the_backlog_leaves_the_spare_descriptors(workspace):
+    """The first step's own descriptor has a low number, however many are in use."""
+    limit = 150
+    script = f"{holding(1, '../early')}; first=$!; {holding(limit)}; {release(1, '../early')}; wait $first; {PAUSE}"
+
+    def prepare():
+        on_cores(1)()
+        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
+
+    with paused_build(workspace, f"{script}; {release(limit)}; wait", preexec_fn=prepare) as supervisor:
+        assert max(descriptors_of(supervisor)) < limit - 6
