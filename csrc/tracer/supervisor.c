@@ -52,15 +52,13 @@ static bool hurry_backlog(struct supervisor *supervisor) {
 void supervise(struct supervisor *supervisor) {
     add_task(supervisor->root, supervisor->root);
     while (supervisor->root && handle_next_in_time(supervisor)) {}
+    /* Before the grace begins, since a process that we hold for the backlog is no survivor. */
+    while (hurry_backlog(supervisor) && handle_next(supervisor, 0)) {}
 
     int64_t deadline = clock_ns(CLOCK_MONOTONIC) + GRACE_NS;
-    while (task_count() && clock_ns(CLOCK_MONOTONIC) < deadline) {
-        hurry_backlog(supervisor);
+    while (task_count() && clock_ns(CLOCK_MONOTONIC) < deadline)
         if (!handle_next(supervisor, WNOHANG)) usleep(GRACE_POLL_US);
-    }
-    if (task_count()) log_set(supervisor->log, LOG_SURVIVORS);
-    while (hurry_backlog(supervisor) && handle_next(supervisor, 0)) {}
-    log_set(supervisor->log, LOG_CLOSED);
+    log_set(supervisor->log, task_count() ? LOG_CLOSED | LOG_SURVIVORS : LOG_CLOSED);
     /* What is done to the caller's job from now on must not reach those who left it. */
     if (task_count()) setsid();
     send(supervisor->launcher_fd, "", 1, MSG_NOSIGNAL);

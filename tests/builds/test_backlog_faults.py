@@ -4,6 +4,7 @@ import os
 import re
 import resource
 import signal
+import threading
 import time
 from contextlib import contextmanager, suppress
 
@@ -112,3 +113,12 @@ def test_the_backlog_leaves_the_spare_descriptors(workspace):
 
     with paused_build(workspace, f"{script}; {release(limit)}; wait", preexec_fn=prepare) as supervisor:
         assert max(descriptors_of(supervisor)) < limit - 6
+
+
+def test_waiting_for_the_backlog_does_not_make_a_survivor(workspace):
+    server = server_of(workspace)
+    script = f"sleep 0; {holding(1)}; ./make out; {PAUSE}; {release(1)}; wait; echo >out & sleep 0.3"
+    with paused_build(workspace, script, preexec_fn=on_cores(1)):
+        send(server, signal.SIGSTOP)
+        threading.Timer(1, send, [server, signal.SIGCONT]).start()
+    assert last_build(workspace).result["reason"].startswith("fifo")  # Survivors would be named first.
