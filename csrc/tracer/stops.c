@@ -42,8 +42,9 @@ static bool waits_for_backlog(struct supervisor *supervisor, struct task *task) 
 /* False if the task must stay stopped. */
 static bool on_call(struct supervisor *supervisor, struct task *task) {
     struct __ptrace_syscall_info info;
-    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0 || info.op != PTRACE_SYSCALL_INFO_SECCOMP)
-        return true;
+    /* If it has been killed since it stopped, resuming it would take it past its exit unseen. */
+    if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0) return errno != ESRCH;
+    if (info.op != PTRACE_SYSCALL_INFO_SECCOMP) return false;
     if (info.seccomp.ret_data != FILTER_TAG) {
         answer_call(task->tid, -ENOSYS); /* As when nobody traces a program that asks for it. */
         return true;

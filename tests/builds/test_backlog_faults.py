@@ -122,3 +122,24 @@ def test_waiting_for_the_backlog_does_not_make_a_survivor(workspace):
         send(server, signal.SIGSTOP)
         threading.Timer(1, send, [server, signal.SIGCONT]).start()
     assert last_build(workspace).result["reason"].startswith("fifo")  # Survivors would be named first.
+
+
+def test_a_step_that_is_killed_as_its_wait_ends_is_in_the_record(workspace):
+    workspace.write("waiter", "#!/bin/sh\nexec 3<>../early; echo $$ >../ready; read line <&3; echo >out\n", 0o755)
+    server = server_of(workspace)
+    with postponed(workspace, "./make out; ./waiter & read pid <>../ready; echo $pid >../pid") as supervisor:
+        waiter, stations = psutil.Process(int((workspace.root.parent / "pid").read_text())), supervisor.children()
+        try:
+            send(server, signal.SIGSTOP)
+            workspace.sh(release(1, "../early"))
+            wait_for(lambda: supervisor.children() != stations)
+            (envoy,) = set(supervisor.children()) - set(stations)
+            # The supervisor is to find the envoy's end and the waiter's exit at once.
+            supervisor.suspend()
+            send(server, signal.SIGCONT)
+            wait_for(lambda: envoy.status() == psutil.STATUS_ZOMBIE)
+            waiter.kill()
+            time.sleep(0.2)
+        finally:
+            send([*server, supervisor], signal.SIGCONT)
+    assert outcomes(workspace, "./waiter") == ["uncacheable"]
