@@ -5,6 +5,7 @@
 #include <sys/wait.h>
 
 #include "memory.h"
+#include "shared/cleanup.h"
 #include "supervisor.h"
 
 #define STOPPED_BY_ATTACH (SIGSTOP << 8 | 0x7f)
@@ -76,6 +77,19 @@ static long serve_request(struct task *borrower, struct task *lent) {
     return -EPERM;
 }
 
+/* A main thread that has ended stays until the others have, and will never stop. */
+static bool has_ended(const struct task *task) {
+    size_t size;
+    FREE_AT_END char *status = read_process_file(task->tid, "status", &size);
+    return task->is_exiting || (status && strstr(status, "\nState:\tZ"));
+}
+
+static long lend(const struct task *borrower, struct task *task) {
+    if (has_ended(task)) return -EPERM;
+    task->borrower = borrower->tid;
+    return ptrace(PTRACE_INTERRUPT, task->tid, 0, 0) ? -errno : 0;
+}
+
 static bool on_wait(struct task *task) {
     struct task *lent = find_task((pid_t)task->call.arguments[0]);
     if (!lent || lent->borrower != task->tid) return true;
@@ -92,8 +106,7 @@ bool on_debug_call(struct supervisor *supervisor, struct task *task) {
     if (other && other->borrower == task->tid) {
         answer_call(task->tid, serve_request(task, other));
     } else if (other && arguments[0] == PTRACE_ATTACH && task->may_borrow_from == other->pid && !other->borrower) {
-        other->borrower = task->tid;
-        answer_call(task->tid, ptrace(PTRACE_INTERRUPT, other->tid, 0, 0) ? -errno : 0);
+        answer_call(task->tid, lend(task, other));
     } else if (arguments[0] == PTRACE_TRACEME || arguments[0] == PTRACE_ATTACH || arguments[0] == PTRACE_SEIZE) {
         log_incomplete(supervisor->log, task->pid, "a process asked for ptrace",
                        other ? "; use --backend preload" : "");
