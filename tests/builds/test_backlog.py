@@ -139,6 +139,13 @@ def test_a_hit_does_not_replace_what_a_postponed_step_left(builder):
     assert (outcomes(built), outcomes(built, "./remove")) == (["miss"], ["hit"])
 
 
+def test_a_hit_replaces_a_file_that_is_being_hashed_for_a_postponed_step(builder):
+    builder.workspace.write("peek", "#!/bin/sh\nhead -c 1 o/large\n", 0o755)
+    builder.build("sh", "-c", "./copy in/text o/large; :")
+    os.truncate(builder.workspace.root / "o/large", 1 << 30)
+    assert outcomes(builder.build("sh", "-c", "./peek; sleep 0.1; ./copy in/text o/large; :"), "./copy") == ["hit"]
+
+
 @pytest.mark.parametrize("around", ["{}", "./outer", "xtrace --pathset ../p.json -- sh -c '{}'"])
 def test_what_encloses_postponed_steps_sees_them_in_their_turn(builder, around):
     line = "./copy in/text o/a; cat o/a >o/b; ./copy o/b o/c; cat o/c"

@@ -58,7 +58,8 @@ class StepCache:
         if describe_streams(question.descriptors) is None:
             return Answer(Verdict.SKIP)
         context = context_of_step(self._build, question)
-        found = self._cache.lookup(context)
+        # The storing of a postponed step may have an output's place open, which would stand in the way of a replay.
+        found = self._cache.lookup(context, plans=not question.has_backlog)
         if isinstance(found, Miss) and self._board and self._board.join_twin(found.weak):
             found = self._cache.lookup(context)
         if found and question.has_backlog:

@@ -67,12 +67,15 @@ class Cache:
     def memo(self) -> DigestMemo:
         return self._memo
 
-    def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
-        """`client` is the pid of a launcher, which asks again if this process dies."""
+    def lookup(self, action: Action | Context, *, client: int | None = None, plans: bool = True) -> Hit | Miss:
+        """`client` is the pid of a launcher, which asks again if this process dies.
+
+        Without `plans`, the outputs' places are not examined, so a hit may turn out not to be restorable.
+        """
         context = context_of(action)
         key = make_key(context, self._memo)
         try:
-            outcome = self._look_up(key, context, client)
+            outcome = self._look_up(key, context, client, plans=plans)
         except StoreError as error:
             self._warn(str(error))
             outcome = Miss(f"the store failed: {error}", key.weak)
@@ -124,7 +127,7 @@ class Cache:
     def _inquiry(self, weak: str, context: Context) -> Inquiry:
         return Inquiry(weak, Disk(context, self._memo), self._shelf, self._policy)
 
-    def _look_up(self, key: Key, context: Context, client: int | None) -> Hit | Miss:
+    def _look_up(self, key: Key, context: Context, client: int | None, *, plans: bool) -> Hit | Miss:
         inquiry = self._inquiry(key.weak, context)
         if self._policy.mode == Mode.RECACHE:
             return inquiry.miss("recaching")
@@ -133,7 +136,8 @@ class Cache:
         if self._policy.mode == Mode.VERIFY:
             return replace(inquiry.miss("verified: the rerun matches the stored result"), expected=found.strong)
         try:
-            Planner(found, context).steps()
+            if plans:
+                Planner(found, context).steps()
         except Obstruction as obstruction:
             return inquiry.miss(_not_restored(obstruction))
         replaying, explaining = partial(self._replay, key, context, found, client), partial(self._explanation, key)
