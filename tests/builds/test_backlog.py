@@ -55,6 +55,13 @@ def outcomes(built, program="./step"):
     return [step.reason.split(":")[0] if step.outcome == "uncacheable" else step.outcome for step in steps]
 
 
+def prepare_folders(workspace, step):
+    """To make, `listed` is a prerequisite that it does not list."""
+    workspace.write("step", f"#!/bin/sh\n{step}\n", 0o755)
+    workspace.write("Makefile", "stamp: listed\n\t@echo newer\n")
+    workspace.sh(f"{SETUP} rm -rf new; touch -d @1000 listed; touch -d @2000 stamp Makefile step")
+
+
 def assert_step_hits_rightly(builder):
     builder.workspace.sh(SETUP)
     assert outcomes(busy_build(builder, "./step; :")) == ["hit"]
@@ -120,6 +127,28 @@ def test_a_change_by_others_keeps_the_step_out(builder, change, reason):
         builder.workspace.sh(change)
     assert outcomes(last_build(builder.workspace)) == [reason]
     assert stored_count(builder.workspace) == 0
+
+
+@pytest.mark.parametrize(
+    ("step", "change", "reason"),
+    [
+        ("mkdir new; echo >o/out", "touch new/member", "output-changed"),
+        ("echo new >o/old; rmdir o || echo full", "rm o/other", "input-changed"),
+    ],
+)
+def test_a_folder_that_others_change_keeps_the_step_out(builder, step, change, reason):
+    prepare_folders(builder.workspace, step)
+    builder.workspace.sh("touch o/other")
+    with postponed(builder, "./step"):
+        builder.workspace.sh(change)
+    assert outcomes(last_build(builder.workspace)) == [reason]
+
+
+def test_a_folder_stays_a_prerequisite_when_it_changes_after_make(builder):
+    prepare_folders(builder.workspace, ":")
+    with postponed(builder, "make -rs"):
+        builder.workspace.sh("touch listed/member")
+    assert busy_build(builder, "make -rs; :").stdout == "newer\n"
 
 
 def test_a_write_through_an_open_descriptor_keeps_the_step_out(builder):

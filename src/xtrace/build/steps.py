@@ -72,7 +72,7 @@ class StepCache:
         trace, familiar = ground.read_trace(log, context.roots, question.started_ns)
         trace.descriptors = question.descriptors
         overheard = Overheard(trace)
-        run = record(trace, context, overheard.spool, familiar=familiar)
+        run = record(trace, context, overheard.spool, familiar=familiar, is_postponed=question.left is not None)
         run.obstacles = [*run.obstacles, *overheard.obstacles(run), *self._replaced_outputs(question, run)]
         stored = self._cache.store(context, run, question.ticket)
         if stored and stored.report.strong and trace.steps:
@@ -99,7 +99,9 @@ class StepCache:
         for path, _ in () if question.left is None else run.pathset.outputs:
             now = self._state(path)
             identity = Identity(now.mode, now.device, now.inode) if now else Identity()
-            if identity != (question.left or {}).get(self._build.roots.absolute(path)):
+            # A folder's time is replayed too, and moves when it gains or loses a member.
+            is_touched = now and now.ctime_ns > run.ended_ns
+            if is_touched or identity != (question.left or {}).get(self._build.roots.absolute(path)):
                 yield Obstacle("output-changed", f"{path} changed after the command ended")
 
     def _keep_inner_steps(self, strong: str, summaries: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ from xtrace.lookup.originals import Originals, listing_digest, stamp_name
 from xtrace.lookup.refusal import Refusal, UnnotedListing
 from xtrace.lookup.stamps import (
     ABSENT,
+    CTIME,
     ERROR,
     MODE,
     NOT_A_FOLDER,
@@ -124,6 +125,8 @@ class RewoundDisk(Disk):
         noted = self._originals.listings.get(folder)
         if not self._was_changed_by_run(folder) or (noted and noted != listing_digest(self, folder, members)):
             raise self._changed(folder)
+        if not noted and stamp[CTIME] > self._run.ended_ns:
+            raise UnnotedListing("input-changed", f"{self._rooted(folder)} changed after the command ended")
         # A member that is a folder also changes when the run writes in it.
         if not noted and any(may_have_changed_since(s, started_ns) for s in self.present.stamps(bystanders)):
             raise UnnotedListing("input-changed", f"a member of {self._rooted(folder)} changed while the command ran")

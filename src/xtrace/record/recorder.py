@@ -36,6 +36,7 @@ def record(
     same_inodes: bool = False,
     survey: Survey | None = None,
     familiar: Familiar | None = None,
+    is_postponed: bool = False,
 ) -> Run:
     """Call it, or take the survey, as soon as the command has ended: a change until then counts as one during the run.
 
@@ -54,7 +55,7 @@ def record(
         familiar.check_untouched(tree, notes)
 
     programs = Programs(trace.processes, context, tree, notes)
-    set_pins(tree, notes, programs, roots)
+    set_pins(tree, notes, programs, roots, trace.ended_ns if is_postponed else None)
     for path in channels.jobserver_paths:
         tree.at(path).pins = 0
     is_ignored = matcher(context.action.ignore, context.cwd, roots)
