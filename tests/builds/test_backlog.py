@@ -243,7 +243,7 @@ def test_a_failed_build_stores_its_backlog(builder):
 def test_the_server_fails_with_steps_postponed(builder, number):
     workspace = builder.workspace
     server = psutil.Process(int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1]))
-    with postponed(builder, "./copy in/text o/a; ./copy o/a o/b; ./copy o/b o/c", "mv o/c o/d"):
+    with postponed(builder, "./copy in/text o/1.t; ./copy o/1.t o/2.t; ./copy o/2.t o/3.t", "mv o/3.t o/d"):
         processes = [server, *server.children()]
         for process in processes:
             process.send_signal(number)
