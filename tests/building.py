@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
 from contextlib import closing, contextmanager
@@ -118,3 +119,11 @@ def wait_until_stored(workspace, wanted, seconds=30):
     while stored_count(workspace) < wanted:
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def compiler_script(workspace, name, body):
+    """Only a compiler's steps are postponed. No rule relaxes anything for this one, which is really a shell."""
+    compiler = workspace.root.parent / "gfortran"
+    if not compiler.exists():
+        shutil.copy("/bin/sh", compiler)
+    workspace.write(name, f"#!{compiler}\n{body}\n", 0o755)

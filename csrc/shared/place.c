@@ -4,7 +4,7 @@
 
 #define LINK_LIMIT 40
 
-static struct file_state state_of(const struct stat *status) {
+struct file_state state_of(const struct stat *status) {
     return (struct file_state){
         .mode = status->st_mode,
         .device = status->st_dev,

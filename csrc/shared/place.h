@@ -11,6 +11,7 @@ struct place {
     struct file_state state;
 };
 
+struct file_state state_of(const struct stat *status);
 struct place find_place(struct subject *subject, struct name name, bool nofollow);
 
 /* The name as an absolute path, otherwise as the program spelled it. False if it is relative to no folder that has a

@@ -1,4 +1,5 @@
-/* Steps that have ended, and are stored once a core is idle. Meanwhile the build goes on, as far as their claims allow.
+/* Compiles and links that have ended, and are stored once a core is idle. Meanwhile the build goes on, as far as their
+ * claims allow.
  *
  * Whoever cannot go on waits until the backlog is empty. That is worse than holding one step, so a build in which it
  * happens postpones ever fewer: Ninja, for one, removes each compile's depfile at once. */
@@ -43,7 +44,7 @@ void free_core(struct step *step) {
 
 static bool may_postpone(const struct step *step) {
     if (!is_allowed || is_awaited || entry_count == BACKLOG_LIMIT) return false;
-    if (step->status || step->survivors || step->interrupted || step->has_inner) return false;
+    if (!step->is_leaf || step->status || step->survivors || step->interrupted) return false;
     if (!pause_left) return true;
     pause_left--;
     return false;

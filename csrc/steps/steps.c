@@ -87,6 +87,7 @@ static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
 }
 
 static void ask_again(struct supervisor *supervisor, struct task *task) {
+    if (!has_server()) forget_candidate(task);
     if (hold_at_start(supervisor, task)) return;
     prepare_program(supervisor, task);
     resume(task, 0);

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
-from building import PAUSE, Builder, last_build, paused_build, stored_count, wait_until_stored
+from building import PAUSE, Builder, compiler_script, last_build, paused_build, stored_count, wait_until_stored
 
 STEP = "cat in/text linked >o/out; test -e in/absent || test -e nowhere/absent; ls listed >>o/out; rm o/old"
 SETUP = """
@@ -28,8 +28,8 @@ def beside_a_busy_step(line):
 @pytest.fixture
 def builder(workspace):
     workspace.write("busy", "#!/bin/sh\nexec yes\n", 0o755)
-    workspace.write("step", f"#!/bin/sh\n{STEP}\n", 0o755)
-    workspace.write("copy", '#!/bin/sh\ncat "$1" >"$2"\n', 0o755)
+    compiler_script(workspace, "step", STEP)
+    compiler_script(workspace, "copy", 'cat "$1" >"$2"')
     workspace.sh(SETUP)
     builder = Builder(workspace)
     builder.build("false", check=False)  # The server is not to share the one core.
@@ -57,7 +57,7 @@ def outcomes(built, program="./step"):
 
 def prepare_folders(workspace, step):
     """To make, `listed` is a prerequisite that it does not list."""
-    workspace.write("step", f"#!/bin/sh\n{step}\n", 0o755)
+    compiler_script(workspace, "step", step)
     workspace.write("Makefile", "stamp: listed\n\t@echo newer\n")
     workspace.sh(f"{SETUP} rm -rf new; touch -d @1000 listed; touch -d @2000 stamp Makefile step")
 
@@ -101,7 +101,7 @@ def test_the_builds_own_changes_wait(builder, change, backend):
 
 def test_other_changes_do_not_wait(builder):
     """The second temporary file may get the inode of the first."""
-    builder.workspace.write("temporary", '#!/bin/sh\necho >"$1"; cat "$1"; rm "$1"\n', 0o755)
+    compiler_script(builder.workspace, "temporary", 'echo >"$1"; cat "$1"; rm "$1"')
     others = "./temporary t1; ./temporary t2; echo >o/new; mv o/new o/newer; mkdir -p o o/sub; echo >/dev/null"
     with postponed(builder, f"./step >/dev/null; {others}"):
         pass
@@ -130,25 +130,34 @@ def test_a_change_by_others_keeps_the_step_out(builder, change, reason):
 
 
 @pytest.mark.parametrize(
-    ("step", "change", "reason"),
+    ("step", "change"),
     [
-        ("mkdir new; echo >o/out", "touch new/member", "output-changed"),
-        ("echo new >o/old; rmdir o || echo full", "rm o/other", "input-changed"),
+        ("test -r other/out", "mv other gone; mv o other; mv gone o"),
+        ("readlink other/link", "mv other gone; mv o other; mv gone o"),
+        ("cd other", "chmod 700 other"),
     ],
 )
-def test_a_folder_that_others_change_keeps_the_step_out(builder, step, change, reason):
+def test_a_probed_place_that_others_change_keeps_the_step_out(builder, step, change):
     prepare_folders(builder.workspace, step)
-    builder.workspace.sh("touch o/other")
+    builder.workspace.sh("touch o/out; ln -s one o/link; ln -s two other/link")
     with postponed(builder, "./step"):
         builder.workspace.sh(change)
-    assert outcomes(last_build(builder.workspace)) == [reason]
+    assert outcomes(last_build(builder.workspace)) == ["input-changed"]
+
+
+@pytest.mark.parametrize(("step", "change"), [("test -r linked", "rm real/far"), ("test -r twin", "touch in/text")])
+def test_the_builds_own_changes_wait_for_what_was_probed_through_a_link(builder, step, change):
+    prepare_folders(builder.workspace, step)
+    with postponed(builder, "./step", change):
+        pass
+    assert outcomes(last_build(builder.workspace)) == ["miss"]
 
 
 def test_a_folder_stays_a_prerequisite_when_it_changes_after_make(builder):
-    prepare_folders(builder.workspace, ":")
-    with postponed(builder, "make -rs"):
+    prepare_folders(builder.workspace, "make -rs")
+    with postponed(builder, "./step"):
         builder.workspace.sh("touch listed/member")
-    assert busy_build(builder, "make -rs; :").stdout == "newer\n"
+    assert busy_build(builder, "./step; :").stdout == "newer\n"
 
 
 def test_a_write_through_an_open_descriptor_keeps_the_step_out(builder):
@@ -157,7 +166,7 @@ def test_a_write_through_an_open_descriptor_keeps_the_step_out(builder):
 
 
 def test_the_same_command_hits_within_the_build(builder):
-    builder.workspace.write("greet", "#!/bin/sh\necho hello\n", 0o755)
+    compiler_script(builder.workspace, "greet", "echo hello")
     assert outcomes(busy_build(builder, "./greet; ./greet; :"), "./greet") == ["miss", "hit"]
 
 
@@ -169,7 +178,7 @@ def test_a_hit_does_not_replace_what_a_postponed_step_left(builder):
 
 
 def test_a_hit_replaces_a_file_that_is_being_hashed_for_a_postponed_step(builder):
-    builder.workspace.write("peek", "#!/bin/sh\nhead -c 1 o/large\n", 0o755)
+    compiler_script(builder.workspace, "peek", "head -c 1 o/large")
     builder.build("sh", "-c", "./copy in/text o/large; :")
     os.truncate(builder.workspace.root / "o/large", 1 << 30)
     assert outcomes(builder.build("sh", "-c", "./peek; sleep 0.1; ./copy in/text o/large; :"), "./copy") == ["hit"]
@@ -208,12 +217,30 @@ def test_a_build_that_keeps_changing_its_steps_files_postpones_no_more(builder):
 
 
 @pytest.mark.parametrize(
-    "body", ["head -c 9000000 /dev/zero >o/large", "ls >list", "mkdir made; echo >made/file; mv made o/moved"]
+    "body",
+    [
+        "head -c 9000000 /dev/zero >o/large",
+        "ls >list",
+        "mkdir made",
+        "chmod 700 listed",
+        "rmdir o || echo full",
+        "echo >o/out; touch -r in/text o/out",
+        "ln -s old o/link",
+    ],
 )
 def test_steps_that_are_stored_at_once(builder, body):
-    builder.workspace.write("step", f"#!/bin/sh\n{body}\n", 0o755)
+    compiler_script(builder.workspace, "step", body)
     with paused_build(builder.workspace, beside_a_busy_step(f"./step; {PAUSE}"), preexec_fn=on_one_core):
         assert stored_count(builder.workspace) == 1
+
+
+def test_only_a_compilers_step_is_postponed(builder):
+    builder.workspace.write("a.c", "int a;\n")
+    builder.workspace.write("generate", "#!/bin/sh\necho >o/out\n", 0o755)
+    line = f"./generate; gcc -MD -c a.c -o o/a.o; {PAUSE}"
+    with paused_build(builder.workspace, beside_a_busy_step(line), preexec_fn=on_one_core):
+        assert stored_count(builder.workspace) == 1
+    assert stored_count(builder.workspace) == 2
 
 
 def test_an_idle_core_stores_the_backlog(builder):
@@ -249,4 +276,4 @@ def test_the_server_fails_with_steps_postponed(builder, number):
             process.send_signal(number)
     workspace.sh(f"kill -KILL {' '.join(str(process.pid) for process in processes)} || true")
     assert (workspace.root / "o/d").read_text() == "text\n"
-    assert outcomes(last_build(workspace), "./copy")[-2:] == ["miss", "miss"]
+    assert outcomes(last_build(workspace), "./copy") == ["miss"] * 3

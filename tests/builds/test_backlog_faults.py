@@ -10,15 +10,15 @@ from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
-from building import PAUSE, Builder, last_build, paused_build, stored_count
+from building import PAUSE, Builder, compiler_script, last_build, paused_build, stored_count
 
 CORES = sorted(os.sched_getaffinity(0))
 
 
 @pytest.fixture
 def workspace(workspace):
-    workspace.write("hold", '#!/bin/sh\nexec 3<>"$1"; echo >../ready; read line <&3\n', 0o755)
-    workspace.write("make", '#!/bin/sh\necho made >"$1"\n', 0o755)
+    compiler_script(workspace, "hold", 'exec 3<>"$1"; echo >../ready; read line <&3')
+    compiler_script(workspace, "make", 'echo made >"$1"')
     workspace.sh("mkfifo ../ready ../free ../early")
     Builder(workspace).build("false", check=False)  # The server is not to share the build's limits.
     return workspace
@@ -143,15 +143,3 @@ def test_a_step_that_is_killed_as_its_wait_ends_is_in_the_record(workspace):
         finally:
             send([*server, supervisor], signal.SIGCONT)
     assert outcomes(workspace, "./waiter") == ["uncacheable"]
-
-
-@pytest.mark.parametrize("subcommand", ["run", "build"])
-def test_leak_sanitizer_after_the_main_thread_has_ended(workspace, subcommand):
-    code = """
-        #include <pthread.h>
-        #include <unistd.h>
-        static pthread_t first, second;
-        static void *outlive(void *unused) { pthread_join(first, 0); usleep(50000); return 0; }
-        int main(void) { first = pthread_self(); pthread_create(&second, 0, outlive, 0); pthread_exit(0); }"""
-    workspace.run("gcc", "-fsanitize=address", "-pthread", workspace.write("threads.c", code), "-o", "threads")
-    workspace.xtrace(subcommand, "--", "./threads", timeout=30)

@@ -7,7 +7,7 @@ import time
 
 import psutil
 import pytest
-from building import PAUSE, Builder, last_build, paused_build, wait_until_stored
+from building import PAUSE, Builder, last_build, paused_build
 
 
 def test_a_hit_with_very_many_arguments(workspace):
@@ -69,21 +69,13 @@ def test_more_steps_than_one_station_serves(workspace, program):
 FORKING_STEP = "#!/bin/sh\nsleep 1\n" + "( (printf x; :); :)\n" * 30
 
 
-def stations_of(supervisor):
-    """An envoy that has been answered is gone in a moment."""
-    time.sleep(0.2)
-    return supervisor.children()
-
-
 def test_the_build_goes_on_when_its_stations_are_killed(workspace, program):
     create = program("create", "-static")
     with paused_build(workspace, f"{create} before; {PAUSE}; {create} after; :") as supervisor:
-        wait_until_stored(workspace, 1)
-        stations = stations_of(supervisor)
-        for station in stations:
-            station.kill()
-        assert stations
-        assert not psutil.wait_procs(stations, timeout=30)[1]
+        (station,) = supervisor.children()
+        station.kill()
+        while station.is_running():
+            time.sleep(0.01)
     assert last_build(workspace).steps["total"] == 2
 
 
@@ -115,9 +107,8 @@ def test_an_envoy_that_runs_out_of_memory_does_no_harm_to_the_next(workspace, pr
     # The limit leaves room to read the long argument, but not to put it in a request as well.
     script = f"{create} first; {PAUSE}; {create} long $(printf %0120000d 1); {create} last $(printf %060000d 1); :"
     with paused_build(workspace, script) as supervisor:
-        wait_until_stored(workspace, 1)
-        for station in stations_of(supervisor):
-            station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
+        (station,) = supervisor.children()
+        station.rlimit(psutil.RLIMIT_AS, (station.memory_info().vms + (300 << 10), psutil.RLIM_INFINITY))
     assert last_build(workspace).steps["total"] == 2
 
 

@@ -301,3 +301,15 @@ def test_xtrace_inside_xtrace(workspace, backend, inner):
         assert not any("python" in path for path in entries("outer.json"))
         outputs = json.loads((workspace.root / "outer.json").read_text())["outputs"]
         assert [output["path"] for output in outputs] == ["${ROOT}/inner.json"]
+
+
+@pytest.mark.parametrize("subcommand", ["run", "build"])
+def test_leak_sanitizer_after_the_main_thread_has_ended(workspace, subcommand):
+    code = """
+        #include <pthread.h>
+        #include <unistd.h>
+        static pthread_t first, second;
+        static void *outlive(void *unused) { pthread_join(first, 0); usleep(50000); return 0; }
+        int main(void) { first = pthread_self(); pthread_create(&second, 0, outlive, 0); pthread_exit(0); }"""
+    workspace.run("gcc", "-fsanitize=address", "-pthread", workspace.write("threads.c", code), "-o", "threads")
+    workspace.xtrace(subcommand, "--", "./threads", timeout=30)

@@ -35,7 +35,7 @@ class Question(NamedTuple):
     has_backlog: bool = False
     """At the step's start: some earlier steps are postponed, and their files must stay as they are."""
     left: Mapping[str, Identity] | None = None
-    """If the step was postponed: by real path, what it left at each place that it changed."""
+    """If the step was postponed: by real path, what it left at each place that it changed or probed."""
 
 
 class Verdict(StrEnum):

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from stat import S_IFDIR, S_IFLNK, S_IFREG, S_ISLNK
 from typing import BinaryIO
@@ -72,8 +72,10 @@ class StepCache:
         trace, familiar = ground.read_trace(log, context.roots, question.started_ns)
         trace.descriptors = question.descriptors
         overheard = Overheard(trace)
-        run = record(trace, context, overheard.spool, familiar=familiar, is_postponed=question.left is not None)
-        run.obstacles = [*run.obstacles, *overheard.obstacles(run), *self._replaced_outputs(question, run)]
+        run = record(trace, context, overheard.spool, familiar=familiar)
+        run.obstacles = [*run.obstacles, *overheard.obstacles(run)]
+        if question.left is not None:
+            run.obstacles += self._swapped_places(question.left, run)
         stored = self._cache.store(context, run, question.ticket)
         if stored and stored.report.strong and trace.steps:
             self._keep_inner_steps(stored.report.strong, trace.steps)
@@ -94,15 +96,15 @@ class StepCache:
         summary = self._summary(question, hit.report, hit.pathset, hit.pins, (time.time_ns(), hit.duration_ns), traces)
         return Answer(Verdict.HIT, record=summary, stands_for_events=True, spool=hit.spool)
 
-    def _replaced_outputs(self, question: Question, run: Run) -> Iterator[Obstacle]:
+    def _swapped_places(self, left: Mapping[str, Identity], run: Run) -> Iterator[Obstacle]:
         """Since a postponed step ended. A change to a file shows in its ctime, but a swap of its folder does not."""
-        for path, _ in () if question.left is None else run.pathset.outputs:
+        noted = {self._build.roots.rooted(path): identity for path, identity in left.items()}
+        places = {entry.path: "input-changed" for entry in run.pathset.entries if entry.path in noted}
+        places |= {output.path: "output-changed" for output in run.pathset.outputs}
+        for path, reason in places.items():
             now = self._state(path)
-            identity = Identity(now.mode, now.device, now.inode) if now else Identity()
-            # A folder's time is replayed too, and moves when it gains or loses a member.
-            is_touched = now and now.ctime_ns > run.ended_ns
-            if is_touched or identity != (question.left or {}).get(self._build.roots.absolute(path)):
-                yield Obstacle("output-changed", f"{path} changed after the command ended")
+            if noted.get(path) != (Identity(now.mode, now.device, now.inode) if now else Identity()):
+                yield Obstacle(reason, f"{path} changed after the command ended")
 
     def _keep_inner_steps(self, strong: str, summaries: Sequence[str]) -> None:
         store = self._cache.backing_store

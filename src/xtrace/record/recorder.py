@@ -36,7 +36,6 @@ def record(
     same_inodes: bool = False,
     survey: Survey | None = None,
     familiar: Familiar | None = None,
-    is_postponed: bool = False,
 ) -> Run:
     """Call it, or take the survey, as soon as the command has ended: a change until then counts as one during the run.
 
@@ -55,7 +54,7 @@ def record(
         familiar.check_untouched(tree, notes)
 
     programs = Programs(trace.processes, context, tree, notes)
-    set_pins(tree, notes, programs, roots, trace.ended_ns if is_postponed else None)
+    set_pins(tree, notes, programs, roots, trace.ended_ns)
     for path in channels.jobserver_paths:
         tree.at(path).pins = 0
     is_ignored = matcher(context.action.ignore, context.cwd, roots)
