@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -308,3 +309,19 @@ def test_a_file_that_names_no_root_of_one_run_is_searched_again_for_another(proj
         assert project.execute(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=folder, env={"N": folder.name[0]}))
     assert not project.cache.lookup(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=three, env={"N": "t"}))
     assert project.cache.lookup(xtrace.Action(["wc", "-l", tmp_path / "names"], cwd=three, env={"N": "o"}))
+
+
+def has_fine_times(path):
+    """As on most file systems since Linux 6.13."""
+    return len({path.touch() or path.stat().st_mtime_ns for _ in range(20)}) == 20
+
+
+def test_outputs_that_were_written_in_turn_get_distinct_times(project, tmp_path):
+    names = ["folder", "file", "other", "last"]
+    action = project.sh("mkdir folder; sleep .02; echo >file; sleep .02; mkdir other; sleep .02; echo >last")
+    assert project.execute(action)
+    for _ in range(10):
+        subprocess.run(["rm", "-r", *names], cwd=project.root, check=True)
+        project.cache.lookup(action).restore()
+        times = [(project.root / name).stat().st_mtime_ns for name in names]
+        assert times == sorted(set(times) if has_fine_times(tmp_path / "probe") else times)

@@ -95,11 +95,13 @@ def _set_times(steps: Sequence[Step], inherited: dict[str, tuple[int, int]]) -> 
             os.utime(step.path, ns=times, follow_symlinks=False)
         elif step.output.kind != OutputKind.DELETED:
             fresh.append((step.output.turn, step.path))
-    for _, turn in groupby(sorted(fresh), key=lambda pair: pair[0]):
+    for number, (_, turn) in enumerate(groupby(sorted(fresh), key=lambda pair: pair[0])):
         first, *others = (path for _, path in turn)
-        # Since Linux 6.13, a file whose time has been looked at is next stamped from the fine clock.
-        os.lstat(first)
-        os.utime(first, follow_symlinks=False)
+        # Since Linux 6.13, a file whose time has been looked at is next stamped from the fine clock, unless the last
+        # time given out is new to it. So the first stamp may only catch up with the turn before.
+        for _ in range(2 if number else 1):
+            os.lstat(first)
+            os.utime(first, follow_symlinks=False)
         for path in others:
             os.utime(path, ns=_times(first), follow_symlinks=False)
 
