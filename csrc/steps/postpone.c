@@ -86,12 +86,14 @@ static bool take_listing(struct postponement *postponement, const char *folder) 
     return !stat(folder, &status) && nanoseconds(status.st_ctim) <= postponement->started_ns;
 }
 
-/* Its event does not say which file it found. */
-static void take_probe(struct postponement *postponement, const struct event *probe, const char *path) {
+/* Its event does not say which file it found. If it was stopped on the way, as by a folder's mode, nothing would show
+ * that the cause has gone since. */
+static bool take_probe(struct postponement *postponement, const struct event *probe, const char *path) {
     static char scratch[SCRATCH_SIZE];
     struct subject self = {.log = postponement->log, .pid = probe->pid, .scratch = scratch};
     struct place place = find_place(&self, (struct name){AT_FDCWD, path}, probe->flags & EVENT_NOFOLLOW);
     if (*place.real == '/') note_place(postponement, &place.state, place.real);
+    return !probe->error || place.state.mode;
 }
 
 static bool was_removed(const struct postponement *postponement, uint64_t file) {
@@ -110,9 +112,7 @@ static bool take_lookup(struct postponement *postponement, const struct event *l
     if (!is_probe && lookup->op != OP_LIST) return true;
     FREE_AT_END char *path = strndup(strings, lookup->length);
     if (!path) return false;
-    if (lookup->op == OP_LIST) return take_listing(postponement, path);
-    take_probe(postponement, lookup, path);
-    return true;
+    return lookup->op == OP_LIST ? take_listing(postponement, path) : take_probe(postponement, lookup, path);
 }
 
 bool postpone_step(struct log *log, const struct step *step, struct message *request) {

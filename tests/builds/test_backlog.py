@@ -153,6 +153,18 @@ def test_the_builds_own_changes_wait_for_what_was_probed_through_a_link(builder,
     assert outcomes(last_build(builder.workspace)) == ["miss"]
 
 
+def test_an_error_on_the_way_is_not_replayed_once_others_have_removed_its_cause(builder):
+    """A loop of links stands in for a folder that may not be entered, which root never meets."""
+    compiler_script(builder.workspace, "step", "cat loop 2>o/out || :")
+    builder.workspace.sh("ln -s loop loop")
+    script = beside_a_busy_step(f"./step >/dev/null 2>&1; {PAUSE}")
+    with paused_build(builder.workspace, script, preexec_fn=on_one_core):
+        builder.workspace.sh("rm loop")
+    builder.workspace.sh("rm o/out")
+    busy_build(builder, "./step >/dev/null 2>&1; :")
+    assert "No such file" in (builder.workspace.root / "o/out").read_text()
+
+
 def test_a_folder_stays_a_prerequisite_when_it_changes_after_make(builder):
     prepare_folders(builder.workspace, "make -rs")
     with postponed(builder, "./step"):
