@@ -17,6 +17,7 @@ from xtrace.trace.events import Process
 _TARGET_PREFIX = re.compile(r"^(llvm-|avr-|(\w+-)+(linux|gnu\w*|musl\w*|eabi\w*|elf|mingw32|android\w*)-)")
 _VERSION_SUFFIX = re.compile(r"(-\d+|\d+\.\d+)(\.\d+)*$")
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
+_BYTECODE = re.compile(r"(.*)/__pycache__/([^./]+)\.[^/]+\.pyc$")
 _TEXT_LIMIT = 128 << 20
 # The steps of a build read mostly the same files.
 _PATHS_REMEMBERED = 4096
@@ -202,9 +203,12 @@ class Program:
 
     @cached_property
     def _sources(self) -> list[str]:
-        return [
+        paths = [
             n.path for n in self._nodes_read if not (n.kernel or is_runtime_file(n) or _SYSTEM_HEADER.match(n.path))
         ]
+        if self.name.startswith("python"):  # In bytecode, a name runs into the letter that tags the next value.
+            paths += [f"{found[1]}/{found[2]}.py" for found in map(_BYTECODE.match, paths) if found]
+        return paths
 
     def _texts(self, rule: Rule) -> Iterator[bytes | None]:
         """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
