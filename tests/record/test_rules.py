@@ -392,6 +392,19 @@ def test_a_project_under_usr_is_no_part_of_the_system(folder):
     assert not programs._SYSTEM_HEADER.match(f"{folder}/include/a.h")
 
 
+def test_the_script_that_cmake_starts_with_needs_no_ending(box):
+    need("cmake")
+    box.sh(f"{SOURCES} mv time.cmake time.txt")
+    assert "f" in box.trace(["cmake", "-DV=1", "-P", "time.txt"]).stamped
+
+
+def test_node_finds_its_script_after_an_option_or_on_stdin(box):
+    need("node")
+    box.sh("echo 'Math.random()' >draws; echo 'require(`fs`).readFileSync(`draws`)' >reads")
+    assert box.trace(["node", "-r", "fs", "draws"]).reasons == {"random"}
+    assert "draws" in box.trace("node <reads").stamped
+
+
 def test_the_script_that_node_starts_with_needs_no_ending(box):
     need("node")
     box.sh("echo 'Math.random()' >draws; echo 'fs.readFileSync(`draws`)' | sed 's/fs/require(`fs`)/' >reads")

@@ -1,7 +1,8 @@
-"""Whether an interpreter takes its script from a descriptor, where no rule can search it for words."""
+"""Where an interpreter takes its script from. No rule can search one that comes through a descriptor."""
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 SHELLS = frozenset({"ash", "bash", "dash", "sh"})
@@ -16,20 +17,38 @@ class _Options(NamedTuple):
 
 _SHELL = _Options(re.compile(r"-\w*c\w*|--version|--help"), re.compile(r"-\w*s\w*"), re.compile(r"[-+]\w*[oO]"))
 _PERL = _Options(re.compile(r"(?s)-[^-CFIMVimx]*[eEhvV].*|--version|--help"), re.compile("-"), re.compile("-I"))
+_PYTHON = _Options(re.compile(r"(?s)-[^-WX]*[cmhV].*|--version|--help.*"), re.compile("-"), re.compile("-[WX]"))
+_NODE = _Options(
+    re.compile(r"(?s)-[ephv]+|--(eval|print|run|test|version|help)(=.*)?"),
+    re.compile("-"),
+    re.compile(r"-[rC]|--(require|import|(experimental-)?loader|conditions|env-file)"),
+)
+_INTERPRETERS = {
+    **dict.fromkeys(SHELLS, _SHELL),
+    **dict.fromkeys(("python", "python2", "python3"), _PYTHON),
+    **dict.fromkeys(("node", "nodejs"), _NODE),
+    "perl": _PERL,
+}
 
 
 def has_piped_script(name: str, arguments: Sequence[str]) -> bool:
-    options = _SHELL if name in SHELLS else _PERL if name == "perl" else None
-    if not options:
-        return False
+    return bool(_DESCRIPTOR.match(first_script(name, arguments)))
+
+
+def first_script(name: str, arguments: Sequence[str]) -> str:
+    """Empty if there is none, or the program is no known interpreter."""
+    if name == "cmake":
+        return next((path for flag, path in pairwise(arguments) if flag == "-P"), "")
+    if not (options := _INTERPRETERS.get(name)):
+        return ""
     words = iter(arguments)
     for word in words:
         if not word.startswith(("-", "+")):
-            return bool(_DESCRIPTOR.match(word))
+            return word
         if options.needs_no_script.fullmatch(word):
-            return False
+            return ""
         if options.asks_for_stdin.fullmatch(word):
-            return True
+            break
         if options.takes_a_value.fullmatch(word):
             next(words, None)
-    return True
+    return "/dev/stdin"

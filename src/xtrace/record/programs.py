@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from xtrace.record.context import Context
 from xtrace.record.notes import Look, Notes
-from xtrace.record.piped_scripts import has_piped_script
+from xtrace.record.piped_scripts import first_script, has_piped_script
 from xtrace.record.response_files import read_small_file, split_response_file
 from xtrace.record.rules import Rule, Trait, builtin_rules, parse_rules
 from xtrace.record.tree import Node, Tree
@@ -172,12 +172,18 @@ class Program:
             return False
         if rule.when_writes and not any(map(rule.when_writes.match, self._paths_written())):
             return False
-        if rule.when_mentions and not any(text and rule.when_mentions.search(text) for text in self._texts(rule)):
+        if rule.when_mentions and not self._may_mention(rule, rule.when_mentions):
             return False
         mentions = rule.unless_mentions
         if mentions and mentions.search(self._evidence.expandable_values):
             return False
         return not (mentions and any(text is None or mentions.search(text) for text in self._texts(rule)))
+
+    def _may_mention(self, rule: Rule, words: re.Pattern[bytes]) -> bool:
+        # A stamp too many costs a miss after a touch. Other traits would keep every piped script from the cache.
+        if Trait.USES_TIMES in rule.traits and has_piped_script(self.name, self.process.argv[1:]):
+            return True
+        return any(text and words.search(text) for text in self._texts(rule))
 
     @cached_property
     def _nodes_read(self) -> list[Node]:
@@ -216,14 +222,13 @@ class Program:
         if has_piped_script(self.name, self.process.argv[1:]):
             yield None
         for path in self._sources:
-            if rule.covers(path) or (path == self._node_script and not rule.excepts(path)):
+            if rule.covers(path) or (path == self._first_script and not rule.excepts(path)):
                 yield self._evidence.text_of(path)
 
     @cached_property
-    def _node_script(self) -> str:
-        """The rules know node's scripts from its data by their endings, but the one that it starts with needs none."""
-        words = self.process.argv[1:] if self.name in ("node", "nodejs") else ()
-        script = next((word for word in words if not word.startswith("-")), "")
+    def _first_script(self) -> str:
+        """The rules know scripts from data by their endings, but the one that a program starts with needs none."""
+        script = first_script(self.name, self.process.argv[1:])
         return script and os.path.normpath(os.path.join(self.process.cwd, script))
 
     def _response_file(self, path: str) -> list[str]:
