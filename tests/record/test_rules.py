@@ -100,6 +100,7 @@ ROWS = {
     "script-times": (is_stamped("f"), "python3 -SB time.py", "python3 -SBc open('f')"),
     "perl-times": (is_stamped("f"), "perl -e open(F,f);-M(F)", "perl -MPOSIX -e open(F,f)"),
     "pod-date": (is_stamped("f"), "pod2man f", "pod2text f"),
+    "perl-archives": (is_stamped("f"), "perl -MArchive::Tar -e Archive::Tar->new->add_files(f)", "perl -e open(F,f)"),
     "diff-header": (is_stamped("f"), "diff -u f g", "diff f g"),
     "dated-formats": (is_stamped("m.py"), "python3 -Sc __import__('m')", "python3 -SBc open('m.py')"),
     "copies-folder-times": (is_stamped("link"), "stat -c %Y link", "test -L link"),
