@@ -201,6 +201,7 @@ def test_checkouts_at_different_depths_have_one_pathset(box, command):
     [
         "clang++ -funique-internal-linkage-names",
         "clang++ -fpseudo-probe-for-profiling",
+        "clang++ -O2 -fcs-profile-generate",
         "clang++ -fsanitize=hwaddress",
         "clang++ --target=x86_64-pc-windows-msvc",
         "clang++ --driver-mode=cl",
