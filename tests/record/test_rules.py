@@ -332,6 +332,16 @@ def test_a_word_is_excused_only_inside_a_whole_phrase(box, script, reasons):
     assert box.trace(["bash", "-c", script]).reasons == reasons
 
 
+def test_a_function_that_bash_inherits_is_part_of_its_script(box):
+    def trace(body):
+        return box.trace(["bash", "-c", "step"], env={"BASH_FUNC_step%%": f"() {{ {body}; }}"})
+
+    box.sh("echo a >f")
+    assert "f" in trace("test -s f").stamped
+    assert trace("echo $RANDOM").reasons == {"random"}
+    assert not trace("test -f f").stamped
+
+
 def test_dotdot_within_a_root_is_no_way_to_learn_it(box):
     box.sh("mkdir d; touch f")
     assert not box.trace(["cat", "../f"], cwd="d").located

@@ -65,6 +65,10 @@ class _Evidence:
         """make expands the text of a variable, and a shell may be told to."""
         return os.fsencode("\0".join(value for value in self._env.values() if "$" in value))
 
+    @cached_property
+    def exported_functions(self) -> bytes:
+        return os.fsencode("\0".join(value for name, value in self._env.items() if name.startswith("BASH_FUNC_")))
+
     def is_in_workspace(self, path: str) -> bool:
         return path.startswith(f"{self._roots.workspace}/") and not _SYSTEM.match(path)
 
@@ -219,6 +223,8 @@ class Program:
     def _texts(self, rule: Rule) -> Iterator[bytes | None]:
         """The arguments, and the scripts and sources that it read. None stands for one that cannot be read again."""
         yield os.fsencode("\0".join(self.process.argv[1:]))
+        if self.name == "bash":
+            yield self._evidence.exported_functions
         if has_piped_script(self.name, self.process.argv[1:]):
             yield None
         for path in self._sources:
