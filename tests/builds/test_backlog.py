@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 from building import PAUSE, Builder, compiler_script, last_build, paused_build, stored_count, wait_until_stored
+from support import need
 
 STEP = "cat in/text linked >o/out; test -e in/absent || test -e nowhere/absent; ls listed >>o/out; rm o/old"
 SETUP = """
@@ -53,13 +54,6 @@ def busy_build(builder, line, **others):
 def outcomes(built, program="./step"):
     steps = [step for step in built.record().steps if step.program == program]
     return [step.reason.split(":")[0] if step.outcome == "uncacheable" else step.outcome for step in steps]
-
-
-def prepare_folders(workspace, step):
-    """To make, `listed` is a prerequisite that it does not list."""
-    compiler_script(workspace, "step", step)
-    workspace.write("Makefile", "stamp: listed\n\t@echo newer\n")
-    workspace.sh(f"{SETUP} rm -rf new; touch -d @1000 listed; touch -d @2000 stamp Makefile step")
 
 
 def assert_step_hits_rightly(builder):
@@ -138,7 +132,7 @@ def test_a_change_by_others_keeps_the_step_out(builder, change, reason):
     ],
 )
 def test_a_probed_place_that_others_change_keeps_the_step_out(builder, step, change):
-    prepare_folders(builder.workspace, step)
+    compiler_script(builder.workspace, "step", step)
     builder.workspace.sh("touch o/out; ln -s one o/link; ln -s two other/link")
     with postponed(builder, "./step"):
         builder.workspace.sh(change)
@@ -147,7 +141,7 @@ def test_a_probed_place_that_others_change_keeps_the_step_out(builder, step, cha
 
 @pytest.mark.parametrize(("step", "change"), [("test -r linked", "rm real/far"), ("test -r twin", "touch in/text")])
 def test_the_builds_own_changes_wait_for_what_was_probed_through_a_link(builder, step, change):
-    prepare_folders(builder.workspace, step)
+    compiler_script(builder.workspace, "step", step)
     with postponed(builder, "./step", change):
         pass
     assert outcomes(last_build(builder.workspace)) == ["miss"]
@@ -165,11 +159,19 @@ def test_an_error_on_the_way_is_not_replayed_once_others_have_removed_its_cause(
     assert "No such file" in (builder.workspace.root / "o/out").read_text()
 
 
-def test_a_folder_stays_a_prerequisite_when_it_changes_after_make(builder):
-    prepare_folders(builder.workspace, "make -rs")
-    with postponed(builder, "./step"):
-        builder.workspace.sh("touch listed/member")
-    assert busy_build(builder, "./step; :").stdout == "newer\n"
+def test_a_step_is_kept_out_when_the_build_makes_what_its_dangling_link_names(builder):
+    compiler_script(builder.workspace, "step", "test -e dangling || echo absent")
+    builder.workspace.sh("ln -s o/new dangling")
+    assert outcomes(busy_build(builder, "./step; touch o/new")) == ["input-changed"]
+
+
+def test_a_precompiled_header_is_stored_though_its_include_folder_gains_a_member(builder):
+    need("clang")
+    builder.workspace.write("a.h", "#include <text.h>\n")
+    builder.workspace.write("in/text.h", "int a;\n")
+    with postponed(builder, "clang -Iin -x c-header a.h -o o/a.pch", "touch in/generated"):
+        pass
+    assert stored_count(builder.workspace) == 1
 
 
 def test_a_write_through_an_open_descriptor_keeps_the_step_out(builder):

@@ -17,7 +17,7 @@ CHEAP = frozenset(
 )
 # A build runs these for the time that they take or for their effect on other processes, which a hit would not have.
 WAITING = frozenset({"flock", "kill", "sleep", "sync", "timeout", "usleep"})
-# What these start is given temporary files, whose names never recur. Only these steps are postponed.
+# What these start is given temporary files, whose names never recur. Only these steps and go's are postponed.
 DRIVERS = frozenset({"c++", "cc", "clang", "clang++", "cpp", "g++", "gcc", "gfortran", "rustc"})
 DRIVEN = frozenset({"cc1", "cc1plus", "collect2", "f951", "lto-wrapper", "lto1"})
 # In the middle of a pipeline these read their stdin, and so could not be stored.

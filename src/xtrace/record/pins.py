@@ -10,7 +10,7 @@ from xtrace.record.rules import Trait
 from xtrace.record.tree import Change, Node, Tree
 
 
-def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots, ended_ns: int) -> None:
+def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots) -> None:
     """Fill in each node's `pins`."""
     root_nodes = [tree.at(folder) for _, folder in roots.deepest_first]
     down_to_roots = {node for root in root_nodes for node in (root, *root.ancestors())}
@@ -28,7 +28,7 @@ def set_pins(tree: Tree, notes: Notes, programs: Programs, roots: Roots, ended_n
             node.pins |= looks
             if node.found and (uses_times or looks & Look.STAT) and not node.kernel:
                 node.pins |= Look.STAMP if _depends_on_stamp(node, looks, process, program, notes) else 0
-                node.pins |= Look.STAMP if _is_dated_folder(node, looks, program, tree, roots, ended_ns) else 0
+                node.pins |= Look.STAMP if _is_dated_folder(node, looks, program, tree, roots) else 0
         if uses_times and process in notes.redirected:
             _stamp_redirected(notes.redirected[process], program, notes)
     _pin_machine(tree, notes, programs)
@@ -58,16 +58,10 @@ def _is_old_output(node: Node, change: Change, looks: int, program: Program, pro
     return False
 
 
-def _is_dated_folder(node: Node, looks: int, program: Program, tree: Tree, roots: Roots, ended_ns: int) -> bool:
+def _is_dated_folder(node: Node, looks: int, program: Program, tree: Tree, roots: Roots) -> bool:
     """As a prerequisite in make is. A folder that is listed, or that gains members, is more likely a mere place."""
     before = node.before if looks == Look.STAT | Look.PROBE and S_ISDIR(node.found_mode) else None
-    if not before or not program.has(Trait.USES_TIMES) or node.change:
-        return False
-    if before.ctime_ns > ended_ns:  # Its time no longer tells of the run.
-        is_changed = any(member.change for member in node.members or ())
-    else:
-        is_changed = tree.is_recent(before.ctime_ns)
-    if is_changed:
+    if not before or not program.has(Trait.USES_TIMES) or node.change or tree.is_recent(before.ctime_ns):
         return False
     return "}/" in roots.rooted(node.path) and not f"{program.process.cwd}/".startswith(f"{node.path}/")
 

@@ -54,7 +54,7 @@ def record(
         familiar.check_untouched(tree, notes)
 
     programs = Programs(trace.processes, context, tree, notes)
-    set_pins(tree, notes, programs, roots, trace.ended_ns)
+    set_pins(tree, notes, programs, roots)
     for path in channels.jobserver_paths:
         tree.at(path).pins = 0
     is_ignored = matcher(context.action.ignore, context.cwd, roots)
