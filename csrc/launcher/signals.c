@@ -16,13 +16,6 @@ static volatile sig_atomic_t interrupted;
 static bool command_is_wrapper;
 static sigset_t ignored;
 
-static sigset_t only(int signal) {
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, signal);
-    return set;
-}
-
 void block_signals(struct inherited_signals *saved) {
     sigset_t all;
     sigfillset(&all);
@@ -49,7 +42,7 @@ static void forward(int relay_signal, siginfo_t *info, void *context) {
     (void)relay_signal, (void)context;
     if (info->si_code != SI_QUEUE) return;
     int error = errno, signal = info->si_value.sival_int;
-    sigset_t set = only(signal);
+    sigset_t set = only_signal(signal);
     bool sent_to_group = sigtimedwait(&set, NULL, &(struct timespec){0}) == signal || was_overtaken(signal);
     /* Had the command been started in our place, it would lead this group, and making its own would change nothing. */
     bool left_our_group = getpgid(the_command) == the_command && getpgrp() == getppid();
@@ -68,7 +61,7 @@ void witness_signals(pid_t command, bool is_wrapper) {
     for (int signal = 1; signal < SIGRTMIN; signal++)
         if (sigismember(&pending, signal)) kill(command, signal);
     sigaction(RELAY_SIGNAL, &(struct sigaction){.sa_sigaction = forward, .sa_flags = SA_SIGINFO | SA_RESTART}, NULL);
-    sigset_t set = only(RELAY_SIGNAL);
+    sigset_t set = only_signal(RELAY_SIGNAL);
     sigprocmask(SIG_UNBLOCK, &set, NULL);
 }
 
@@ -99,7 +92,7 @@ void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask) {
         if (!sigaction(signal, &action, &old) && old.sa_handler == SIG_IGN) sigaddset(&ignored, signal);
     *waiting_mask = (sigset_t){0};
     /* With SIGTTOU blocked, passing on output cannot stop us behind the command's back. */
-    sigset_t held = only(SIGCHLD);
+    sigset_t held = only_signal(SIGCHLD);
     sigaddset(&held, SIGWINCH);
     sigaddset(&held, SIGTTOU);
     sigprocmask(SIG_SETMASK, &held, NULL);
@@ -114,7 +107,7 @@ bool stop_relaying(const struct inherited_signals *saved) {
 
 static void take_default_action(int signal) {
     struct sigaction action;
-    sigset_t set = only(signal), mask;
+    sigset_t set = only_signal(signal), mask;
     bool changed = !sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, &action);
     sigprocmask(SIG_UNBLOCK, &set, &mask);
     kill(getpid(), signal);

@@ -30,7 +30,8 @@ static inline bool is_claimed(const struct log *log, uint64_t key) {
 }
 
 static inline void claim(struct log *log, uint64_t key) {
-    for (int turn = 0; turn < BITS_PER_CLAIM && !is_claimed(log, key); turn++) {
+    if (is_claimed(log, key)) return;
+    for (int turn = 0; turn < BITS_PER_CLAIM; turn++) {
         size_t bit = claim_bit(key, turn);
         __atomic_fetch_or(&claims_of(log)[bit / 8], 1 << bit % 8, __ATOMIC_RELAXED);
     }

@@ -31,12 +31,8 @@ static void enter_call_again(struct supervisor *supervisor, struct task *task) {
     on_stop(supervisor, task, PTRACE_EVENT_SECCOMP << 16);
 }
 
-/* A mount can hide any file. An inner launcher reads the log by itself, so its steps must be whole when they end. */
-static bool waits_for_backlog(struct supervisor *supervisor, struct task *task) {
-    if (!supervisor->steps) return false;
-    if (is_nesting_query(&task->call)) supervisor->steps->close_backlog();
-    else if (task->call.row->decoder != DECODE_NEW_VIEW && !task->call.must_wait) return false;
-    return supervisor->steps->await_backlog(task, enter_call_again);
+static bool hold_for_backlog(struct supervisor *supervisor, struct task *task) {
+    return supervisor->steps && supervisor->steps->await_backlog(task, enter_call_again);
 }
 
 /* False if the task must stay stopped. */
@@ -61,7 +57,10 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     memcpy(call->arguments, info.seccomp.args, sizeof call->arguments);
     if (!call->row) return true;
     if (call->row->decoder == DECODE_DEBUG) return on_debug_call(supervisor, task);
-    if (waits_for_backlog(supervisor, task)) return false;
+    /* A mount can hide any file. An inner launcher reads the log itself, so its steps must be whole as they end. */
+    if (is_nesting_query(call) && supervisor->steps) supervisor->steps->close_backlog();
+    if ((is_nesting_query(call) || call->row->decoder == DECODE_NEW_VIEW) && hold_for_backlog(supervisor, task))
+        return false;
     if (call->row->number == SYS_clone) keep_child_traced(task);
     if (call->row->number == SYS_kill) note_kill(supervisor, task);
     if (call_confines(call)) {
@@ -70,12 +69,9 @@ static bool on_call(struct supervisor *supervisor, struct task *task) {
     }
     if (log_has(supervisor->log, LOG_CLOSED)) return true;
 
-    if (is_nesting_query(call)) {
-        answer_nesting_query(supervisor, task);
-        return true;
-    }
-    task->in_call = capture_enter(&subject, call) && !call->must_wait;
-    return !waits_for_backlog(supervisor, task);
+    if (is_nesting_query(call)) answer_nesting_query(supervisor, task);
+    else task->in_call = capture_enter(&subject, call) && !call->must_wait;
+    return !(call->must_wait && hold_for_backlog(supervisor, task));
 }
 
 static void on_return(struct supervisor *supervisor, struct task *task) {

@@ -34,9 +34,7 @@ static bool handle_next_in_time(struct supervisor *supervisor) {
     int64_t wait_ns = supervisor->steps ? supervisor->steps->tend_backlog(supervisor) : 0;
     if (!wait_ns) return handle_next(supervisor, 0);
     if (handle_next(supervisor, WNOHANG)) return true;
-    sigset_t child_signal;
-    sigemptyset(&child_signal);
-    sigaddset(&child_signal, SIGCHLD);
+    sigset_t child_signal = only_signal(SIGCHLD);
     sigtimedwait(&child_signal, NULL, &(struct timespec){wait_ns / NS_PER_SECOND, wait_ns % NS_PER_SECOND});
     return true;
 }

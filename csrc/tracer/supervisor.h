@@ -33,6 +33,13 @@ struct supervisor {
     pid_t root;      /* 0 once it has ended */
 };
 
+static inline sigset_t only_signal(int signal) {
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, signal);
+    return set;
+}
+
 /* Whether a run that gets this signal from outside may have been cut short. */
 static inline bool signal_interrupts(int signal) {
     return signal != SIGCHLD && signal != SIGWINCH && signal != SIGURG && signal != SIGCONT && signal != SIGSTOP &&

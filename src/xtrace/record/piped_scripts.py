@@ -31,8 +31,8 @@ _INTERPRETERS = {
 }
 
 
-def has_piped_script(name: str, arguments: Sequence[str]) -> bool:
-    return bool(_DESCRIPTOR.match(first_script(name, arguments)))
+def is_piped(script: str) -> bool:
+    return bool(_DESCRIPTOR.match(script))
 
 
 def first_script(name: str, arguments: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from xtrace.record.context import Context
 from xtrace.record.notes import Look, Notes
-from xtrace.record.piped_scripts import first_script, has_piped_script
+from xtrace.record.piped_scripts import first_script, is_piped
 from xtrace.record.response_files import read_small_file, split_response_file
 from xtrace.record.rules import Rule, Trait, builtin_rules, parse_rules
 from xtrace.record.tree import Node, Tree
@@ -185,7 +185,7 @@ class Program:
 
     def _may_mention(self, rule: Rule, words: re.Pattern[bytes]) -> bool:
         # A stamp too many costs a miss after a touch. Other traits would keep every piped script from the cache.
-        if Trait.USES_TIMES in rule.traits and has_piped_script(self.name, self.process.argv[1:]):
+        if Trait.USES_TIMES in rule.traits and is_piped(self._script_argument):
             return True
         return any(text and words.search(text) for text in self._texts(rule))
 
@@ -225,16 +225,20 @@ class Program:
         yield os.fsencode("\0".join(self.process.argv[1:]))
         if self.name == "bash":
             yield self._evidence.exported_functions
-        if has_piped_script(self.name, self.process.argv[1:]):
+        if is_piped(self._script_argument):
             yield None
         for path in self._sources:
             if rule.covers(path) or (path == self._first_script and not rule.excepts(path)):
                 yield self._evidence.text_of(path)
 
     @cached_property
+    def _script_argument(self) -> str:
+        return first_script(self.name, self.process.argv[1:])
+
+    @cached_property
     def _first_script(self) -> str:
         """The rules know scripts from data by their endings, but the one that a program starts with needs none."""
-        script = first_script(self.name, self.process.argv[1:])
+        script = self._script_argument
         return script and os.path.normpath(os.path.join(self.process.cwd, script))
 
     def _response_file(self, path: str) -> list[str]:
