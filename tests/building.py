@@ -4,13 +4,12 @@ import json
 import os
 import shutil
 import subprocess
-import time
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import count
 
 import psutil
-from support import BIN
+from support import BIN, wait_until
 
 from xtrace.build import archive
 from xtrace.build.record import BuildRecord
@@ -18,6 +17,7 @@ from xtrace.store import upkeep
 from xtrace.store.local import LocalStore
 
 PAUSE = "echo >../reached; read line <../resume"
+CORES = sorted(os.sched_getaffinity(0))
 
 
 def tree_of(root):
@@ -99,8 +99,6 @@ def paused_build(workspace, script, options=(), returncode=0, **others):
         finally:
             os.write(held, b"\n")
     os.close(held)
-    reached.unlink()
-    resume.unlink()
     assert build.returncode == returncode
 
 
@@ -115,10 +113,7 @@ def stored_count(workspace):
 
 
 def wait_until_stored(workspace, wanted, seconds=30):
-    deadline = time.monotonic() + seconds
-    while stored_count(workspace) < wanted:
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    wait_until(lambda: stored_count(workspace) >= wanted, seconds)
 
 
 def compiler_script(workspace, name, body):
@@ -127,3 +122,7 @@ def compiler_script(workspace, name, body):
     if not compiler.exists():
         shutil.copy("/bin/sh", compiler)
     workspace.write(name, f"#!{compiler}\n{body}\n", 0o755)
+
+
+def on_cores(count):
+    return lambda: os.sched_setaffinity(0, CORES[:count])

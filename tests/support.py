@@ -1,12 +1,15 @@
 """What tests in every folder share."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import pytest
 
 BIN = Path(os.environ.get("CHECKED_BIN") or Path(sys.executable).parent)
@@ -19,6 +22,14 @@ def need(*tools):
     for tool in tools:
         if not (shutil.which(tool) or os.path.exists(tool)):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+
+
+def wait_until(condition, seconds):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it did not come to pass"
+        time.sleep(0.01)
+    return found
 
 
 @dataclass
@@ -47,3 +58,8 @@ class Workspace:
 
     def xtrace(self, *arguments, **options):
         return self.run(BIN / "xtrace", *arguments, **options)
+
+    def server_processes(self):
+        """The pool and the workers that serve this workspace's store."""
+        pool = psutil.Process(int(re.search(r"pid (\d+)", self.xtrace("server", "status").stdout)[1]))
+        return [pool, *pool.children()]

@@ -1,13 +1,20 @@
 """Steps that are stored after the build has gone on."""
 
 import os
-import re
 import signal
 from contextlib import contextmanager
 
-import psutil
 import pytest
-from building import PAUSE, Builder, compiler_script, last_build, paused_build, stored_count, wait_until_stored
+from building import (
+    PAUSE,
+    Builder,
+    compiler_script,
+    last_build,
+    on_cores,
+    paused_build,
+    stored_count,
+    wait_until_stored,
+)
 from support import need
 
 STEP = "cat in/text linked >o/out; test -e in/absent || test -e nowhere/absent; ls listed >>o/out; rm o/old"
@@ -15,10 +22,6 @@ SETUP = """
     rm -rf in o other listed nowhere linked twin real; mkdir in o other listed real
     echo text >in/text; echo far >real/far; ln -s real/far linked; ln in/text twin; echo old >o/old; echo x >other/out
 """
-
-
-def on_one_core():
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 
 
 def beside_a_busy_step(line):
@@ -42,13 +45,13 @@ def postponed(builder, before, after=":", **others):
     """Pauses between two lines, while the steps of the first are not stored yet."""
     workspace, stored = builder.workspace, stored_count(builder.workspace)
     script = beside_a_busy_step(f"{before}; {PAUSE}; {after}")
-    with paused_build(workspace, script, preexec_fn=on_one_core, **others) as supervisor:
+    with paused_build(workspace, script, preexec_fn=on_cores(1), **others) as supervisor:
         assert stored_count(workspace) == stored
         yield supervisor
 
 
 def busy_build(builder, line, **others):
-    return builder.build("sh", "-c", beside_a_busy_step(line), preexec_fn=on_one_core, **others)
+    return builder.build("sh", "-c", beside_a_busy_step(line), preexec_fn=on_cores(1), **others)
 
 
 def outcomes(built, program="./step"):
@@ -152,7 +155,7 @@ def test_an_error_on_the_way_is_not_replayed_once_others_have_removed_its_cause(
     compiler_script(builder.workspace, "step", "cat loop 2>o/out || :")
     builder.workspace.sh("ln -s loop loop")
     script = beside_a_busy_step(f"./step >/dev/null 2>&1; {PAUSE}")
-    with paused_build(builder.workspace, script, preexec_fn=on_one_core):
+    with paused_build(builder.workspace, script, preexec_fn=on_cores(1)):
         builder.workspace.sh("rm loop")
     builder.workspace.sh("rm o/out")
     busy_build(builder, "./step >/dev/null 2>&1; :")
@@ -226,7 +229,7 @@ def test_more_steps_than_the_backlog_holds(builder):
 
 def test_a_build_that_keeps_changing_its_steps_files_postpones_no_more(builder):
     loop = "for n in $(seq 12); do ./copy in/text o/$n; rm o/$n; done"
-    with paused_build(builder.workspace, beside_a_busy_step(f"{loop}; ./step; {PAUSE}"), preexec_fn=on_one_core):
+    with paused_build(builder.workspace, beside_a_busy_step(f"{loop}; ./step; {PAUSE}"), preexec_fn=on_cores(1)):
         assert stored_count(builder.workspace) == 13
 
 
@@ -244,7 +247,7 @@ def test_a_build_that_keeps_changing_its_steps_files_postpones_no_more(builder):
 )
 def test_steps_that_are_stored_at_once(builder, body):
     compiler_script(builder.workspace, "step", body)
-    with paused_build(builder.workspace, beside_a_busy_step(f"./step; {PAUSE}"), preexec_fn=on_one_core):
+    with paused_build(builder.workspace, beside_a_busy_step(f"./step; {PAUSE}"), preexec_fn=on_cores(1)):
         assert stored_count(builder.workspace) == 1
 
 
@@ -252,13 +255,13 @@ def test_only_a_compilers_step_is_postponed(builder):
     builder.workspace.write("a.c", "int a;\n")
     builder.workspace.write("generate", "#!/bin/sh\necho >o/out\n", 0o755)
     line = f"./generate; gcc -MD -c a.c -o o/a.o; {PAUSE}"
-    with paused_build(builder.workspace, beside_a_busy_step(line), preexec_fn=on_one_core):
+    with paused_build(builder.workspace, beside_a_busy_step(line), preexec_fn=on_cores(1)):
         assert stored_count(builder.workspace) == 1
     assert stored_count(builder.workspace) == 2
 
 
 def test_an_idle_core_stores_the_backlog(builder):
-    with paused_build(builder.workspace, f"./step; {PAUSE}", preexec_fn=on_one_core):
+    with paused_build(builder.workspace, f"./step; {PAUSE}", preexec_fn=on_cores(1)):
         wait_until_stored(builder.workspace, 1, seconds=8)
 
 
@@ -283,9 +286,8 @@ def test_a_failed_build_stores_its_backlog(builder):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_the_server_fails_with_steps_postponed(builder, number):
     workspace = builder.workspace
-    server = psutil.Process(int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1]))
     with postponed(builder, "./copy in/text o/1.t; ./copy o/1.t o/2.t; ./copy o/2.t o/3.t", "mv o/3.t o/d"):
-        processes = [server, *server.children()]
+        processes = workspace.server_processes()
         for process in processes:
             process.send_signal(number)
     workspace.sh(f"kill -KILL {' '.join(str(process.pid) for process in processes)} || true")

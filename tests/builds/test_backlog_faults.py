@@ -1,7 +1,6 @@
 """Postponed steps, when processes die, resources run short or the server is slow."""
 
 import os
-import re
 import resource
 import signal
 import threading
@@ -10,9 +9,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
-from building import PAUSE, Builder, compiler_script, last_build, paused_build, stored_count
-
-CORES = sorted(os.sched_getaffinity(0))
+from building import CORES, PAUSE, Builder, compiler_script, last_build, on_cores, paused_build, stored_count
+from support import wait_until
 
 
 @pytest.fixture
@@ -34,10 +32,6 @@ def release(count, fifo="../free"):
     return "printf '" + r"\n" * count + f"' >{fifo}"
 
 
-def on_cores(count):
-    return lambda: os.sched_setaffinity(0, CORES[:count])
-
-
 @contextmanager
 def postponed(workspace, before, after=":", cores=1):
     """Pauses between two lines, with no core idle to store the steps of the first."""
@@ -49,18 +43,6 @@ def postponed(workspace, before, after=":", cores=1):
 
 def outcomes(workspace, program="./make"):
     return [step.outcome for step in last_build(workspace).record().steps if step.program == program]
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
-def server_of(workspace):
-    server = psutil.Process(int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1]))
-    return [server, *server.children()]
 
 
 def send(processes, number):
@@ -93,7 +75,7 @@ def test_a_step_is_stored_though_its_station_could_not_send_an_envoy(workspace):
 
 
 def test_a_step_that_the_server_did_not_take_goes_to_the_next(workspace):
-    server = server_of(workspace)
+    server = workspace.server_processes()
     try:
         with postponed(workspace, "./make out", "echo >out"):
             send(server, signal.SIGSTOP)
@@ -116,7 +98,7 @@ def test_the_backlog_leaves_the_spare_descriptors(workspace):
 
 
 def test_waiting_for_the_backlog_does_not_make_a_survivor(workspace):
-    server = server_of(workspace)
+    server = workspace.server_processes()
     script = f"sleep 0; {holding(1)}; ./make out; {PAUSE}; {release(1)}; wait; echo >out & sleep 0.3"
     with paused_build(workspace, script, preexec_fn=on_cores(1)):
         send(server, signal.SIGSTOP)
@@ -126,18 +108,18 @@ def test_waiting_for_the_backlog_does_not_make_a_survivor(workspace):
 
 def test_a_step_that_is_killed_as_its_wait_ends_is_in_the_record(workspace):
     workspace.write("waiter", "#!/bin/sh\nexec 3<>../early; echo $$ >../ready; read line <&3; echo >out\n", 0o755)
-    server = server_of(workspace)
+    server = workspace.server_processes()
     with postponed(workspace, "./make out; ./waiter & read pid <>../ready; echo $pid >../pid") as supervisor:
         waiter, stations = psutil.Process(int((workspace.root.parent / "pid").read_text())), supervisor.children()
         try:
             send(server, signal.SIGSTOP)
             workspace.sh(release(1, "../early"))
-            wait_for(lambda: supervisor.children() != stations)
+            wait_until(lambda: supervisor.children() != stations, seconds=30)
             (envoy,) = set(supervisor.children()) - set(stations)
             # The supervisor is to find the envoy's end and the waiter's exit at once.
             supervisor.suspend()
             send(server, signal.SIGCONT)
-            wait_for(lambda: envoy.status() == psutil.STATUS_ZOMBIE)
+            wait_until(lambda: envoy.status() == psutil.STATUS_ZOMBIE, seconds=30)
             waiter.kill()
             time.sleep(0.2)
         finally:

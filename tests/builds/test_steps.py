@@ -3,11 +3,9 @@
 import json
 import os
 import pty
-import re
 import shutil
 import subprocess
 
-import psutil
 import pytest
 from building import Builder, tree_of
 from support import need
@@ -312,8 +310,7 @@ def test_without_ptrace_the_build_is_one_command(project):
 def test_the_server_fails_in_the_middle(project, signal):
     workspace = project.workspace
     project.build("make", "f.o")
-    server = psutil.Process(int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1]))
-    pids = " ".join(str(process.pid) for process in [server, *server.children()])
+    pids = " ".join(str(process.pid) for process in workspace.server_processes())
     try:
         project.build("sh", "-c", f"kill -{signal} {pids}; make")
     finally:

@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import re
 import shutil
 import signal
 import subprocess
@@ -80,12 +79,6 @@ def meanwhile(disturb):
             disturbing.result()
 
 
-def own_server(workspace):
-    """The pool and the workers that serve this test's store."""
-    pid = int(re.search(r"pid (\d+)", workspace.xtrace("server", "status").stdout)[1])
-    return [psutil.Process(pid), *psutil.Process(pid).children()]
-
-
 def test_32_clients_at_once(workspace):
     def work(number):
         client = Client(workspace, number)
@@ -125,7 +118,7 @@ def test_the_server_killed_at_random_points(workspace):
     chance, client = random.Random(2), Client(workspace, 0, 300_000)
     for turn in range(10):
         client.run(-1)
-        window, server = duration_of(client, turn // 2 - 100), own_server(workspace)
+        window, server = duration_of(client, turn // 2 - 100), workspace.server_processes()
         process = client.start(turn // 2)
         time.sleep(chance.uniform(0, window))
         for member in server:

@@ -3,11 +3,12 @@
 import json
 import shutil
 import subprocess
-import time
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
+import support
 import zstandard
 from building import tree_of
 from support import BIN, PROJECT, need
@@ -24,14 +25,7 @@ from xtrace.store.local import LocalStore
 
 MAKE = "make -s"
 PATIENCE_S = 60
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "it did not come to pass"
-        time.sleep(0.01)
-    return found
+wait_until = partial(support.wait_until, seconds=PATIENCE_S)
 
 
 class Held:

@@ -4,20 +4,12 @@ import json
 import os
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
-from support import BIN
+from support import BIN, wait_until
 
 from xtrace.sandbox.scratch import remove_tree
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def stages(workspace):
@@ -94,13 +86,13 @@ def test_a_signal_ends_it_all_and_the_next_run_cleans_up(workspace, sandboxed, n
         process.send_signal(number)
         assert (process.wait(), process.stdout.read()) == (-number, b"")
     sandboxed("true")
-    eventually(lambda: not stages(workspace))
+    wait_until(lambda: not stages(workspace), seconds=20)
 
 
 def test_cleaning_up_spares_a_sandbox_in_use(workspace, sandboxed):
     with start(workspace, "echo ready; cat >out") as process:
         sandboxed("true")
-        eventually(lambda: len(stages(workspace)) == 1)
+        wait_until(lambda: len(stages(workspace)) == 1, seconds=20)
         workspace.xtrace("server", "stop")
         process.communicate(b"text")
     assert (process.returncode, (workspace.root / "out").read_text()) == (0, "text")

@@ -5,10 +5,10 @@ import os
 import re
 import signal
 import sys
-import time
 
 import psutil
 import pytest
+from support import wait_until
 
 
 def server_of(workspace):
@@ -79,10 +79,7 @@ def test_being_killed_fails_no_command(workspace, victims):
     for process in {"parent": [server], "workers": workers, "all": [server, *workers]}[victims]:
         process.kill()
     check_a_run_is_recorded_once(workspace)
-    deadline = time.monotonic() + 20
-    while not all(map(has_ended, workers)):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+    wait_until(lambda: all(map(has_ended, workers)), seconds=20)
 
 
 def test_being_killed_while_the_command_runs(workspace):

@@ -8,6 +8,7 @@ import time
 import psutil
 import pytest
 from building import PAUSE, Builder, last_build, paused_build
+from support import wait_until
 
 
 def test_a_hit_with_very_many_arguments(workspace):
@@ -127,7 +128,4 @@ def test_a_burst_of_steps_leaves_few_processes_behind(workspace, program):
     few = len(os.sched_getaffinity(0)) + 2
     script = f"for n in $(seq {few + 60}); do {program('create', '-static')} $n & done; wait; {PAUSE}"
     with paused_build(workspace, script) as supervisor:
-        deadline = time.monotonic() + 5
-        while len(supervisor.children()) > few and time.monotonic() < deadline:
-            time.sleep(0.01)
-        assert len(supervisor.children()) <= few
+        wait_until(lambda: len(supervisor.children()) <= few, seconds=5)

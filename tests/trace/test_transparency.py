@@ -21,13 +21,6 @@ from xtrace.trace.events import Op
 LOOK_AROUND = "env | sort; umask; ulimit -a; ls /proc/self/fd; grep -E '^Sig(Blk|Ign)' /proc/self/status"
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
 @contextmanager
 def started(workspace, argv, **options):
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "process_group": 0} | options
