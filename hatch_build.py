@@ -11,6 +11,12 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
+# The programs are linked statically, so a wheel that is passed on must carry the C library's terms.
+GLIBC_TERMS = (
+    ("/usr/share/doc/libc6/copyright", "glibc/copyright"),
+    ("/usr/share/common-licenses/LGPL-2.1", "glibc/LGPL-2.1"),
+)
+
 
 class NativeBuild(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
@@ -33,6 +39,7 @@ class NativeBuild(BuildHookInterface[Any]):
         build_data["shared_scripts"].update({str(out / name): name for name in ("xtrace", "xtrace-cache")})
         if not editable:
             build_data["force_include"][str(out)] = "xtrace/_native"
+            build_data["extra_metadata"].update({path: name for path, name in GLIBC_TERMS if os.path.exists(path)})
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._scratch.cleanup()

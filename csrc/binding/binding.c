@@ -1,4 +1,3 @@
-#include <pthread.h>
 #include <signal.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -53,7 +52,8 @@ __attribute__((noinline)) static bool arrange_descriptors(const int *descriptors
 int xt_spawn(char **argv, char **environment, const char *cwd, int mask, const int *descriptors, int count) {
     sigset_t all, old;
     sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &old);
+    /* On Linux this acts on one thread, as pthread_sigmask does, which would tie the wheel to glibc 2.32. */
+    sigprocmask(SIG_SETMASK, &all, &old);
     volatile int error = 0;
     pid_t pid = vfork();
     if (pid == 0) {
@@ -65,6 +65,6 @@ int xt_spawn(char **argv, char **environment, const char *cwd, int mask, const i
     }
     if (pid < 0) error = errno;
     else if (error) waitpid(pid, NULL, 0);
-    pthread_sigmask(SIG_SETMASK, &old, NULL);
+    sigprocmask(SIG_SETMASK, &old, NULL);
     return error ? -error : pid;
 }

@@ -7,34 +7,17 @@ build of the C code that were made for that host.
 import argparse
 import hashlib
 import os
-import shlex
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
-PROJECT = Path(__file__).parents[2]
-CACHE = PROJECT / ".cache/hosts"
+from hosts.roots import AS_NOBODY, CACHE, PROJECT, make_root
+from hosts.selection import selection
+
 ROOT = CACHE / "debian13"
 HOSTS = ("glibc", "musl", "gvisor", "docker")
 DEBIAN_PACKAGES = "build-essential,busybox-static,musl-tools,procps,python3-dev,python3-venv,runsc,strace,tzdata"
 PYTHON_VERSION = "3.13"
-AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
-
-
-def make_root():
-    if ROOT.exists():
-        return
-    query = ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian"]
-    mirrors = subprocess.run(query, capture_output=True, text=True, check=True).stdout.split()
-    if not mirrors:
-        sys.exit("apt knows no Debian mirror here; run `apt-get update`")
-    CACHE.mkdir(parents=True, exist_ok=True)
-    as_root, draft = ["sudo"] * (os.geteuid() != 0), f"{ROOT}.new"
-    subprocess.run([*as_root, "rm", "-rf", "--one-file-system", draft], check=True)
-    options = ["--variant=apt", "--dpkgopt=force-unsafe-io", f"--include={DEBIAN_PACKAGES}"]
-    subprocess.run([*as_root, "mmdebstrap", *options, "trixie", draft, mirrors[0]], check=True)
-    os.rename(draft, ROOT)
 
 
 def install_python_packages():
@@ -62,16 +45,6 @@ def enter(library, packages, *, writable):
     return [*argv, "env", "-i", "PATH=/mnt/.venv/bin:/usr/bin", "HOME=/tmp", "LANG=C.UTF-8"]
 
 
-def selection(host):
-    """The arguments for pytest: the lines of selection.txt that are for all hosts or for this one."""
-    for line in Path(__file__).with_name("selection.txt").read_text().splitlines():
-        words = shlex.split(line, comments=True)
-        if words and not words[0].endswith(":"):
-            yield from words
-        elif words and words[0] == f"{host}:":
-            yield from words[1:]
-
-
 def run_tests(host, packages, arguments):
     library = "musl" if host == "musl" else "glibc"
     subprocess.run([*enter(library, packages, writable=True), "tests/hosts/build", library], check=True)
@@ -94,7 +67,7 @@ def main():
     parser.add_argument("arguments", nargs="*", help="for pytest, in place of selection.txt")
     options = parser.parse_args()
     os.umask(0o022)
-    make_root()
+    make_root(ROOT.name, "trixie", DEBIAN_PACKAGES)
     packages = install_python_packages()
     failed = [host for host in options.only if not run_tests(host, packages, options.arguments)]
     sys.exit(f"failed on: {', '.join(failed)}" if failed else 0)

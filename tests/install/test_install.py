@@ -48,6 +48,27 @@ def test_the_wheel_names_its_platform(distributions):
     assert not next(distributions.glob("*.whl")).name.endswith("-any.whl")
 
 
+def test_the_source_package_has_every_folder(distributions):
+    with tarfile.open(next(distributions.glob("*.tar.gz"))) as package:
+        names = {name.split("/")[1] for name in package.getnames()}
+    assert {"csrc", "docs", "man", "src", "tests"} <= names
+    assert not {".cache", ".venv", "build", "dist"} & names
+
+
+def test_the_wheel_has_the_launchers_for_compilers(user_workspace):
+    need("gcc")
+    user_workspace.write("a.c", "int a;\n")
+    user_workspace.sh('mkdir links; ln -s "$(command -v xtrace)" links/cc')
+    for compiler in ("xtrace-cache gcc", "links/cc"):
+        script = f"{compiler} -c a.c; rm a.o; {compiler} -c a.c; rm a.o; xtrace explain"
+        assert user_workspace.sh(script).stdout.startswith("hit: ")
+
+
+def test_man_finds_the_page(user_workspace):
+    need("man")
+    assert user_workspace.run("man", "-w", "xtrace").stdout.endswith("/venv/share/man/man1/xtrace.1\n")
+
+
 def test_the_library_works_from_the_wheel(user_workspace):
     user_workspace.write("in.txt", "text")
     script = "import xtrace; print(*(e.path for e in xtrace.trace(xtrace.Action(['cat', 'in.txt'])).pathset.entries))"
