@@ -10,6 +10,7 @@ from helpers.workspace import need
 
 from xtrace.build.analysis.flow import Flow
 from xtrace.build.record import Step
+from xtrace.cli.render.explain_steps import REPLAYED
 from xtrace.cli.run_analysis import timeline_of_steps
 from xtrace.model.timeline import Span
 
@@ -89,7 +90,7 @@ def test_explain_follows_a_miss_to_those_that_it_caused(project):
     }
     assert "gen.in changed\n  step 1: sort gen.in\n    so step 2: gcc -c main.c\n" in project.xtrace("explain").stdout
     assert project.xtrace("explain", "--step", "6").stdout.endswith("sort gen.in\n    ${ROOT}/gen.in changed\n")
-    assert project.xtrace("explain", "--step", "3").stdout == "hit: gcc -c a.c\n  a stored result fitted\n"
+    assert project.xtrace("explain", "--step", "3").stdout == f"hit: gcc -c a.c\n  {REPLAYED}\n"
 
 
 def test_explain_compares_a_changed_command_with_the_step_that_made_the_same_file(project):

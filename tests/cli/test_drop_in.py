@@ -48,14 +48,3 @@ def test_shell_syntax_gets_a_hint(workspace, words, hint):
     done = workspace.xtrace("--", *words, check=False)
     assert done.returncode == 127
     assert hint in done.stderr
-
-
-def test_a_build_in_ci_reports_its_steps(source):
-    source.write("b.c", "int b;\n")
-    summary = source.write("../summary.md", "earlier\n")
-    env = {"CI": "true", "GITHUB_STEP_SUMMARY": str(summary)}
-    done = source.xtrace("build", "--", "make", "a.o", "b.o", env=env)
-    assert done.stderr.startswith("xtrace: 0 of 2 steps hit")
-    assert summary.read_text() == f"earlier\n\n{done.stderr}"
-    assert source.xtrace("explain").stdout.startswith("0 of 2 steps hit\n")
-    assert source.xtrace("build", "-q", "--", "make", "a.o", env=env).stderr == ""

@@ -24,7 +24,7 @@ def test_the_summary(recorded):
     assert shown[0] == "sh -c 'cat in.txt absent.h; ls dir > out; exit 3'"
     assert shown[1] == "outcome traced"
     assert shown[2].startswith("ended exit 3 after")
-    assert {"read ${ROOT}/in.txt", "miss ${ROOT}/absent.h", "enumerate ${ROOT}/dir", "file ${ROOT}/out"} <= set(shown)
+    assert {"read ${ROOT}/in.txt", "absent ${ROOT}/absent.h", "listed ${ROOT}/dir", "file ${ROOT}/out"} <= set(shown)
 
 
 def test_the_tree_puts_each_access_under_its_process(recorded):
@@ -76,7 +76,8 @@ def test_a_hit_shows_the_processes_of_the_run_that_it_replays(workspace):
 
     workspace.sh('rm -r "$XTRACE_DIR/history"')
     workspace.xtrace("--cache", "--", "sh", "-c", "cat in.txt; true")
-    assert {"outcome hit", "read ${ROOT}/in.txt"} <= set(lines(workspace.xtrace("show")))
+    shown = [line.partition(" (saving ")[0] for line in lines(workspace.xtrace("show"))]
+    assert {"outcome hit", "read ${ROOT}/in.txt"} <= set(shown)
 
 
 def test_hostile_names_stay_text(workspace):

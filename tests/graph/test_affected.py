@@ -1,6 +1,7 @@
 """`xtrace affected`."""
 
 import json
+import re
 import time
 
 import pytest
@@ -170,7 +171,7 @@ def test_the_steps_of_a_build_that_hit_whole_keep_their_order(project):
     project.write("script", "sh inner && strip -g b.o\n")
     project.write("inner", "gcc -Ifar -c b.c\n")
     project.sh("xtrace build -- sh script; rm b.o; xtrace build -- sh script")
-    assert project.xtrace("explain").stdout.startswith("3 of 3 steps hit\nhit: ")
+    assert re.match(r"3 of 3 steps hit.*\nhit as a whole: ", project.xtrace("explain").stdout)
     assert [step["argv"][0] for step in steps(project, "b.c")] == ["gcc", "strip"]
 
 

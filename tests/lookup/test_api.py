@@ -95,7 +95,7 @@ def test_a_result_lost_after_the_lookup_is_made_again(project):
     (project.root / "out").unlink()
     hit = project.cache.lookup(action)
     shutil.rmtree(project.store / "blobs")
-    assert "evicted" in hit.try_restore().reason
+    assert "removed from the cache" in hit.try_restore().reason
     assert os.listdir(project.root) == [".git"]
     hit.restore()
     assert (project.read("out"), hit.stdout) == ("x\n", b"said\n")

@@ -41,7 +41,7 @@ def test_the_workspace_sees_the_command_once(workspace):
     workspace.write("count", "0")
     done = workspace.xtrace("confirm", "--", "sh", "-c", "echo $(($(cat count) + 1)) >next; mv next count")
     assert (workspace.root / "count").read_text() == "1\n"
-    assert "stays pinned to its own old outputs" in done.stderr
+    assert "still depends on its own old outputs" in done.stderr
 
 
 def test_a_difference_is_shown_and_the_result_is_not_served(workspace):

@@ -32,9 +32,9 @@ def test_stats(workspace, store):
     assert outcome(workspace) == "hit"
     figures = stats(workspace)
     assert (figures["recent"], figures["limit"]) == ({"hit": 1, "miss": 1, "uncacheable": 0}, 5 * 10**9)
-    # The pathset, and the note with which a later run is compared.
-    assert (figures["candidates"], figures["blobs"]) == (2, len(files_under(store / "blobs")))
-    assert "1 hit, 1 miss" in workspace.xtrace("cache", "stats").stdout
+    # The note with which a later run is compared lies beside the pathset, and is not counted.
+    assert (figures["candidates"], figures["blobs"]) == (1, len(files_under(store / "blobs")))
+    assert "1 of 2 commands and steps (50%)" in workspace.xtrace("cache", "stats").stdout
 
 
 @pytest.mark.parametrize("action", [("clear",), ("gc",)])

@@ -49,12 +49,12 @@ def test_the_doctor_tries_each_remote(workspace, tmp_path):
 
     with nginx(tmp_path / "nginx", rules) as http, casd(tmp_path / "casd") as cas:
         status, lines = findings(f"{http.url}/locked", cas.url, workspace.root, token="right")
-        assert (status, [line.endswith("took a trial record and gave it back") for line in lines]) == (0, [True] * 3)
+        assert (status, [line.endswith("took a test entry and gave it back") for line in lines]) == (0, [True] * 3)
         causes = {
             f"http://127.0.0.1:{free_port()}": "cannot be read: it cannot be reached: Connection refused",
             f"{http.url}/locked": "status 401 (check remote-token or remote-headers): unknown token",
             f"{http.url}/read": "can be read but not written: it answered PUT with HTTP status 403",
-            f"{http.url}/forgets": "took a trial record, but then did not have it",
+            f"{http.url}/forgets": "took a test entry, but then did not have it",
             tmp_path / "absent": "does not exist",
         }
         status, lines = findings(*causes)

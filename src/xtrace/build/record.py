@@ -57,6 +57,8 @@ class Step:
     """It is known only from a remote's record."""
     is_primed: bool = False
     """It hit what its speculative run had stored."""
+    is_remote: bool = False
+    """It hit a result that had to be fetched from a remote."""
     entries: str = field(default="{}", repr=False)
     """As text: a build has millions, and few are ever looked at."""
 
@@ -112,6 +114,15 @@ class BuildRecord:
         )
 
     @property
+    def remote_hits(self) -> int:
+        """A covered step counts as the hit that covered it does."""
+        remote: set[int] = set()
+        for step in self.steps:
+            if step.parent in remote if step.outcome == "covered" else step.is_remote:
+                remote.add(step.id)
+        return len(remote)
+
+    @property
     def saved_ns(self) -> int:
         """Summed over steps, however many of them would have run at once."""
         return sum(max(0, s.duration_ns - (s.ended_ns - s.started_ns)) for s in self.steps if s.outcome == "hit")
@@ -139,7 +150,7 @@ class BuildRecord:
         try:
             header = json.loads(lines[0])
             if (header["format"], header["version"]) != (FORMAT, VERSION):
-                raise XtraceError(f"the build record has version {header['version']}; this xtrace reads {VERSION}")
+                raise XtraceError(f"the list of steps has version {header['version']}; this xtrace reads {VERSION}")
             return cls([Step.parse(*pair) for pair in zip(lines[1::2], lines[2::2], strict=True)], header["roots"])
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-            raise XtraceError(f"the build record is damaged: {error!r}") from None
+            raise XtraceError(f"the list of steps is damaged: {error!r}") from None

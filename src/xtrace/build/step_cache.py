@@ -131,7 +131,8 @@ class StepCache:
         )
         pinned = dict(zip(hit.candidate.paths, hit.pins, strict=False))
         pins = [pinned.get(entry.path, "") for entry in hit.entries]
-        summary = self._summary(request, hit.report, hit.pathset, pins, (time.time_ns(), hit.duration_ns), effects)
+        times = (time.time_ns(), hit.duration_ns)
+        summary = self._summary(request, hit.report, hit.pathset, pins, times, effects, is_remote=hit.is_remote)
         return StepAnswer(
             StepVerdict.HIT,
             record=roots.show_drawn_names(summary),
@@ -183,6 +184,8 @@ class StepCache:
         pins: Sequence[str],
         end_and_duration_ns: tuple[int, int],
         effects: StepEffects | None,
+        *,
+        is_remote: bool = False,
     ) -> str:
         self.log(f"step {request.id} ({request.program}): {report.outcome} {report.reason}".rstrip())
         if self.priming:
@@ -194,6 +197,7 @@ class StepCache:
             weak=report.weak,
             strong=report.strong,
             is_leaf=choose(request) == StepVerdict.LEAF,
+            is_remote=is_remote,
             outputs=pathset.outputs,
             explanation=report.explanation,
             warnings=self.take_warnings(),

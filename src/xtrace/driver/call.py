@@ -53,6 +53,10 @@ class Call:
         return any(inherited.number == 2 and inherited.terminal for inherited in self.request.descriptors)
 
     @property
+    def is_in_ci(self) -> bool:
+        return self.request.env.get("CI", "").lower() not in ("", "0", "false") and not self.request.nested
+
+    @property
     def workspace(self) -> str:
         return self.configuration.roots[WORKSPACE]
 

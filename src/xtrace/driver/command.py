@@ -117,7 +117,7 @@ def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None
         entry = totals.of_run(history_entry(call, kept, result), trace, kept)
         # 10. Add the run to the history, and write the reports.
         finish = finish_with(call, FinishedRun(entry, lambda: kept, lambda: explanation), reports)
-    totals.announce(finish)
+    totals.report(entry, finish)
     if sandbox:
         finish.returncode = run.returncode  # bubblewrap hides death by a signal.
     if use_run:
@@ -167,9 +167,9 @@ def _finish_hit(
     ending = Ending(hit.returncode, started_ns, time.time_ns())
     run = cache(lambda: replayed_run(context, hit.pathset, call.request.pid, *ending))
     totals = BuildTotals(call)
-    finished = FinishedRun(totals.of_hit(history_entry(call, ending, result)), run, lambda: hit.report.explanation)
+    finished = FinishedRun(totals.of_hit(history_entry(call, ending, result), hit), run, lambda: hit.report.explanation)
     finish = finish_with(call, finished, reports, Finish(hit.returncode, hit.spool))
-    totals.announce(finish)
+    totals.report(finished.entry, finish)
     return finish
 
 

@@ -3,6 +3,7 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from xtrace.export.depfiles.consumer import Consumer
+from xtrace.history.entry import RunResult
 from xtrace.model.paths import is_kernel_path
 from xtrace.model.pathset import Entry, OutputKind
 from xtrace.model.timeline import Timeline
@@ -37,6 +38,8 @@ class ExportRequest:
     """What the command printed, if that was kept."""
     timeline: Callable[[], Timeline] = field(default=lambda: Timeline((), (), ()))
     """Only `xtrace export` gives it. For a build it has every step, with those that a hit covered."""
+    result: RunResult = field(default_factory=RunResult)
+    """How the cache treated the run, if the history knows."""
 
 
 def file_entries(run: Run) -> Iterator[Entry]:

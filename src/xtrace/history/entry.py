@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from xtrace.model.document import checked, is_word
+from xtrace.model.timeline import duration
 
 FORMAT = "xtrace-history"
 VERSION = 1
 
-_OF_BUILDS = ("steps", "priming")
+_OPTIONAL = ("steps", "priming", "remote_hits", "saved_ns")
 
 
 class RunResult(NamedTuple):
@@ -24,9 +25,36 @@ class RunResult(NamedTuple):
     """How the steps of a build fared."""
     priming: Mapping[str, object] | None = None
     """How its speculative actions fared."""
+    remote_hits: int | None = None
+    """How many of its steps hit in a remote. A command without steps counts as one."""
+    saved_ns: int | None = None
+    """How much longer what hit takes when it runs, summed over steps."""
 
     def fields(self) -> dict[str, object]:
-        return {name: value for name, value in self._asdict().items() if value is not None or name not in _OF_BUILDS}
+        return {name: value for name, value in self._asdict().items() if value is not None or name not in _OPTIONAL}
+
+    @property
+    def has_steps(self) -> bool:
+        """A build that started no step counts as one itself."""
+        return bool(self.steps and (self.steps["total"] > 1 or (self.steps["hit"] and self.outcome != "hit")))
+
+    @property
+    def hit_remark(self) -> str:
+        """For a command without steps: where its result came from, and what that saved."""
+        remarks = ["from a remote"] * bool(self.remote_hits)
+        remarks += [f"saving {duration(self.saved_ns)}"] if self.saved_ns else []
+        return "" if self.has_steps else ", ".join(remarks)
+
+    @property
+    def gain(self) -> str:
+        """Such as `5 of 6 steps hit (2 local, 3 remote), saving 1.2 s of work`. Empty if it was no build."""
+        if not self.steps:
+            return ""
+        total, hit, remote = self.steps["total"], self.steps["hit"], self.remote_hits or 0
+        sources = [f"{hit - remote} local, {remote} remote"] if remote else []
+        sources += [f"{self.steps['primed']} primed"] if self.priming else []
+        text = f"{hit} of {total} step{'s' * (total != 1)} hit" + (f" ({', '.join(sources)})" if sources else "")
+        return f"{text}, saving {duration(self.saved_ns)} of work" if self.saved_ns else text
 
 
 class HistoryEntry(NamedTuple):

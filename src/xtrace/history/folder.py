@@ -107,9 +107,9 @@ class History:
     def _shared_path(self, entry: HistoryEntry) -> str:
         return f"{self._folder}/{entry.result.strong}.run"
 
-    def entries(self) -> Iterator[HistoryEntry]:
-        """Newest first."""
-        return filter(None, map(self._read_entry, self._entry_names()))
+    def entries(self, *, patience_s: float = WRITER_PATIENCE_S) -> Iterator[HistoryEntry]:
+        """Newest first. One that is still being written after `patience_s` may be left out."""
+        return filter(None, (self._read_entry(name, patience_s) for name in self._entry_names()))
 
     def find(self, name: str | None = None) -> HistoryEntry:
         """The last run, or the one whose id starts with `name`."""
@@ -140,17 +140,17 @@ class History:
             return []
         return sorted(names, reverse=True)[: self._limit]
 
-    def _read_entry(self, name: str) -> HistoryEntry | None:
+    def _read_entry(self, name: str, patience_s: float = WRITER_PATIENCE_S) -> HistoryEntry | None:
         try:
-            with _open_when_written(f"{self._folder}/{name}") as file:
+            with _open_when_written(f"{self._folder}/{name}", patience_s) as file:
                 return HistoryEntry.decode(file.readline())
         except FileNotFoundError:
             return None
 
 
 @contextlib.contextmanager
-def _open_when_written(path: str) -> Iterator[BinaryIO]:
-    deadline = time.monotonic() + WRITER_PATIENCE_S
+def _open_when_written(path: str, patience_s: float = WRITER_PATIENCE_S) -> Iterator[BinaryIO]:
+    deadline = time.monotonic() + patience_s
     with open(path, "rb") as file:
         while _is_locked(file) and time.monotonic() < deadline:
             time.sleep(0.005)

@@ -147,7 +147,7 @@ class Cache:
     def _look_up(self, key: Key, context: Context, client: int | None) -> Hit | Miss:
         two_phase = self._two_phase(key.weak, context)
         if self._policy.mode == Mode.RECACHE:
-            return two_phase.miss("recaching")
+            return two_phase.miss("--recache asked for a run")
         if not (found := (client and self._journal.begun(client, key.weak, context)) or two_phase.find()):
             if unconfirmed := two_phase.unconfirmed:
                 return replace(two_phase.miss(_RAN_AGAIN), expected=unconfirmed.strong, is_to_confirm=True)

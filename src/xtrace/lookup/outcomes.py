@@ -96,6 +96,8 @@ class Found(NamedTuple):
     resumed: bool = False
     """A process that has since died checked this replay and began it."""
     pins: Sequence[str] = ()
+    is_remote: bool = False
+    """The local store did not have it."""
 
 
 class Restorer(NamedTuple):
@@ -113,6 +115,7 @@ class Hit:
         self.weak = weak
         self.strong = found.strong
         self.candidates = candidates
+        self.is_remote = found.is_remote
         self.returncode = found.result.returncode
         self.duration_ns = found.result.duration_ns
         """How long the command took when it was run."""

@@ -94,7 +94,7 @@ class TwoPhaseLookup:
                 facts = seen.candidate.facts
                 # The pathset may be that of another run, which depended on fewer facts than this result's did.
                 if result.facts == facts or describe_facts(result.facts, context) == describe_facts(facts, context):
-                    found = Found(strong, seen.candidate, result, pins=seen.pins)
+                    found = Found(strong, seen.candidate, result, pins=seen.pins, is_remote=bool(store.remote))
                     if not still_holds(result, strong, store) or (result.relaxation and has_other_modes(result, disk)):
                         continue
                     if self._may_serve(result, store):
@@ -124,8 +124,6 @@ class TwoPhaseLookup:
     def _summary(self, changes: list[str], last: LastRun) -> str:
         if changes:
             return changes[0] + (", among other changes" if changes[1:] else "")
-        if last.candidate:
-            return "the stored result has been evicted or is damaged"
-        if self.examined:
-            return "the stored pathsets have been evicted or are damaged"
+        if last.candidate or self.examined:
+            return "the stored result has been removed from the cache, or is damaged"
         return "nothing is stored for these arguments and settings"

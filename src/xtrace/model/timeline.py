@@ -98,5 +98,13 @@ def label_of(program: str, argv: Sequence[str], written: Iterable[str]) -> str:
     return f"{program.rpartition('/')[2]} {best}".rstrip()
 
 
+def duration(ns: int) -> str:
+    if ns < 1e9:
+        return f"{ns / 1e6:.1f} ms"
+    if ns < 600e9:
+        return f"{ns / 1e9:.1f} s"
+    return f"{ns / 60e9:.0f} min" if ns < 7200e9 else f"{ns / 3600e9:.1f} h"
+
+
 def _time_after(earlier: Span, span: Span) -> int:
     return max(0, span.ended_ns - max(span.started_ns, earlier.ended_ns))

@@ -50,6 +50,8 @@ AMBIENT = {owner: tuple(names.split()) for owner, names in (_JOB_FAMILIES | _SES
 VOLATILE_NAMES = tuple(name for names in VOLATILE.values() for name in names)
 JOB_NAMES = tuple(name for owner in _JOB_FAMILIES for name in AMBIENT[owner])
 AMBIENT_NAMES = (*VOLATILE_NAMES, *(name for names in AMBIENT.values() for name in names))
+_LEFT_OUT = {ALL: "one session or CI job", WALKED: "terminals, logins and CI systems"}
+_OF_THE_LOADER = ("LD_", "MALLOC_", "GLIBC_")
 
 
 @lru_cache(maxsize=64)
@@ -63,13 +65,14 @@ def search_folders(search_path: str | None) -> list[str]:
     return list(dict.fromkeys(folders)) if all(folder.startswith("/") for folder in folders) else []
 
 
-def describe_names(names: Iterable[str] | None, limit: int) -> str:
+def describe_names(names: Iterable[str] | None, limit: int | None) -> str:
     """A pathset's variables, for people. Beside a walk, only the names that add to it are worth listing."""
     listed = [ALL] if names is None else list(names)
     skipped = VOLATILE_NAMES if ALL in listed else AMBIENT_NAMES if WALKED in listed else ("*",)
-    walk = "all but the volatile ones" if ALL in listed else "all but the ambient ones" if WALKED in listed else ""
+    walk = next((f"all but those of {owners}" for mark, owners in _LEFT_OUT.items() if mark in listed), "")
     listed = [name for name in listed if any_of(skipped).match(name) or name.strip("*") not in (name, "")]
     # Every program's loader asks for the same two dozen.
-    listed.sort(key=lambda name: name.startswith(("LD_", "MALLOC_", "GLIBC_")))
-    rest = f" and {len(listed) - limit} more" if len(listed) > limit else ""
-    return ", and ".join(filter(None, [walk, " ".join(listed[:limit]) + rest])) or "none"
+    shown = listed if limit is None else [name for name in listed if not name.startswith(_OF_THE_LOADER)][:limit]
+    shown = shown or listed[:limit]
+    rest = f" and {len(listed) - len(shown)} more" if len(listed) > len(shown) else ""
+    return ", and ".join(filter(None, [walk, " ".join(shown) + rest])) or "none"

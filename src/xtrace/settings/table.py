@@ -58,7 +58,9 @@ class Settings:
     )
     inputs: tuple[str, ...] = row((), kinds.GLOBS, SettingFlag("-i --input GLOB", "declare inputs"))
     outputs: tuple[str, ...] = row((), kinds.GLOBS, SettingFlag("-o --output GLOB", "declare outputs"))
-    ignore: tuple[str, ...] = row((), kinds.GLOBS, SettingFlag("--ignore GLOB", "leave these paths out of the pathset"))
+    ignore: tuple[str, ...] = row(
+        (), kinds.GLOBS, SettingFlag("--ignore GLOB", "never let these paths cause a miss, and do not store them")
+    )
     tool_caches: tuple[str, ...] = row(
         (), kinds.GLOBS, SettingFlag("--tool-cache GLOB", "these only spare a tool work, and need not be replayed")
     )
@@ -69,7 +71,7 @@ class Settings:
         "", kinds.FOLDER, SettingFlag("--fixed-root DIR", "show the workspace to the command at this path")
     )
     pass_env: tuple[str, ...] = row(
-        (), kinds.NAMES, SettingFlag("--pass-env NAME", "keep a variable out of the fingerprint")
+        (), kinds.NAMES, SettingFlag("--pass-env NAME", "never let this variable cause a miss")
     )
     sandbox: bool = row(False, kinds.SWITCH, SettingFlag("--sandbox", "hide all that is not declared", "true"))
     image: str = row("", kinds.NAME, SettingFlag("--image NAME", "run in the sandbox, with this image as its system"))

@@ -41,6 +41,14 @@ def decompress(frame: bytes, limit: int = VALUE_SIZE_LIMIT) -> bytes:
         raise ValueError("compressed data is damaged") from error
 
 
+def starts_with(frame: bytes, prefix: bytes) -> bool:
+    """Unpacks no more than it must. False for what is damaged."""
+    try:
+        return _codecs.decompressor.stream_reader(frame).read(len(prefix)) == prefix
+    except zstandard.ZstdError:
+        return False
+
+
 def join_values(values: Iterable[bytes]) -> bytes:
     return b"".join([_LENGTH.pack(len(value)) + value for value in values])
 

@@ -16,7 +16,7 @@ from blake3 import blake3
 from xtrace.model.digest import Blob, Digest
 from xtrace.store.blobs import BlobFiles
 from xtrace.store.database import Database
-from xtrace.store.encoding import VALUE_SIZE_LIMIT, compress, decompress
+from xtrace.store.encoding import VALUE_SIZE_LIMIT, compress, decompress, starts_with
 from xtrace.store.protocol import StoreError
 
 FILE_NAME = "index.xtrace.db"
@@ -103,7 +103,7 @@ class Index:
     def add(self, items: Sequence[IndexItem]) -> None:
         """Make each item the newest under its key."""
         if any(len(item.value) > VALUE_SIZE_LIMIT for item in items):
-            raise StoreError(f"a record is larger than {VALUE_SIZE_LIMIT >> 20} MiB")
+            raise StoreError(f"an entry is larger than {VALUE_SIZE_LIMIT >> 20} MiB")
         packed = [compress(item.value) for item in items]
 
         def change(db: Connection) -> int:
@@ -135,6 +135,13 @@ class Index:
         query = "SELECT kind, count(*) FROM items GROUP BY kind"
         counts = dict(self.database.read(lambda db: db.execute(query).fetchall()))
         return {kind: counts.get(kind, 0) for kind in ItemKind}
+
+    def count_starting_with(self, kind: ItemKind, prefix: bytes) -> int:
+        def count(db: Connection) -> int:
+            rows = db.execute("SELECT CAST(value AS BLOB) FROM items WHERE kind = ?", (kind,))
+            return sum(starts_with(packed or b"", prefix) for (packed,) in rows)
+
+        return self.database.read(count)
 
     def size(self) -> int:
         return self.database.read(_total_size)

@@ -15,6 +15,7 @@ from markupsafe import Markup
 from xtrace.audit.finding import Finding
 from xtrace.audit.report import Report
 from xtrace.audit.rules import RULES
+from xtrace.history.entry import RunResult
 from xtrace.model.printable import printable
 from xtrace.model.timeline import Span, Timeline
 from xtrace.record.derive.lineage import Lineage
@@ -88,14 +89,20 @@ def render(report: Report) -> str:
     return _page("audit.html", report, sections)
 
 
-def render_recorded(run: Run, timeline: Timeline) -> str:
+def render_recorded(run: Run, timeline: Timeline, result: RunResult) -> str:
     """The page of a run that was not audited."""
     report = Report(run, ())
     sections = [_timeline(timeline), _processes(report), _accesses(report)]
-    return _page("recorded.html", report, sections, timeline.spans[0])
+    return _page("recorded.html", report, sections, timeline.spans[0], result)
 
 
-def _page(template: str, report: Report, sections: Sequence[PageSection], whole: Span | None = None) -> str:
+def _page(
+    template: str,
+    report: Report,
+    sections: Sequence[PageSection],
+    whole: Span | None = None,
+    result: RunResult | None = None,
+) -> str:
     """`whole` has the outcome, and for a hit its own times and not those of the run that it replays."""
     scripted = [section for section in sections if (FOLDER / f"{section.name}.js").exists()]
     script = "\n".join(_read(f"{name}.js") for name in ("page", *(section.name for section in scripted)))
@@ -111,6 +118,7 @@ def _page(template: str, report: Report, sections: Sequence[PageSection], whole:
             started=f"{datetime.fromtimestamp(times.started_ns // 10**9, UTC):%F %T} UTC",
             seconds=(times.ended_ns - times.started_ns) / 1e9,
             whole=whole,
+            result=result,
             sections=sections,
             scripted=scripted,
             script=Markup(script),

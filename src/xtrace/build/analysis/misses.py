@@ -87,7 +87,7 @@ def _compared(
         namesakes = next(filter(None, map(stored.get, _names(flow.steps[number]))), [])[:_NAMESAKES_COMPARED]
         others = {str(step.id): known for step in namesakes if (known := Explanation.decode(step.explanation))}
         if other := nearest(explanation, others):
-            texts = list(key_differences(others[other], explanation)) or ["its result has been evicted or cleared"]
+            texts = list(key_differences(others[other], explanation)) or ["its result has been removed from the cache"]
             yield number, list(map(Difference, texts))
 
 

@@ -6,28 +6,35 @@ from collections import Counter
 from contextlib import closing, suppress
 
 from xtrace.cli.options import add_setting_flags
+from xtrace.cli.render.statistics import total_rows
 from xtrace.cli.render.terminal import printable
 from xtrace.driver.call import Call
 from xtrace.driver.remotes import remotes_of
+from xtrace.history.statistics import FILE_NAME, Statistics, StatisticsFile
 from xtrace.model.digest import Digest
+from xtrace.model.document import VersionError
 from xtrace.model.errors import XtraceError
 from xtrace.store import maintenance
+from xtrace.store.index import ItemKind
 from xtrace.store.local import LocalStore
 from xtrace.store.protocol import Record
 
 OUTCOMES = ("hit", "miss", "uncacheable")
+# The notes that confirmations rest on lie among the pathsets, and begin so.
+NOTE = b'["xtrace-'
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     text = "; ".join(f"{name}: {summary}" for name, (_, summary) in ACTIONS.items())
     parser.add_argument("action", choices=tuple(ACTIONS), help=text)
     parser.add_argument("--json", action="store_true", help="print the stats as JSON")
+    parser.add_argument("--zero", action="store_true", help="print the stats, and start counting hits and misses anew")
     add_setting_flags(parser, ("remote",))
 
 
 def main(call: Call) -> int:
-    if call.options.json and call.options.action != "stats":
-        raise XtraceError("--json goes with `xtrace cache stats` only")
+    if (call.options.json or call.options.zero) and call.options.action != "stats":
+        raise XtraceError(f"{'--json' if call.options.json else '--zero'} goes with `xtrace cache stats` only")
     if call.has_flag("--remote") and call.options.action != "flush":
         raise XtraceError("--remote goes with `xtrace cache flush` only; the other actions are on the local store")
     action, _ = ACTIONS[call.options.action]
@@ -37,25 +44,37 @@ def main(call: Call) -> int:
 
 def _stats(store: LocalStore, call: Call) -> int:
     usage, limit = maintenance.usage(store), call.settings.cache_size
-    # The history has these already, so a hit need not write to a counter.
+    usage = usage._replace(candidates=usage.candidates - store.index.count_starting_with(ItemKind.CANDIDATE, NOTE))
+    # This comes first, since it waits for a command that has just returned to finish its counting.
     outcomes = Counter(entry.result.outcome for entry in call.history.entries())
-    recent = {outcome: outcomes[outcome] for outcome in OUTCOMES}
+    totals = _totals(store.folder, call)
     if call.options.json:
         header = {"format": "xtrace-cache-stats", "version": 1, "folder": store.folder, "limit": limit}
-        print(json.dumps(header | usage._asdict() | {"recent": recent}))
+        recent = {outcome: outcomes[outcome] for outcome in OUTCOMES}
+        print(json.dumps(header | usage._asdict() | {"recent": recent, "totals": totals.fields()}))
         return 0
-    rows = {
-        "store": printable(store.folder),
-        "size": f"{_size(usage.size)} of {_size(limit)}",
-        "records": usage.records,
-        "pathsets": usage.candidates,
-        "blobs": usage.blobs,
-        "queued uploads": usage.uploads,
-        "recent runs here": ", ".join(f"{count} {outcome}" for outcome, count in recent.items()),
-    }
-    for name, value in rows.items():
-        print(f"{name:<18}{value}")
+    rows = [("folder", printable(store.folder)), ("size", f"{_size(usage.size)} of {_size(limit)}")]
+    rows += [("queued uploads", f"{usage.uploads:,}")] if usage.uploads else []
+    for name, value in [*rows, *total_rows(totals)]:
+        print(f"{name:<16}{value}")
+    if call.options.zero:
+        print("the counts now start again from zero")
     return 0
+
+
+def _totals(folder: str, call: Call) -> Statistics:
+    try:
+        with closing(StatisticsFile(folder, writable=call.options.zero)) as file:
+            return file.zero() if call.options.zero else file.read()
+    except FileNotFoundError:
+        return Statistics()
+    except (OSError, VersionError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        problem = f"cannot use the counts in {folder}/{FILE_NAME}: {cause}"
+    if call.options.zero:
+        raise XtraceError(problem)
+    call.warn(problem)
+    return Statistics()
 
 
 def _gc(store: LocalStore, call: Call) -> int:
@@ -96,7 +115,7 @@ def _describe_upload(key: Digest, record: Record) -> str:
             (output.blob.size, output.path) for output in decode_result(record.data).outputs if output.blob
         )
         return f"the result {key:.16} ({size}, with {largest})"
-    return f"the record {key:.16} ({size})"
+    return f"the entry {key:.16} ({size})"
 
 
 def _size(size: int) -> str:
@@ -107,7 +126,7 @@ def _size(size: int) -> str:
 
 
 ACTIONS = {
-    "stats": (_stats, "show what the store holds"),
+    "stats": (_stats, "show hits, misses, time saved and size"),
     "gc": (_gc, "remove leftovers and trim to cache-size"),
     "verify": (_verify, "check everything and remove what is damaged"),
     "clear": (_clear, "remove every result"),

@@ -111,7 +111,7 @@ def _run(*argv: str, env: dict[str, str] | None = None) -> None:
         raise XtraceError(f"no answer within {TIMEOUT_S} s") from None
     if done.returncode or done.stderr:
         complaint = os.fsdecode(done.stderr).partition("\n")[0].removeprefix("xtrace: ")
-        raise XtraceError(complaint or f"a trial run ended with status {done.returncode}")
+        raise XtraceError(complaint or f"a test run ended with status {done.returncode}")
 
 
 def _backend(backend: str) -> str:
@@ -125,10 +125,10 @@ def _backend(backend: str) -> str:
             trace = read_trace(file)
             seen = any(event.path == absent and event.op in (Op.STAT, Op.PROBE) for event in trace.events)
     if trace.incomplete or not seen:
-        raise XtraceError("; ".join(trace.incomplete) or "a trial run's lookup was not seen")
+        raise XtraceError("; ".join(trace.incomplete) or "a test run's file access was not seen")
     if backend == "auto" and trace.backend != "auto":
         return f"falls back to {trace.backend}"
-    return "traced a trial run"
+    return "traced a test run"
 
 
 def _why_no_ptrace() -> str:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from xtrace.build.analysis.misses import MissCause
 from xtrace.cli.recorded import add_run_argument, find_recorded
-from xtrace.cli.render.advice import advise
-from xtrace.cli.render.explain_steps import cause_lines, one_cause_lines, why_fields
-from xtrace.cli.render.summary import steps_headline
+from xtrace.cli.render.explain_steps import REPLAYED, advice_lines, cause_lines, one_cause_lines, why_fields
+from xtrace.cli.render.summary import headline, outcome_text
 from xtrace.cli.render.terminal import Painter, command_line, printable
 from xtrace.cli.run_analysis import RunAnalysis, add_step_options
+from xtrace.driver.advice import advise, advise_on_build
 from xtrace.driver.call import Call
-from xtrace.history.entry import HistoryEntry
+from xtrace.history.entry import HistoryEntry, RunResult
 from xtrace.lookup.explain import Explanation, key_differences, nearest
 
 PHASES = {
-    "weak": "this command has not been stored with these arguments, variables and settings",
+    "weak": "this command has not been stored with these arguments and settings",
     "strong": "this command has been stored, but what it depends on has changed",
 }
 
@@ -49,22 +49,19 @@ def main(call: Call) -> int:
         _explain_step(analysis, options.step, options.json)
         return 0
     verdict = judge(entry, call.history.entries())
-    verdict = verdict._replace(advice=advise(verdict.obstacles, verdict.differences))
+    advice = (advise_on_build if entry.result.has_steps else advise)(verdict.obstacles, verdict.differences)
+    verdict = verdict._replace(advice=advice)
     if options.json:
         steps = {"steps": list(map(why_fields, analysis.misses.values()))} if has_steps else {}
         _print_json(verdict._asdict() | steps)
-    else:
-        if headline := steps_headline(entry):
-            print(Painter()(headline, "bold"))
-        _print(
-            verdict.outcome,
-            entry.argv,
-            map(printable, [*_describe(entry, verdict), *verdict.confirmation.splitlines()]),
-        )
-        if has_steps:
-            print(*cause_lines(analysis, in_full=options.steps), sep="\n")
-        for line in _what_to_do(verdict, is_stored=verdict.outcome == "miss" and bool(entry.result.strong)):
-            print(f"  {printable(line)}")
+        return 0
+    paint = Painter()
+    for line in headline(entry.result, paint):
+        print(line)
+    lines = [*_describe(entry, verdict), *verdict.confirmation.splitlines(), *_what_to_do(verdict, entry.result)]
+    _print(outcome_text(entry.result, paint), entry.argv, map(printable, lines))
+    if has_steps:
+        print(*cause_lines(analysis, in_full=options.steps), sep="\n")
     return 0
 
 
@@ -74,7 +71,7 @@ def _explain_step(analysis: RunAnalysis, number: int, as_json: bool) -> None:
     if as_json:
         _print_json({"run": analysis.entry.id, **why_fields(why)})
     else:
-        _print(step.outcome, step.argv, one_cause_lines(analysis, why))
+        _print(Painter().outcome(step.outcome), step.argv, one_cause_lines(analysis, why))
 
 
 def judge(entry: HistoryEntry, history: Iterable[HistoryEntry]) -> RunExplanation:
@@ -93,7 +90,9 @@ def judge(entry: HistoryEntry, history: Iterable[HistoryEntry]) -> RunExplanatio
     earlier = {other.id: known for other in stored if (known := Explanation.decode(other.explanation))}
     if not (other := nearest(explanation, earlier)):
         return verdict
-    differences = list(key_differences(earlier[other], explanation)) or ["none: its result has been evicted or cleared"]
+    differences = list(key_differences(earlier[other], explanation)) or [
+        "none: its result has been removed from the cache"
+    ]
     return verdict._replace(compared_with=other, differences=differences)
 
 
@@ -102,16 +101,17 @@ def _print_json(fields: Mapping[str, object]) -> None:
 
 
 def _print(outcome: str, argv: Sequence[str], lines: Iterable[str]) -> None:
-    print(f"{Painter().outcome(outcome)}: {command_line(argv)}")
+    print(f"{outcome}: {command_line(argv)}")
     for line in lines:
         print(f"  {line}")
 
 
-def _what_to_do(verdict: RunExplanation, *, is_stored: bool) -> Iterable[str]:
+def _what_to_do(verdict: RunExplanation, result: RunResult) -> Iterable[str]:
     if verdict.advice:
-        yield "what to do:"
-        yield from (f"  {line}" for advice in verdict.advice for line in advice.split("\n"))
-    elif is_stored and verdict.phase and not verdict.confirmation:
+        yield from advice_lines(verdict.advice)
+    elif result.has_steps and result.outcome == "uncacheable":
+        yield "nothing needs doing: its steps are cached one by one"
+    elif result.outcome == "miss" and result.strong and verdict.phase and not verdict.confirmation:
         yield "nothing needs doing: this run is stored for next time"
 
 
@@ -119,7 +119,8 @@ def _describe(entry: HistoryEntry, verdict: RunExplanation) -> Iterable[str]:
     if verdict.outcome == "traced":
         yield "it was not looked up; run it with --cache"
     elif verdict.outcome == "hit":
-        yield f"a stored result fitted; pathsets examined: {entry.result.candidates}"
+        remark = entry.result.hit_remark
+        yield f"{REPLAYED} ({remark})" if remark else REPLAYED
     elif verdict.outcome == "uncacheable":
         first, *others = verdict.obstacles or [verdict.reason]
         yield f"it was not stored: {first}"

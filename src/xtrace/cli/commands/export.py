@@ -75,6 +75,7 @@ def _request(call: Call) -> ExportRequest:
         null=call.options.null,
         spool=partial(_stored_spool, call, entry.result.strong),
         timeline=lambda: RunAnalysis(call, entry, run).timeline,
+        result=entry.result,
     )
 
 

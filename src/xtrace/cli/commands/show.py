@@ -29,11 +29,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_run_argument(parser)
     parser.add_argument("--list", action="store_true", help="list the runs in this workspace, newest first")
     parser.add_argument("--tree", action="store_true", help="show every access under its process; filters imply it")
+    parser.add_argument("--all", action="store_true", help="cut no list short, and fold no routine lookups")
     add_step_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     filters = parser.add_argument_group("filters, each of which can be repeated")
     filters.add_argument(
-        "--kind", action="append", choices=KINDS, metavar="KIND", help="read, miss, enumerate, write..."
+        "--kind",
+        action="append",
+        choices=KINDS,
+        metavar="KIND",
+        help="read, write, miss (absent), probe (checked), enumerate (listed)...",
     )
     filters.add_argument("--path", action="append", metavar="PATTERN", help="a file, a folder, or a name such as '*.h'")
     filters.add_argument("--process", action="append", metavar="NAME", help="a program's name or a pid")
@@ -60,7 +65,7 @@ def main(call: Call) -> int:
     elif of_accesses:
         _print(tree_lines(run, accesses, keep_idle=not filtered))
     else:
-        _print(summary_lines(entry, run))
+        _print(summary_lines(entry, run, in_full=options.all))
     return 0
 
 
@@ -70,13 +75,14 @@ def _show_build(analysis: RunAnalysis, options: Namespace) -> None:
     if step and options.json:
         print(json.dumps({"format": "xtrace-step", "version": 1, **show_steps.one_step_fields(analysis, step)}))
     elif step:
-        _print(show_steps.one_step_lines(analysis, step))
+        _print(show_steps.one_step_lines(analysis, step, in_full=options.all))
     elif options.json:
         print(json.dumps({**_document(entry, run, run.accesses), "build": show_steps.build_fields(analysis)}))
     elif options.steps:
         _print(show_steps.every_step_lines(analysis))
     else:
-        _print(summary_lines(entry, run, show_steps.step_counts(analysis), show_steps.build_sections(analysis)))
+        sections = show_steps.build_sections(analysis, in_full=options.all)
+        _print(summary_lines(entry, run, show_steps.step_counts(analysis), sections, in_full=options.all))
 
 
 def _print(lines: Iterable[str]) -> None:

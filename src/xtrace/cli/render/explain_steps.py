@@ -8,10 +8,12 @@ from xtrace.build.analysis.misses import MissCause
 from xtrace.cli.render.show_steps import short_command, step_counts
 from xtrace.cli.render.terminal import Painter, printable
 from xtrace.cli.run_analysis import RunAnalysis
+from xtrace.driver.advice import advise_on_step
 
 CAUSES_SHOWN, STEPS_SHOWN, REASONS_SHOWN = 20, 10, 3
 # A long chain of misses must not walk off the screen.
 DEPTH_LIMIT = 6
+REPLAYED = "nothing that it depends on had changed, so its stored result was replayed"
 
 
 def why_fields(why: MissCause) -> dict[str, object]:
@@ -33,6 +35,7 @@ def cause_lines(analysis: RunAnalysis, *, in_full: bool) -> Iterator[str]:
     for why in analysis.misses.values():
         (led_to[why.caused_by[-1]] if why.caused_by else first[tuple(why.reasons)]).append(why)
     yield f"\nsteps: {step_counts(analysis)}"
+    given: set[str] = set()
     causes = sorted(first.items(), key=lambda cause: -len(cause[1]))
     for reasons, steps in causes if in_full else causes[:CAUSES_SHOWN]:
         yield ""
@@ -45,6 +48,9 @@ def cause_lines(analysis: RunAnalysis, *, in_full: bool) -> Iterator[str]:
                 yield from (f"{indent}   {paint(line, 'dim')}" for line in _reason_lines(why.reasons, in_full))
         if not in_full and len(chain) > STEPS_SHOWN:
             yield paint(f"  and {len(chain) - STEPS_SHOWN} more (see --steps)", "dim")
+        if new := [advice for advice in _advice(steps[0]) if advice not in given]:
+            given.update(new)
+            yield from (f"  {printable(line)}" for line in advice_lines(new))
     if not in_full and len(causes) > CAUSES_SHOWN:
         yield paint(f"\nand {len(causes) - CAUSES_SHOWN} more causes (see --steps)", "dim")
 
@@ -52,7 +58,7 @@ def cause_lines(analysis: RunAnalysis, *, in_full: bool) -> Iterator[str]:
 def one_cause_lines(analysis: RunAnalysis, why: MissCause) -> Iterator[str]:
     """A step's own reasons, and those of the steps that led to it."""
     if why.step.was_replayed:
-        yield "a stored result fitted" if why.step.outcome == "hit" else "it did not start, as a step around it hit"
+        yield REPLAYED if why.step.outcome == "hit" else "it did not start, as a step around it hit"
         return
     if why.compared_with:
         yield f"differences from the same step of run {why.compared_with}:"
@@ -66,6 +72,17 @@ def one_cause_lines(analysis: RunAnalysis, why: MissCause) -> Iterator[str]:
         seen.update(cause.caused_by)
     if later := [str(number) for number, other in analysis.misses.items() if why.step.id in other.caused_by]:
         yield f"steps that ran because of it: {', '.join(later)}"
+    if advice := _advice(why):
+        yield from map(printable, advice_lines(advice))
+
+
+def advice_lines(advice: Sequence[str]) -> list[str]:
+    return ["what to do:", *(f"  {line}" for each in advice for line in each.split("\n"))]
+
+
+def _advice(why: MissCause) -> list[str]:
+    obstacles = [why.step.reason] * (why.step.outcome == "uncacheable")
+    return advise_on_step(obstacles, [difference.text for difference in why.differences])
 
 
 def _with_consequences(

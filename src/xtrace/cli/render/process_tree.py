@@ -3,6 +3,7 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 from xtrace.cli.render.terminal import Painter, command_line, printable
 from xtrace.record.run import Access, Run
@@ -16,6 +17,8 @@ STYLE_OF_OP = {
     "miss": "yellow",
     "enumerate": "blue",
 }
+PLAIN_WORDS = {"probe": "checked", "symlink": "followed", "miss": "absent", "enumerate": "listed"}
+"""For summaries. The tree gives each kind by the name that --kind takes."""
 COMMAND_WIDTH = 72
 # A long chain of execs or forks must not make every line as long as the chain.
 INDENT_LIMIT = 40
@@ -25,8 +28,8 @@ def name_of(process: Process) -> str:
     return os.path.basename(process.argv[0] if process.argv else process.executable)
 
 
-def access_line(op: str, path: str, paint: Painter) -> str:
-    return f"{paint(f'{op:<10}', STYLE_OF_OP.get(op, 'magenta'))} {printable(path)}".rstrip()
+def access_line(op: str, path: str, paint: Painter, words: Mapping[str, str] = MappingProxyType({})) -> str:
+    return f"{paint(f'{words.get(op, op):<10}', STYLE_OF_OP.get(op, 'magenta'))} {printable(path)}".rstrip()
 
 
 def ending(returncode: int) -> str:
@@ -56,7 +59,7 @@ def outline_lines(run: Run) -> Iterator[str]:
 
 def count_text(counts: Mapping[str, int]) -> str:
     order = [*(op for op in STYLE_OF_OP if op in counts), *sorted(op for op in counts if op not in STYLE_OF_OP)]
-    return printable(", ".join(f"{counts[op]} {op}" for op in order))
+    return printable(", ".join(f"{counts[op]} {PLAIN_WORDS.get(op, op)}" for op in order))
 
 
 def _heading(process: Process, command: str, paint: Painter) -> str:

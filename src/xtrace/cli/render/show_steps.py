@@ -4,15 +4,16 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from xtrace.build.record import Step
+from xtrace.cli.render.inputs import input_lines
 from xtrace.cli.render.process_tree import INDENT_LIMIT, access_line, count_text
-from xtrace.cli.render.summary import SECTION_LINES, Section, duration
+from xtrace.cli.render.summary import SECTION_LINES, Section
 from xtrace.cli.render.terminal import Painter, command_line, printable
 from xtrace.cli.run_analysis import RunAnalysis
-from xtrace.model.timeline import FileFlow, Span
+from xtrace.model.timeline import FileFlow, Span, duration
 
 COMMAND_WIDTH = 100
-_WORDS = {"hit": "hit", "covered": "covered by a hit", "miss": "missed", "uncacheable": "uncacheable"}
-_FIELDS = ("id", "parent", "argv", "program", "cwd", "outcome", "reason", "weak", "strong", "is_primed")
+_WORDS = {"hit": "hit", "covered": "inside a hit", "miss": "missed", "uncacheable": "uncacheable"}
+_FIELDS = ("id", "parent", "argv", "program", "cwd", "outcome", "reason", "weak", "strong", "is_primed", "is_remote")
 _TIMES = ("started_ns", "ended_ns", "duration_ns")
 
 
@@ -27,19 +28,17 @@ def short_command(argv: Sequence[str]) -> str:
     return text if len(text) <= COMMAND_WIDTH else f"{text[: half - 3]}...{text[-half:]}"
 
 
-def build_sections(analysis: RunAnalysis) -> list[Section]:
+def build_sections(analysis: RunAnalysis, *, in_full: bool) -> list[Section]:
     """Of a large build, only the steps that ran."""
     paint, timeline = Painter(), analysis.timeline
     spans = timeline.spans[1:]
-    ran = spans if len(spans) <= SECTION_LINES else [span for span in spans if span.id in analysis.misses]
+    ran = spans if in_full or len(spans) <= SECTION_LINES else [span for span in spans if span.id in analysis.misses]
     chain, links = timeline.critical_path, _by_reader(timeline.file_flows)
     title = f"critical path, {duration(timeline.critical_ns)}"
     return [
-        Section("steps" if ran is spans else "steps that ran", len(ran), (_brief(s, paint) for s in ran), "--steps"),
-        Section(title, len(chain), (_row(span, printable(span.label), paint) for span in chain), "--json"),
-        Section(
-            "read from other steps", len(links), (_reader_line(analysis, each) for each in links.values()), "--steps"
-        ),
+        Section("steps" if ran is spans else "steps that ran", len(ran), (_brief(s, paint) for s in ran)),
+        Section(title, len(chain), (_row(span, printable(span.label), paint) for span in chain)),
+        Section("read from other steps", len(links), (_reader_line(analysis, each) for each in links.values())),
     ]
 
 
@@ -60,23 +59,23 @@ def every_step_lines(analysis: RunAnalysis) -> Iterator[str]:
         yield from (f"{'':32}{indent}{paint(printable(note), 'dim')}" for note in notes)
 
 
-def one_step_lines(analysis: RunAnalysis, step: Step) -> Iterator[str]:
+def one_step_lines(analysis: RunAnalysis, step: Step, *, in_full: bool) -> Iterator[str]:
     paint, timeline, pathset = Painter(), analysis.timeline, step.pathset
     span, by_id = timeline.by_id[step.id], timeline.by_id
     usual = f"; {duration(step.duration_ns)} when it runs" if step.was_replayed else ""
     yield paint(f"step {step.id}: {command_line(step.argv)}", "bold")
-    yield f"  outcome  {paint.outcome(step.outcome)}"
+    yield f"  outcome  {paint.outcome(step.outcome)}{' (from a remote)' * step.is_remote}"
     yield from (f"  reason   {printable(reason)}" for reason in span.reasons)
     yield f"  took     {duration(span.took_ns)}{', on the critical path' * (span in timeline.critical_path)}{usual}"
     yield f"  folder   {printable(step.cwd)}"
     if step.parent:
         yield f"  inside   step {step.parent}: {short_command(by_id[step.parent].argv)}"
-    yield f"  pathset  {count_text(Counter(entry.kind.value for entry in pathset.entries)) or 'empty'}"
+    yield f"  inputs   {count_text(Counter(entry.kind.value for entry in pathset.entries)) or 'none'}"
     sections = {
         "steps inside it": [_brief(inner, paint) for inner in timeline.spans if inner.parent == step.id],
         "read from": [_link(by_id[writer], path) for writer, reader, path in timeline.file_flows if reader == step.id],
         "read by": [_link(by_id[reader], path) for writer, reader, path in timeline.file_flows if writer == step.id],
-        "inputs under a root": [access_line(e.kind, e.path, paint) for e in pathset.entries if e.path[:2] == "${"],
+        "inputs in the workspace": input_lines(pathset, paint, in_full=in_full),
         "outputs": [access_line(output.kind, output.path, paint) for output in pathset.outputs],
     }
     for title, lines in sections.items():

@@ -6,68 +6,77 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from xtrace.cli.render.inputs import input_lines
 from xtrace.cli.render.process_tree import access_line, count_text, ending, outline_lines
 from xtrace.cli.render.terminal import Painter, command_line, printable
-from xtrace.history.entry import HistoryEntry
+from xtrace.history.entry import HistoryEntry, RunResult
+from xtrace.model.timeline import duration
 from xtrace.model.variables import describe_names
 from xtrace.record.run import Run
 
 SECTION_LINES = 30
-SHOWN_VARIABLES = 60
+SHOWN_VARIABLES = 30
 
 
 class Section(NamedTuple):
     title: str
     size: int
     lines: Iterable[str]
-    rest: str = "--tree or --json"
-    """The options that show what does not fit."""
 
 
 def history_line(entry: HistoryEntry) -> str:
-    outcome = Painter().outcome(entry.result.outcome, 11)
-    return f"{entry.id}  {_when(entry)}  {outcome}  {ending(entry.returncode):<8}  {command_line(entry.argv):.200}"
+    paint, result = Painter(), entry.result
+    outcome = paint.outcome(result.outcome, 11)
+    if result.steps and result.has_steps:
+        hit, total = result.steps["hit"], result.steps["total"]
+        outcome = paint(f"{hit}/{total} hit".ljust(11), "green" if 2 * hit >= total else "yellow")
+    command = command_line(entry.argv)
+    return f"{entry.id}  {local_time(entry.started_ns)}  {outcome}  {ending(entry.returncode):<8}  {command:.200}"
 
 
-def steps_headline(entry: HistoryEntry) -> str:
-    """What a build gained, which says more than the outcome of the command around its steps."""
-    counts = entry.result.steps
-    return f"{counts['hit']} of {counts['total']} steps hit" if counts and counts["total"] > 1 else ""
+def headline(result: RunResult, paint: Painter) -> list[str]:
+    """What a build gained says more than the outcome of the command around its steps."""
+    return [paint(result.gain, "bold")] if result.has_steps else []
 
 
-def summary_lines(entry: HistoryEntry, run: Run, step_counts: str = "", steps: Sequence[Section] = ()) -> Iterator[str]:
+def outcome_text(result: RunResult, paint: Painter) -> str:
+    """It is no fault if a build cannot be replayed as a whole, so that has no colour."""
+    return f"{result.outcome} as a whole" if result.has_steps else paint.outcome(result.outcome)
+
+
+def summary_lines(
+    entry: HistoryEntry, run: Run, step_counts: str = "", steps: Sequence[Section] = (), *, in_full: bool = False
+) -> Iterator[str]:
     """For a build, the sections on its steps take the place of the processes."""
     paint, result, pathset = Painter(), entry.result, run.pathset
-    if headline := steps_headline(entry):
-        yield paint(headline, "bold")
+    yield from headline(result, paint)
     yield paint(command_line(entry.argv), "bold")
     if step_counts:
         yield f"  steps    {step_counts}"
-    yield f"  outcome  {paint.outcome(result.outcome)}{printable(f' ({result.reason})') if result.reason else ''}"
+    remark = result.reason or result.hit_remark
+    yield f"  outcome  {outcome_text(result, paint)}{printable(f' ({remark})') if remark else ''}"
     yield f"  ended    {ending(entry.returncode)} after {duration(entry.ended_ns - entry.started_ns)}"
-    yield f"  run      {f'{entry.id}, ' if entry.id else ''}{_when(entry)}, in {printable(entry.cwd)}"
-    yield f"  pathset  {count_text(Counter(item.kind.value for item in pathset.entries)) or 'empty'}"
-    yield f"  env      {printable(describe_names(pathset.variables, SHOWN_VARIABLES))}"
+    yield f"  run      {f'{entry.id}, ' if entry.id else ''}{local_time(entry.started_ns)}, in {printable(entry.cwd)}"
+    yield f"  inputs   {count_text(Counter(item.kind.value for item in pathset.entries)) or 'none'}"
+    yield f"  env      {printable(describe_names(pathset.variables, None if in_full else SHOWN_VARIABLES))}"
     if result.priming:
         yield f"  priming  {printable(priming_text(result.priming))}"
 
-    rooted = [item for item in pathset.entries if item.path.startswith("${")]
+    inputs = input_lines(pathset, paint, in_full=in_full)
+    outputs = (access_line(item.kind, item.path, paint) for item in pathset.outputs)
+    obstacles = (printable(f"{obstacle.reason}: {obstacle.detail}") for obstacle in run.obstacles)
     sections = [
         *(steps or [Section("processes", len(run.processes), outline_lines(run))]),
-        Section("inputs under a root", len(rooted), (access_line(item.kind, item.path, paint) for item in rooted)),
-        Section(
-            "outputs", len(pathset.outputs), (access_line(item.kind, item.path, paint) for item in pathset.outputs)
-        ),
-        Section(
-            "obstacles to caching", len(run.obstacles), (printable(f"{o.reason}: {o.detail}") for o in run.obstacles)
-        ),
+        Section("inputs in the workspace", len(inputs), inputs),
+        Section("outputs", len(pathset.outputs), outputs),
+        Section(f"why it cannot be cached{' as a whole' * result.has_steps}", len(run.obstacles), obstacles),
     ]
-    for title, count, lines, rest in sections:
+    for title, count, lines in sections:
         if count:
             yield f"\n{paint(title, 'bold')}"
-            yield from (f"  {line}" for line in islice(lines, SECTION_LINES))
-        if count > SECTION_LINES:
-            yield paint(f"  and {count - SECTION_LINES} more (see {rest})", "dim")
+            yield from (f"  {line}" for line in islice(lines, None if in_full else SECTION_LINES))
+        if count > SECTION_LINES and not in_full:
+            yield paint(f"  and {count - SECTION_LINES} more (see --all)", "dim")
 
 
 def priming_text(priming: Mapping[str, object]) -> str:
@@ -76,9 +85,5 @@ def priming_text(priming: Mapping[str, object]) -> str:
     return ", ".join([*fates, *(f"{count} skipped ({why})" for why, count in skipped.items())])
 
 
-def _when(entry: HistoryEntry) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry.started_ns / 1e9))
-
-
-def duration(ns: int) -> str:
-    return f"{ns / 1e6:.1f} ms" if ns < 1e9 else f"{ns / 1e9:.1f} s"
+def local_time(time_ns: int) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(time_ns / 1e9))

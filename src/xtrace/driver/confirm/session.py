@@ -91,7 +91,7 @@ class Session:
 
     def _say(self, circumstance: str, difference: str) -> None:
         if difference:
-            self.lines.append(f"it stays pinned to {circumstance}: {difference}")
+            self.lines.append(f"it still depends on {circumstance}: {difference}")
         else:
             self.lines.append(f"confirmed: the result does not depend on {circumstance}")
 

@@ -51,7 +51,9 @@ def _write_depfile(done: FinishedRun, file: BinaryIO, reports: "Reports") -> Non
 
 
 REPORTS = (
-    ReportFlag("pathset", "write the pathset as JSON", lambda done, file, _: write_pathset(done.run().pathset, file)),
+    ReportFlag(
+        "pathset", "write the inputs and outputs as JSON", lambda done, file, _: write_pathset(done.run().pathset, file)
+    ),
     ReportFlag(
         "trace", "write processes and accesses as JSON Lines", lambda done, file, _: write_run(done.run(), file)
     ),

@@ -7,4 +7,4 @@ from xtrace.export.request import ExportRequest
 
 
 def write_page(request: ExportRequest, file: BinaryIO) -> None:
-    file.write(render_recorded(request.run, request.timeline()).encode())
+    file.write(render_recorded(request.run, request.timeline(), request.result).encode())

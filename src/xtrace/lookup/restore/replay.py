@@ -42,7 +42,7 @@ def replay(
         if printed and spool:
             targets.append((printed, partial(rewrite, spool.fileno(), closefd=False)))
         if not store.get_blobs(targets):
-            raise Obstruction("its content has been evicted or is damaged")
+            raise Obstruction("its content has been removed from the cache, or is damaged")
         if spool:
             _check_frames(spool)
         if (text := found.result.rooted_text) and (text.origin != context.roots.workspace or text.drawn_names):

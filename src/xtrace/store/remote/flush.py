@@ -25,7 +25,7 @@ def flush(
     remotes: Iterable[Remote],
     *,
     env: Mapping[str, str] = os.environ,
-    describe: Callable[[Digest, Record], str] = lambda key, _: f"the record {key:.16}",
+    describe: Callable[[Digest, Record], str] = lambda key, _: f"the entry {key:.16}",
     warn: Callable[[str], None] = lambda _: None,
 ) -> list[str]:
     """Return the errors. A remote that is not among `remotes` is reached by its name and `env`, if that is enough.
@@ -58,7 +58,7 @@ def _flush_to(
         try:
             for upload, error, is_new in uploader.flush():
                 names = [describe(*item) for item in upload.records.items()]
-                names += [f"a pathset under {key:.16}" for key in upload.candidates]
+                names += [f"a command's list of inputs ({key:.16})" for key in upload.candidates]
                 (errors.append if is_new else warn)(f"{names[0]} is set aside: the remote store {remote.name} {error}")
         except (RemoteError, OSError) as error:
             errors.append(uploader.stays_queued(error))

@@ -24,9 +24,9 @@ def try_remote(remote: Remote, local: LocalStore) -> str:
                 return f"{found}; it is read-only, so nothing was written"
             failure = "can be read but not written: it"
             key = cache.put_trial_record()
-            failure = "took a trial record, but then"
+            failure = "took a test entry, but then"
             if cache.records([key]).get(key) != TRIAL_RECORD._replace(remote=True):
                 raise RemoteError("did not have it")
         except RemoteError as error:
             raise XtraceError(f"{remote.name} {failure} {error}") from None
-    return f"{found}, took a trial record and gave it back"
+    return f"{found}, took a test entry and gave it back"

@@ -14,6 +14,8 @@
   const time = (ms) => (ms < 1000 ? `${+ms.toFixed(1)} ms` : `${+(ms / 1000).toFixed(2)} s`);
   const percent = (ms) => `${(100 * ms) / total}%`;
   const badge = (outcome, text = outcome) => element("span", `badge ${outcome}`, text);
+  // It is no fault if a build cannot be replayed as a whole.
+  const tone = (span) => (span === whole && noun === "step" && !replayed(span) ? "whole" : span.outcome);
   const emphasis = ({ id }) => (onPath.has(id) ? "critical" : "");
 
   function link({ id, label }) {
@@ -47,7 +49,7 @@
     const lanes = [];
     for (const span of spans.filter(({ outcome }) => outcome !== "covered")) {
       // Text that nobody could read would slow the layout of a large build.
-      const bar = element("div", `bar ${span.outcome} ${emphasis(span)}`, span.took > total / 40 ? span.label : "");
+      const bar = element("div", `bar ${tone(span)} ${emphasis(span)}`, span.took > total / 40 ? span.label : "");
       Object.assign(bar.style, { left: percent(span.start), width: percent(span.took) });
       bar.title = [`${span.label}: ${span.outcome}, ${time(span.took)}`, ...span.reasons].join("\n");
       bar.dataset.span = span.id;
@@ -75,7 +77,7 @@
       list.append(element("dt", "", name), element("dd", "", ...lines.map((line) => element("div", "", ...line))));
     }
     const title = element("b", "", span === whole ? span.label : `${noun} ${span.id}: ${span.label}`);
-    byId("detail").replaceChildren(element("div", "headline", title, badge(span.outcome)), list);
+    byId("detail").replaceChildren(element("div", "headline", title, badge(tone(span), span.outcome)), list);
     byId("detail").hidden = false;
     byId("detail").scrollIntoView({ block: "nearest" });
   }

@@ -8,6 +8,7 @@ from xtrace.model.reasons import Reason
 
 _PATH = re.compile(r"(?:(?<=\s)|^)((?:\$\{\w+\}|/)[^\s,]*)")
 _STEPS = "cache its steps instead, with `xtrace build`"
+_INHERENT = "keep the step from doing this, or accept that it runs every time"
 _AGAIN = "run it again"
 # {path} is the first path in the obstacle's text, and {program} its first word. A tab begins a line of xtrace.toml.
 _IGNORE = "if {path} cannot affect the result, give it to --ignore, or add to xtrace.toml:\n\tignore = [{quoted_path}]"
@@ -64,6 +65,17 @@ _FOR_DIFFERENCES = {
 def advise(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
     """An obstacle is its reason, a colon and a detail. Returns pieces of advice, of one or more lines each."""
     return list(dict.fromkeys([*map(_for_obstacle, obstacles), *_for_differences(differences)]))
+
+
+def advise_on_step(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
+    """As `advise`, for what is a step already."""
+    advice = (each.removesuffix(f", or {_STEPS}") for each in advise(obstacles, differences))
+    return [_INHERENT if each == _STEPS else each for each in advice]
+
+
+def advise_on_build(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
+    """As `advise`, for the command around steps. Those are cached, so it is no loss if it cannot be."""
+    return [each for each in advise_on_step(obstacles, differences) if each != _INHERENT]
 
 
 def _for_obstacle(obstacle: str) -> str:
