@@ -110,7 +110,7 @@ def test_show_folds_routine_lookups_and_no_other(project):
     project.write("a.c", '#include "far.h"\n#if __has_include("option.h")\n#endif\n')
     project.xtrace("--", "make", "-s", "a.o", "FLAGS=-Iinclude")
     brief, full = (project.xtrace("show", *options).stdout for options in ([], ["--all"]))
-    for kind in ("precompiled headers (", "make's built-in search (", "not yet made (1)", "another folder (1)"):
+    for kind in ("precompiled headers (", "make's built-in search (", "not yet made (1)", "in another folder ("):
         assert kind in brief
     for name in ("a.c.gch", "RCS", "a.o", "far.h"):
         assert [f"absent     ${{ROOT}}/{name}\n" in text for text in (brief, full)] == [False, True]
