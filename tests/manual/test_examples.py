@@ -34,7 +34,7 @@ def faults_of(text, workspace):
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_the_examples_of(page, workspace):
-    if indented_blocks(page.read_text()) or page.stem in ("graph", "recipes", "sandbox", "watch"):
+    if indented_blocks(page.read_text()) or page.stem in ("recipes", "sandbox", "watch"):
         pytest.skip("its examples are not marked up yet")
     if faults := faults_of(page.read_text(), workspace):
         pytest.fail("\n".join([page_name(page), *faults]), pytrace=False)

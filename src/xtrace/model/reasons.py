@@ -30,19 +30,19 @@ class Reason(StrEnum):
     KERNEL_FILE = "kernel-file", "The command used a file under /proc or /sys that changes by itself."
     RANDOM = (
         "random",
-        "The result holds random bytes that the command drew, or a rule says that a program deals in chance.",
+        "The result holds random bytes that the command drew, or a rule says that a program's result is random.",
     )
     CLOCK = "clock", "The result holds the time of its run, or a rule says that a program depends on the time."
     MACHINE = "machine", "The command ran a program that reports on the machine or the user."
     SIGNAL = "signal", "The command sent a signal to a process that it did not start."
     OUTSIDE = "outside", "The command reached state outside the file system, such as System V IPC."
-    IO_ERROR = "io-error", "A call failed for a passing cause, such as a full disk."
+    IO_ERROR = "io-error", "A call failed for a temporary reason, such as a full disk."
     ATTRIBUTES = "attributes", "The command read extended attributes, or left some, or left a file with another owner."
     SPECIAL_OUTPUT = "special-output", "The command left a FIFO, socket or device behind."
-    HARD_LINK = "hard-link", "An output shares its inode with a file that is no output."
+    HARD_LINK = "hard-link", "An output is a hard link to a file that is not an output."
     KEPT_TIMES = (
         "kept-times",
-        "An output holds the mtime of another, as ninja's log does. A replay would give that a new one.",
+        "An output records another output's mtime, as ninja's log does, and a replay would change that mtime.",
     )
     INPUT_CHANGED = "input-changed", "Something else changed an input while the command ran."
     RULE = "rule", "One of your rules says that this program is never cached."
