@@ -54,9 +54,13 @@ $(OUT)/xtrace-cache: $(BUILD)/launcher/cache_launcher/xtrace_cache.c.o
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(STATIC) -s $^ -o $@.new && mv $@.new $@
 
-$(OUT)/libxtrace.so: binding/binding.c binding/binding.h shared/sys.h
-	@mkdir -p $(@D) $(BUILD)
-	$(CC) $(COMMON) -MF $(BUILD)/binding.d -MT $@ $(CPPFLAGS) $(CFLAGS) $(LDFLAGS) -shared -fPIC -fvisibility=hidden $< -o $@.new && mv $@.new $@
+$(BUILD)/library/%.o: %
+	@mkdir -p $(@D)
+	$(CC) $(COMMON) $(CPPFLAGS) $(CFLAGS) -fPIC -fvisibility=hidden -c $< -o $@
+
+$(OUT)/libxtrace.so: $(patsubst %,$(BUILD)/library/%.o,$(wildcard binding/*.c))
+	@mkdir -p $(@D)
+	$(CC) $(CFLAGS) $(LDFLAGS) -shared $(filter %.o,$^) -o $@.new && mv $@.new $@
 
 $(OUT)/declarations.py: binding/binding.h binding/declare.py
 	@mkdir -p $(@D)

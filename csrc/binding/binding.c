@@ -2,32 +2,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "exported.h"
 #include "shared/sys.h"
 #include "shared/syscall_numbers.h"
 
-#pragma GCC visibility push(default)
-#include "binding.h"
-#pragma GCC visibility pop
-
 #define CLOSED_WITHOUT_CLOSE_RANGE 65536
-
-void xt_lstat_many(const char *paths, size_t count, void *stamps) {
-    for (struct xt_stamp *out = stamps; count--; paths += strlen(paths) + 1, out++) {
-        struct stat status;
-        long result = sys(SYS_newfstatat, AT_FDCWD, paths, &status, AT_SYMLINK_NOFOLLOW);
-        *out = result ? (struct xt_stamp){.error = (int32_t)-result}
-                      : (struct xt_stamp){0,
-                                          status.st_mode,
-                                          status.st_dev,
-                                          status.st_ino,
-                                          status.st_size,
-                                          nanoseconds(status.st_mtim),
-                                          nanoseconds(status.st_ctim),
-                                          status.st_nlink,
-                                          status.st_mtim.tv_sec,
-                                          status.st_ctim.tv_sec};
-    }
-}
 
 /* We share the caller's memory, so none of its handlers may run. Python itself ignores SIGPIPE and SIGXFSZ. */
 static void reset_signals(void) {

@@ -88,3 +88,12 @@ def test_the_history_has_the_links_that_the_next_command_removes(workspace):
     workspace.sh("xtrace -- cat link/f && rm -r link real")
     shown = workspace.xtrace("export", "--format", "buildxl").stdout
     assert "real/f" in shown
+
+
+def test_a_snapshot_holds_thousands_of_places(box):
+    box.sh("mkdir a b; ln -s ../b a/l; cd b; seq 3000 | xargs touch")
+    trace, context = traced(box, ["find", "-L", "a", "-size", "+1"])
+    at_once, snapshot = record(trace, context), take_stat_snapshot(trace, context.roots)
+    box.sh("rm -r a b")
+    assert len(at_once.pathset.entries) > 3000
+    assert facts(record(trace, context, snapshot=snapshot)) == facts(at_once)

@@ -53,3 +53,15 @@ def test_lstat_many(tmp_path):
     link, absent = STAMP.iter_unpack(lstat_many([f"{tmp_path}/link", f"{tmp_path}/absent"]))
     assert link == (0, status.st_mode, status.st_dev, status.st_ino, 7, status.st_mtime_ns, status.st_ctime_ns)
     assert absent[0] == errno.ENOENT
+
+
+def test_lstat_many_gives_the_same_for_neighbours_in_a_folder(tmp_path):
+    (tmp_path / "d/sub").mkdir(parents=True)
+    (tmp_path / "d/f").write_text("f")
+    (tmp_path / "d/l").symlink_to("sub")
+    (tmp_path / "e").symlink_to("d")
+    names = ["f", "l", "sub", "absent", ".", "..", "x" * 300] * 2 + ["", "l/", "f/"]
+    paths = [f"{tmp_path}/{folder}/{name}" for folder in ("d", "e", "d/f", "none", "./" * 1990 + "d") for name in names]
+    before = os.listdir("/proc/self/fd")
+    assert lstat_many(paths) == b"".join(lstat_many([path]) for path in paths)
+    assert os.listdir("/proc/self/fd") == before

@@ -29,6 +29,9 @@ class RootsWithDrawnNames(Roots):
     def rooted(self, path: str) -> str:
         return self.hide_drawn_names(super().rooted(path))
 
+    def all_rooted(self, paths: Sequence[str]) -> list[str]:
+        return list(map(self.rooted, paths))
+
     def all_absolute(self, paths: Iterable[str]) -> list[str]:
         return list(map(self.absolute, paths))
 

@@ -1,7 +1,7 @@
 """Rooted paths: `${ROOT}/a.c` names the same file in every checkout."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from xtrace.model.errors import XtraceError
 
@@ -40,6 +40,15 @@ class Roots:
             if path.startswith(prefix) or path == folder:
                 return label + path[len(folder) :]
         return path
+
+    def all_rooted(self, paths: Sequence[str]) -> list[str]:
+        """`rooted` of each path, several times faster."""
+        joined = "\0".join(["", *paths, ""])
+        for label, folder, prefix in self._prefixes:
+            joined = joined.replace(f"\0{prefix}", f"\0{label}/")
+            while f"\0{folder}\0" in joined:
+                joined = joined.replace(f"\0{folder}\0", f"\0{label}\0")
+        return joined.split("\0")[1:-1]
 
     def all_absolute(self, paths: Iterable[str]) -> list[str]:
         return [path if path[:1] == "/" else self.absolute(path) for path in paths]

@@ -13,7 +13,7 @@ from xtrace.record.derive.pathset import DerivedPathset
 from xtrace.record.derive.pins import find_locks, set_pins
 from xtrace.record.derive.tool_caches import ToolCaches, forget_unkept_writes
 from xtrace.record.derive.traits import Programs
-from xtrace.record.derive.variables import find_variables
+from xtrace.record.derive.variables import find_variables, first_search_folders
 from xtrace.record.events.changes import Changes
 from xtrace.record.events.channels import Channels, is_absent_socket
 from xtrace.record.events.kernel import KernelFiles
@@ -29,8 +29,13 @@ from xtrace.record.fs.states import States
 from xtrace.record.fs.tree import Tree
 from xtrace.record.run import Run
 from xtrace.tools.rules import Trait
-from xtrace.trace.events import Op, Trace
+from xtrace.trace.events import Event, Op, Trace
 from xtrace.trace.spool import read_frames
+
+_BATCH_SIZE = 4096
+_LAST_LOOKUP, _FSTAT = Op.EXEC, Op.FSTAT
+_INDEPENDENT_OF_LOOKUPS = frozenset({Op.FD_READ, Op.FD_WRITE, Op.FD_ESCAPE, Op.GETENV})
+"""These need not end a batch of lookups."""
 
 
 def record(
@@ -47,7 +52,7 @@ def record(
     very files that the command saw.
     """
     roots = context.roots
-    tree = Tree(BeforeRun(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate, snapshot or {})
+    tree = Tree(BeforeRun(with_steps_unfolded(trace.changes, roots)), trace.started_ns, context.locate, snapshot)
     observed = Observations(len(trace.processes), roots)
     resolver = Resolver(tree, roots)
     channels = Channels(trace, context.action.env, observed)
@@ -64,7 +69,7 @@ def record(
         tree.at(path).pins = 0
     waive_fakeroot(tree, observed, programs)
     used = find_variables(trace, context, tree, observed, programs, is_silent=_is_empty(output))
-    derived = DerivedPathset(tree, observed, roots, is_ignored)
+    derived = DerivedPathset(tree, observed, roots, is_ignored if context.action.ignore else None)
     located = steps.located or resolver.crossed_a_root or learned_location(tree, observed, programs, roots)
     run = Run(
         context,
@@ -122,25 +127,44 @@ def _play(
 ) -> StepMerger:
     steps = StepMerger(tree, resolver, observed, context.roots)
     kernel = KernelFiles(trace.processes, observed, channels)
-    lookups = Lookups(trace.processes, resolver, observed, kernel, channels, same_inodes=same_inodes)
+    searched = first_search_folders(context)
+    lookups = Lookups(
+        trace.processes, resolver, observed, kernel, channels, same_inodes=same_inodes, first_search_folders=searched
+    )
     changes = Changes(context, tree, resolver, observed, kernel, channels)
     sockets = Sockets(observed)
     wine = WineEvents(tree, resolver, observed, context)
+    batch: list[Event] = []
     for event in trace.events:
-        if event.op <= Op.EXEC:
-            lookups.apply(event)
-        elif event.target:
+        op = event[0]
+        if op <= _LAST_LOOKUP:
+            batch.append(event)
+            if len(batch) < _BATCH_SIZE:
+                continue
+        elif op == _FSTAT:
+            observed.used_fstat.add(event[1])
+            continue
+        elif op in _INDEPENDENT_OF_LOOKUPS:
+            channels.apply(event)
+            continue
+        if batch:
+            lookups.apply(batch)
+            batch.clear()
+        if op <= _LAST_LOOKUP:
+            continue
+        if event.target:
             changes.apply(event)
         elif event.op == Op.STEP:
             steps.apply(event)
         elif event.op == Op.SOCKET and is_absent_socket(event):
-            lookups.apply(event._replace(op=Op.PROBE, text=""))
+            batch.append(event._replace(op=Op.PROBE, text=""))
         elif event.op == Op.SOCKET:
             sockets.apply(event)
         elif event.op in WINE_OPS:
             wine.apply(event)
         else:
             channels.apply(event)
+    lookups.apply(batch)
     sockets.finish()
     wine.finish()
     return steps

@@ -13,6 +13,7 @@ from xtrace.model.errors import XtraceError
 from xtrace.trace.events import Event, Op, Operand, State, Trace
 from xtrace.trace.layout import (
     BACKENDS,
+    DONE,
     EVENT,
     FILE_STATE,
     FOR_LAUNCHER,
@@ -34,10 +35,13 @@ from xtrace.trace.wine.translate import account_for_wine
 
 CHUNK_SIZE: Final = 1 << 20
 EVENT_SIZE_LIMIT: Final = 64 << 20
-KEPT_IN_MEMORY: Final = 8 << 20
+KEPT_IN_MEMORY: Final = 16 << 20
 """The events of a larger log are decoded again for each pass."""
 
 ENCODING: Final = sys.getfilesystemencoding()
+_STEP = Op.STEP
+_IS_PLAIN = [op <= Op.EXEC or op in (Op.FD_READ, Op.FD_WRITE, Op.FD_ESCAPE, Op.FSTAT, Op.GETENV) for op in range(256)]
+"""By op: the common events, which hold at most a path and a text, and need nothing but unpacking."""
 _SOLE_STREAMS = {LogFlag.USED_STDOUT: 1, LogFlag.USED_STDERR: 2}
 FAMILIES = {
     socket.AF_UNIX.value: "unix",
@@ -58,7 +62,7 @@ def read_trace(log: BinaryIO) -> Trace:
     changes: Iterable[Event]
     if is_small:
         events = list(decoder.events(log))
-        changes = list(filter(_is_change, events))
+        changes = [event for event in events if event[9] or event[0] == _STEP]
     else:
         events, changes = _Redecoded(log, header, changes_only=False), _Redecoded(log, header, changes_only=True)
         if not sum(map(_is_change, decoder.events(log, lookups=False))):
@@ -144,7 +148,8 @@ class Decoder:
         found: list[Event] = []
         unpack, index_of, make, add = EVENT.unpack_from, self.tree.index_of, tuple.__new__, found.append
         at, fixed, end = 0, EVENT.size, len(chunk)
-        while at <= end - fixed:
+        last, latin = end - fixed, chunk.decode("latin-1") if lookups else ""
+        while at <= last:
             size, op, state, flags, pid, error, mode, length, device, inode = unpack(chunk, at)
             start = at + fixed
             if size < fixed:
@@ -153,7 +158,13 @@ class Decoder:
             if at + size > end:
                 break
             at += size
-            if state == UNWRITTEN or (op < Op.WRITE and not lookups):
+            if state == DONE and _IS_PLAIN[op] and pid in index_of:
+                if not lookups:
+                    continue
+                if (path := latin[start : start + length]).isascii() and "\0" not in path:
+                    add(make(Event, (op, index_of[pid], path, error, flags, mode, device, inode, "", None, None)))
+                    continue
+            if state == UNWRITTEN:
                 continue
             if state == RETIRED and op != Op.STEP:
                 if op == TreeOp.FORK:

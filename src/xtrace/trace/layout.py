@@ -55,6 +55,7 @@ class WineOp:
 
 UNWRITTEN: Final = 0
 PENDING: Final = 1
+DONE: Final = 2
 RETIRED: Final = 3
 OUTPUT: Final = 41
 SKIP: Final = 43

@@ -52,6 +52,22 @@ def lstat_many(paths: Sequence[str]) -> bytes:
     return bytes(statuses)
 
 
+def lstat_along(paths: Iterable[str]) -> tuple[bytes, bytes, bytes] | None:
+    """The fields `stamps`, `paths` and `links` of an xt_snapshot, or None if it cannot be taken."""
+    ffi, library = _binding()
+    joined, taken = "\0".join(paths).encode(ENCODING, "surrogateescape"), ffi.new("struct xt_snapshot *")
+    try:
+        if not library.xt_take_snapshot(joined, len(joined), taken):
+            return None
+        return (
+            ffi.buffer(taken.stamps, taken.count * STATUS.size)[:],
+            ffi.buffer(taken.paths, taken.paths_size)[:],
+            ffi.buffer(taken.links, taken.links_size)[:],
+        )
+    finally:
+        library.xt_free_snapshot(taken)
+
+
 def in_64_bits(time_ns: int) -> int:
     """As a STATUS has a time after the year 2262."""
     return (time_ns + (1 << 63)) % (1 << 64) - (1 << 63)

@@ -172,7 +172,7 @@ def _find_file_times(
     for node in timed:
         if node.kernel or not node.pins or node.pins & AccessBit.STAMP or _SYSTEM.match(node.path):
             continue
-        if (before := node.before) and S_ISDIR(before.mode) and tree.is_recent(before.ctime_ns):
+        if S_ISDIR(node.found_mode) and (before := node.before) and tree.is_recent(before.ctime_ns):
             obtained.saw_own_times = True
         else:
             obtained.timed_inputs.append(roots.rooted(node.path))

@@ -10,6 +10,7 @@ from xtrace.model.pathset import Entry, Kind, Output, OutputKind
 from xtrace.model.reasons import Reason
 from xtrace.model.roots import Roots
 from xtrace.record.events.observations import AccessBit, Observations
+from xtrace.record.fs.states import unpack
 from xtrace.record.fs.tree import Change, PathNode, Tree
 from xtrace.record.run import Effect
 
@@ -21,14 +22,18 @@ _STRONGEST_FIRST = (
     (AccessBit.PROBE, Kind.PROBE),
 )
 _KINDS = [
-    next((kind for bits, kind in _STRONGEST_FIRST if pins & bits), Kind.MISS) for pins in range(2 * AccessBit.STAMP)
+    (next((kind for bits, kind in _STRONGEST_FIRST if pins & bits), Kind.MISS), pins >= AccessBit.STAMP)
+    for pins in range(2 * AccessBit.STAMP)
 ]
+"""By a node's pins: the kind of its entry, and whether that is stamped."""
 # The system gives every new file these.
 _AUTOMATIC_ATTRIBUTES = {"security.selinux", "security.SMACK64", "security.ima", "security.evm"}
 
 
 class DerivedPathset:
-    def __init__(self, tree: Tree, observed: Observations, roots: Roots, is_ignored: Callable[[str], bool]) -> None:
+    def __init__(
+        self, tree: Tree, observed: Observations, roots: Roots, is_ignored: Callable[[str], bool] | None
+    ) -> None:
         self.entries: list[Entry] = []
         self.outputs: list[Output] = []
         self.effects: dict[str, Effect] = {}
@@ -38,29 +43,40 @@ class DerivedPathset:
         self._tree, self._observed, self._rooted = tree, observed, roots.rooted
         self._shared_effects: dict[Effect, Effect] = {}
         for node in tree.changed:
-            if node.change and not is_ignored(node.path):
+            if node.change and not (is_ignored and is_ignored(node.path)):
                 self._add_change(node, node.change)
-        has_temporaries = any(not (node.mode or node.found) for node in tree.changed)
-        for node in tree.nodes.values():
-            if node.pins and not (has_temporaries and _is_temporary(node)) and not is_ignored(node.path):
-                self._add_entry(node)
-        self.entries.sort(key=itemgetter(0))
+        self._add_entries(self._pinned(is_ignored), roots)
         self.outputs.sort(key=itemgetter(0))
         self.temporaries.sort()
 
-    def _add_entry(self, node: PathNode) -> None:
-        path, stamped = self._rooted(node.path), node.pins >= AccessBit.STAMP
-        self.entries.append(tuple.__new__(Entry, (path, _KINDS[node.pins], stamped)))
-        if node.found:
-            self.before[path] = node.found
-        elif node.is_plainly_absent:
-            self.absent.append(path)
-        if node in self._tree.maybe_changed:
+    def _pinned(self, is_ignored: Callable[[str], bool] | None) -> list[PathNode]:
+        """Less the temporary paths: those that were absent, were used and are absent again, and all below them."""
+        nodes = [node for node in self._tree.nodes.values() if node.pins]
+        if any(not (node.mode or node.found) for node in self._tree.changed):
+            gone: set[PathNode] = set()
+            # A folder comes before its members.
+            for node in self._tree.nodes.values():
+                if not node.found and (node.parent in gone or (node.change and not node.mode)):
+                    gone.add(node)
+            nodes = [node for node in nodes if node not in gone]
+        return [node for node in nodes if not is_ignored(node.path)] if is_ignored else nodes
+
+    def _add_entries(self, nodes: list[PathNode], roots: Roots) -> None:
+        for node in filter(self._tree.maybe_changed.__contains__, nodes) if self._tree.maybe_changed else ():
             self._observed.add_obstacle(Reason.INPUT_CHANGED, None, "{} changed while the command ran", node.path)
-        elif stamped and (before := node.before) and S_ISDIR(before.mode) and self._tree.is_recent(before.ctime_ns):
-            self._observed.add_obstacle(
-                Reason.INPUT_CHANGED, None, "the time of {} counts, and it changed in the run", node.path
-            )
+        entries, before, absent, make = self.entries, self.before, self.absent, tuple.__new__
+        for node, path in zip(nodes, roots.all_rooted([node.path for node in nodes]), strict=True):
+            kind, stamped = _KINDS[node.pins]
+            entries.append(make(Entry, (path, kind, stamped)))
+            if found := node.found:
+                before[path] = found
+                if stamped and S_ISDIR(node.found_mode) and self._tree.is_recent(unpack(found).ctime_ns):
+                    self._observed.add_obstacle(
+                        Reason.INPUT_CHANGED, None, "the time of {} counts, and it changed in the run", node.path
+                    )
+            elif found is not None:
+                absent.append(path)
+        entries.sort(key=itemgetter(0))
 
     def _add_change(self, node: PathNode, change: Change) -> None:
         path = self._rooted(node.path)
@@ -106,12 +122,3 @@ class DerivedPathset:
         is_ours = (status.st_uid, status.st_gid) == (os.geteuid(), os.getegid())
         # A replay makes files anew, but leaves a folder that is there as it is.
         return is_ours and _AUTOMATIC_ATTRIBUTES.issuperset(names) and (node.produced or not S_ISDIR(node.mode))
-
-
-def _is_temporary(node: PathNode | None) -> bool:
-    """Is this path, or a folder above it, one that was absent, was used by the command, and is absent again?"""
-    while node and not node.found:
-        if node.change and not node.mode:
-            return True
-        node = node.parent
-    return False

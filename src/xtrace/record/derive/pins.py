@@ -15,6 +15,8 @@ from xtrace.record.run import Lock
 from xtrace.tools.programs import MAKES
 from xtrace.tools.rules import Trait
 
+_STAT, _STAMP = AccessBit.STAT, AccessBit.STAMP
+
 
 def set_pins(tree: Tree, observed: Observations, programs: Programs, roots: Roots) -> None:
     root_nodes = [tree.at(folder) for _, folder in roots.deepest_first]
@@ -34,9 +36,13 @@ def set_pins(tree: Tree, observed: Observations, programs: Programs, roots: Root
             node.pins |= bits
             if is_untimed and S_ISREG(node.found_mode) and _is_source(node, bits) and is_untimed(node):
                 node.pins |= AccessBit.READ  # clang checks the size of a header that it only stats.
-            elif node.found and (uses_times or bits & AccessBit.STAT) and not node.kernel:
-                node.pins |= AccessBit.STAMP if _depends_on_stamp(node, bits, process, program, observed) else 0
-                node.pins |= AccessBit.STAMP if _is_dated_folder(node, bits, program, tree, roots) else 0
+            elif (uses_times or bits & _STAT) and node.found and not node.kernel:
+                if S_ISREG(node.found_mode):
+                    is_stamped = _uses_file_time(node, bits, program, uses_times)
+                else:
+                    is_stamped = _copies_folder_time(node, bits, process, program, observed)
+                    is_stamped = is_stamped or _is_dated_folder(node, bits, program, tree, roots)
+                node.pins |= _STAMP if is_stamped else 0
         if uses_times and process in observed.redirected:
             _stamp_redirected(observed.redirected[process], program, observed)
     _pin_machine(tree, observed, programs)
@@ -89,14 +95,19 @@ def _is_only_traversed(bits: int, program: Program) -> bool:
     return bits & ~AccessBit.STAT == AccessBit.PROBE and program.has(Trait.IGNORES_CWD)
 
 
-def _depends_on_stamp(node: PathNode, bits: int, process: int, program: Program, observed: Observations) -> bool:
-    was_statted = bool(bits & AccessBit.STAT)
-    if not S_ISREG(node.found_mode):
-        is_copied = process in observed.set_folder_times and bool(bits & (AccessBit.LIST | AccessBit.LINK))
-        is_on_the_way = f"{program.process.cwd}/".startswith(f"{node.path}/") and _is_only_traversed(bits, program)
-        return was_statted and (is_copied or (program.has(Trait.USES_FOLDER_TIMES) and not is_on_the_way))
-    if process in observed.set_times or program.has(Trait.USES_TIMES):
-        return was_statted or (bool(bits & AccessBit.READ) and not is_runtime_file(node))
+def _copies_folder_time(node: PathNode, bits: int, process: int, program: Program, observed: Observations) -> bool:
+    """Of a folder, or anything else but a regular file."""
+    if not bits & AccessBit.STAT:
+        return False
+    if process in observed.set_folder_times and bits & (AccessBit.LIST | AccessBit.LINK):
+        return True
+    is_on_the_way = f"{program.process.cwd}/".startswith(f"{node.path}/") and _is_only_traversed(bits, program)
+    return program.has(Trait.USES_FOLDER_TIMES) and not is_on_the_way
+
+
+def _uses_file_time(node: PathNode, bits: int, program: Program, uses_times: bool) -> bool:
+    if uses_times:
+        return bool(bits & _STAT) or (bool(bits & AccessBit.READ) and not is_runtime_file(node))
     return not bits & AccessBit.READ and not program.has_for(Trait.IGNORES_TIMES, node.path)
 
 

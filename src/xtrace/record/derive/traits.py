@@ -25,7 +25,8 @@ class Program(ProgramInputs):
         return bool(self._rules_giving(trait))
 
     def has_for(self, trait: Trait, path: str) -> bool:
-        return any(rule.covers(path) for rule in self._rules_giving(trait))
+        rules = self._rules_giving(trait)
+        return bool(rules) and any(rule.covers(path) for rule in rules)
 
     def rule_names(self, trait: Trait) -> set[str]:
         """Of the built-in rules that give it the trait. An empty name stands for a rule of the user's."""

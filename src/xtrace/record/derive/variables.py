@@ -1,7 +1,7 @@
 """The variables that a run depends on, as far as its events tell, and the searches that are pinned in place of some."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 from stat import S_ISDIR
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from xtrace.record.fs.tree import Tree
 from xtrace.record.run import Walk
 from xtrace.tools.programs import ProgramKind, programs_of
 from xtrace.tools.rules import Trait
-from xtrace.trace.events import Op, Process, Trace
+from xtrace.trace.events import Process, Trace
 
 _PACKAGED = ("/usr/bin/", "/usr/sbin/", "/usr/lib", "/bin/", "/sbin/", "/lib")
 # The toolchain takes only folders to search from the first two, and only the jobserver from the third.
@@ -110,24 +110,18 @@ def _may_pass_on_text(program: Program) -> bool:
 
 
 def _programs_sought(trace: Trace, context: Context, observed: Observations) -> set[str]:
-    """Each search along PATH begins in its first folder, or in the first that exists."""
     # A search that led to a step may have left no event.
     started = [trace.processes[index].argv for index in observed.merged_steps]
     if "step" not in context.salt:
         started.append(context.action.argv)
     sought = {argv[0] for argv in started if argv and "/" not in argv[0]}
+    return (sought | observed.sought_along_path | observed.searches_of_steps) - {LOADER_CACHE, ""}
+
+
+def first_search_folders(context: Context) -> set[str]:
+    """Each search along PATH begins in its first folder, or in the first that exists."""
     folders = search_folders(context.action.env.get("PATH"))
-    for first in {*folders[:1], *islice((each for each in folders if os.path.isdir(context.place_of(each))), 1)}:
-        sought.update(_names_looked_up(trace, f"{first}/"))
-    return (sought | observed.searches_of_steps) - {LOADER_CACHE, ""}
-
-
-def _names_looked_up(trace: Trace, folder: str) -> Iterator[str]:
-    for event in trace.events:
-        if event.op <= Op.EXEC and event.path.startswith(folder):
-            name = event.path[len(folder) :].lstrip("/")
-            if name not in (".", "..") and "/" not in name:
-                yield name
+    return {*folders[:1], *islice((each for each in folders if os.path.isdir(context.place_of(each))), 1)}
 
 
 def _is_path_only_searched(sought: set[str], context: Context, tree: Tree) -> bool:

@@ -12,22 +12,22 @@ from xtrace.record.run import Access
 class AccessLog(Sequence[Access]):
     def __init__(self, roots: Roots) -> None:
         self._roots = roots
-        self._fields: list[Any] = []
+        self.fields: list[Any] = []
         """Process, op and path in turn, which takes a third of the room of tuples."""
 
     def add(self, process: int, op: str, path: str) -> None:
-        self._fields += (process, op, path)
+        self.fields += (process, op, path)
 
     def of(self, wanted: str) -> Iterator[tuple[int, str]]:
         """The process and rooted path of each access of one kind, with repeats."""
-        fields = iter(self._fields)
+        fields = iter(self.fields)
         triples = zip(fields, fields, fields, strict=True)
         return ((process, self._roots.rooted(path)) for process, op, path in triples if op == wanted)
 
     def __iter__(self) -> Iterator[Access]:
         """Makes no list, so that writing a large trace stays small."""
         seen: defaultdict[tuple[int, str], set[str]] = defaultdict(set)
-        rooted, fields = self._roots.rooted, iter(self._fields)
+        rooted, fields = self._roots.rooted, iter(self.fields)
         for process, op, path in zip(fields, fields, fields, strict=True):
             if path not in (paths := seen[process, op]):
                 paths.add(path)

@@ -2,7 +2,9 @@
 
 import errno
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from errno import ENOENT
+from operator import itemgetter
 from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR, S_ISREG
 
 from xtrace.model.reasons import Reason
@@ -20,6 +22,9 @@ PASSING_ERRORS = frozenset(
 )
 _NOT_FOLLOWED = Flag.NOFOLLOW | Flag.BY_DESCRIPTOR
 _SYSTEM_ATTRIBUTES = ("security.", "system.")
+# A global is found faster than an attribute of a class.
+_OPEN, _STAT, _LIST, _EXEC, _BY_DESCRIPTOR = Op.READ, Op.STAT, Op.LIST, Op.EXEC, Flag.BY_DESCRIPTOR
+_MISS, _READ, _STAT_BIT = AccessBit.MISS, AccessBit.READ, AccessBit.STAT
 
 
 class Lookups:
@@ -32,54 +37,83 @@ class Lookups:
         channels: Channels,
         *,
         same_inodes: bool,
+        first_search_folders: Collection[str],
     ) -> None:
         """`same_inodes` is false for a command in a view of its own."""
         self._processes, self._resolver, self._observed = processes, resolver, observed
         self._kernel, self._channels, self._same_inodes = kernel, channels, same_inodes
+        self._first_search_folders = first_search_folders
 
-    def apply(self, event: Event) -> None:
-        op, process, path, error, flags = event[:5]
-        if flags & Flag.BY_DESCRIPTOR and (flags & Flag.UNLINKED or not path.startswith("/")):
-            return
-        node, trail, rest = self._resolver.resolve(path, op != Op.READLINK and not flags & _NOT_FOLLOWED)
-        if trail:
-            self._observed.traverse(process, trail)
+    def apply(self, events: Sequence[Event]) -> None:
+        """Play lookups with no change between them. A run has more of these than of anything else, by far."""
+        events = [event for event in events if not (event[4] & _BY_DESCRIPTOR and _has_no_name(event))]
+        paths = list(map(itemgetter(2), events))
+        self._note_searches(paths)
+        observed, access, same_inodes = self._observed, self._observed.access, self._same_inodes
+        for event, node, trail in zip(events, *self._resolver.resolve_plain(paths), strict=True):
+            op, process, path, error, flags, mode, _, inode, _, _, _ = event
+            rest = ""
+            if not node or node.link:
+                node, trail, rest = self._resolver.resolve(path, op != Op.READLINK and not flags & _NOT_FOLLOWED)
+            if trail:
+                observed.traverse(process, trail)
+            if rest or node.kernel:
+                self._apply_unusual(event, node, rest)
+                continue
+            if error == ENOENT:
+                bits, agrees = _MISS, not node.mode
+                if op == _OPEN:
+                    observed.failed_reads[process].append(node)
+                elif op == Op.PROBE:
+                    observed.not_entered.add((process, path))
+            elif error:
+                bits, agrees = self._failed(event, node)
+            else:
+                bits = _READ if op == _OPEN and S_ISREG(mode or node.mode or S_IFREG) else self._learned(event, node)
+                if mode and not node.change:
+                    agrees = mode == node.mode and (inode == node.inode or not same_inodes)
+                else:
+                    agrees = bool(node.link if op == Op.READLINK else node.mode)
+            if op == _STAT:
+                bits |= _STAT_BIT
+            access(process, node, bits, "exec" if op == _EXEC and not error else "")
+            if not agrees:
+                self._disagree(process, node, bits & ~_STAT_BIT if error else bits)
+
+    def _note_searches(self, paths: Sequence[str]) -> None:
+        joined = "\0".join(["", *paths])
+        for folder in self._first_search_folders:
+            for after in joined.split(f"\0{folder}/")[1:]:
+                name = after.partition("\0")[0].lstrip("/")
+                if name not in (".", "..") and "/" not in name:
+                    self._observed.sought_along_path.add(name)
+
+    def _apply_unusual(self, event: Event, node: PathNode, rest: str) -> None:
         if rest and node is self._resolver.proc:
             if real := self._kernel.apply_in_process_folder(event, rest):
-                self.apply(event._replace(path=real, text=""))
+                self.apply([event._replace(path=real, text="")])
         elif node.kernel:
             self._kernel.apply(event, node)
-        elif rest:
+        else:
             self._stopped_at(event, node)
-        elif error:
-            self._failed(event, node)
-        else:
-            self._succeeded(event, node)
 
-    def _succeeded(self, event: Event, node: PathNode) -> None:
-        op, process = event.op, event.process
-        kind = S_IFMT(event.mode or node.mode)
-        if op == Op.READ and kind in (S_IFREG, 0):
-            bits = AccessBit.READ
-        elif op == Op.EXEC:
-            bits = AccessBit.CARRY
-        elif op == Op.LIST:
-            bits = AccessBit.LIST
-        else:
-            bits = AccessBit.LINK if node.link or op == Op.READLINK else AccessBit.PROBE
-            self._add_side_effects(event, node, kind)
-        if op == Op.STAT:
-            bits |= AccessBit.STAT
-        self._observed.access(process, node, bits, "exec" if op == Op.EXEC else "")
-        if not self._agrees(event, node):
-            self._disagree(process, node, bits)
+    def _learned(self, event: Event, node: PathNode) -> int:
+        """The AccessBits of a success, other than the opening of a regular file."""
+        op = event.op
+        if op == _EXEC:
+            return AccessBit.CARRY
+        if op == _LIST:
+            return AccessBit.LIST
+        if op != _STAT:
+            self._add_side_effects(event, node, S_IFMT(event.mode or node.mode))
+        elif event.path == self._processes[event.process].cwd:
+            # Shells and compilers check $PWD in this way, and then have no need of getcwd.
+            self._observed.told_places.add((event.process, event.path))
+        return AccessBit.LINK if node.link or op == Op.READLINK else AccessBit.PROBE
 
     def _add_side_effects(self, event: Event, node: PathNode, kind: int) -> None:
         if event.op == Op.READ and kind != S_IFDIR:
             self._channels.open_special(event.process, node, kind)
-        elif event.op == Op.STAT and event.path == self._processes[event.process].cwd:
-            # Shells and compilers check $PWD in this way, and then have no need of getcwd.
-            self._observed.told_places.add((event.process, event.path))
         elif event.op == Op.PROBE and kind == S_IFDIR and not node.produced:
             self._observed.entered.add((event.process, event.path))
         elif event.op == Op.GET_XATTR and event.text and not event.text.startswith(_SYSTEM_ATTRIBUTES):
@@ -87,28 +121,11 @@ class Lookups:
         elif event.op == Op.GET_XATTR and not event.text and not node.produced:
             self._observed.pin(event.process, node, AccessBit.PROBE | AccessBit.STAMP)  # A stamp covers the attributes.
 
-    def _agrees(self, event: Event, node: PathNode) -> bool:
-        if not node.mode or (event.op == Op.READLINK and not node.link):
-            return False
-        if node.change or not event.mode:
-            return True
-        return event.mode == node.mode and (event.inode == node.inode or not self._same_inodes)
-
-    def _failed(self, event: Event, node: PathNode) -> None:
-        process, error = event.process, event.error
-        if error == errno.ENOENT:
-            bits, agrees = AccessBit.MISS, not node.mode
-            if event.op == Op.PROBE:
-                self._observed.not_entered.add((process, event.path))
-            elif event.op == Op.READ:
-                self._observed.failed_reads[process].append(node)
-        elif error == errno.EINVAL and event.op == Op.READLINK:
-            bits, agrees = AccessBit.PROBE, bool(node.mode) and not node.link
-        else:
-            bits, agrees = self._explain(event, node), True
-        self._observed.access(process, node, bits | AccessBit.STAT if event.op == Op.STAT else bits)
-        if not agrees:
-            self._disagree(process, node, bits)
+    def _failed(self, event: Event, node: PathNode) -> tuple[int, bool]:
+        """For any error but ENOENT: the AccessBits, and whether the tree agrees."""
+        if event.error == errno.EINVAL and event.op == Op.READLINK:
+            return AccessBit.PROBE, bool(node.mode) and not node.link
+        return self._explain(event, node), True
 
     def _explain(self, event: Event, node: PathNode) -> int:
         """Pin what else accounts for an error, and return the AccessBits for the path itself."""
@@ -134,6 +151,10 @@ class Lookups:
         elif bool(node.found) != bool(bits & AccessBit.MISS):
             # The process raced with a change that another process had logged but not yet made, and saw the old state.
             self._observed.pin(process, node, bits)
+
+
+def _has_no_name(event: Event) -> bool:
+    return bool(event.flags & Flag.UNLINKED) or not event.path.startswith("/")
 
 
 def _nearest_present(node: PathNode) -> PathNode:

@@ -35,6 +35,7 @@ _OPS = {
     AccessBit.READ: "read",
     AccessBit.CARRY: "read",
 }
+_OPS |= {bits | AccessBit.STAT: op for bits, op in _OPS.items()}
 
 
 def existence_bit(node: PathNode) -> int:
@@ -82,6 +83,8 @@ class Observations:
         """Paths that a process may have given to chdir, as it spelled them. The log does not tell that from access."""
         self.not_entered: set[tuple[int, str]] = set()
         """Such paths that did not exist."""
+        self.sought_along_path: set[str] = set()
+        """The names that were looked up in the folders where a search along PATH begins."""
         self.asked_affinity: set[int] = set()
         self.asked_limits: set[int] = set()
         self.readings: list[tuple[int, Source, int]] = []
@@ -110,7 +113,7 @@ class Observations:
         self.obstacles: dict[PossibleObstacle, None] = {}
 
     def access(self, process: int, node: PathNode, bits: int, op: str = "") -> None:
-        self.accesses.add(process, op or _OPS[bits & ~AccessBit.STAT], node.path)
+        self.accesses.fields += (process, op or _OPS[bits], node.path)
         if not node.produced:
             inputs = self.inputs[process]
             inputs[node] = inputs.get(node, 0) | bits

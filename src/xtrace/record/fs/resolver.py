@@ -1,5 +1,6 @@
 """Path resolution in the tree, step by step as path_resolution(7) describes it."""
 
+from collections.abc import Iterable
 from stat import S_ISDIR
 from typing import TypeAlias
 
@@ -36,6 +37,25 @@ class Resolver:
         route = self._walk(route, [name], follow)
         self._check_way_in(path, route[0])
         return route
+
+    def resolve_plain(self, paths: Iterable[str]) -> tuple[list[PathNode | None], list[tuple[PathNode, ...]]]:
+        """The places and trails of many paths at once, with a last link not followed.
+
+        The place is None where a path does not end in a name in an ordinary folder. Such a path needs `resolve`.
+        """
+        reals, trails, folders = [], [], {}
+        known, special = self._folders.get, (self.proc, self._tree.top)
+        for path in paths:
+            head, _, name = path.rpartition("/")
+            folder, trail, rest = known(head) or self._resolve_folder(head)
+            if rest or name in _NOT_NAMES or folder in special:
+                real = ""
+            else:
+                folders[real := f"{folder.path}/{name}"] = folder
+            reals.append(real)
+            trails.append(trail)
+        self._tree.discover(folders)
+        return list(map(self._tree.nodes.get, reals)), trails
 
     def put(self, node: PathNode, mode: int, link: str, change: Change) -> None:
         """Change what stands at a place. Routes are forgotten when a folder or link comes or goes."""

@@ -1,18 +1,44 @@
 """The lstat of each path that a trace leads to, so that the trace can be recorded after the disk has changed."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import count
+from operator import itemgetter
 from stat import S_ISDIR
-from typing import TypeAlias
 
 from xtrace.model.roots import Roots
-from xtrace.record.fs.resolver import LINK_LIMIT
-from xtrace.record.fs.states import read_state
+from xtrace.record.fs.states import mode_of, unpack
 from xtrace.trace.events import Event, Op, State, Trace
-
-StatSnapshot: TypeAlias = Mapping[str, State | None]
-"""By real path."""
+from xtrace.trace.native import STATUS, lstat_along, lstat_many
 
 _NEED_THE_DISK = frozenset({Op.SYMLINK, Op.LINK, Op.CHOWN, Op.SET_XATTR, Op.STEP})
+
+
+class StatSnapshot:
+    """By real path. It is indexed only when it is used, which is after the command's caller has gone on."""
+
+    def __init__(self, statuses: bytes, paths: bytes, links: bytes) -> None:
+        self._statuses, self._paths = statuses, paths
+        texts = links.split(b"\0")[:-1]
+        self._links = dict(zip(map(os.fsdecode, texts[::2]), texts[1::2], strict=True))
+
+    def __contains__(self, path: str) -> bool:
+        return path in self._offsets
+
+    def __getitem__(self, path: str) -> State | None:
+        status = self.lstat_many([path])
+        return unpack(status + self._links.get(path, b"")) if mode_of(status) else None
+
+    def lstat_many(self, paths: Sequence[str]) -> bytes:
+        """One STATUS for each path. The disk answers for those that the snapshot lacks."""
+        statuses, size = self._statuses, STATUS.size
+        places = zip(paths, map(self._offsets.get, paths), strict=True)
+        return b"".join([statuses[at : at + size] if at else lstat_many([path]) for path, at in places])
+
+    @cached_property
+    def _offsets(self) -> dict[str, int]:
+        return dict(zip(os.fsdecode(self._paths).split("\0")[1:-1], count(STATUS.size, STATUS.size)))
 
 
 def take_stat_snapshot(trace: Trace, roots: Roots) -> StatSnapshot | None:
@@ -21,17 +47,15 @@ def take_stat_snapshot(trace: Trace, roots: Roots) -> StatSnapshot | None:
         return None
     if any(word.startswith("@") for process in trace.processes for word in process.argv):
         return None  # Build tools remove a response file at once.
-    paths = {event.path for event in trace.events} | {event.text for event in trace.events}
+    paths = [
+        *roots.folders.values(),
+        *map(itemgetter(2), trace.events),
+        *filter(None, map(itemgetter(8), trace.events)),
+    ]
     for change in trace.changes:
-        paths.update(path for operand in (change.source, change.target) if operand for path in operand[:2])
-    walker = _Walker()
-    try:
-        for path in paths.union(roots.folders.values()):
-            if path.startswith("/"):
-                walker.visit(path, LINK_LIMIT)
-    except RecursionError:
-        return None
-    return walker.states
+        paths += [path for operand in (change.source, change.target) if operand for path in operand[:2]]
+    taken = lstat_along(paths)
+    return StatSnapshot(*taken) if taken else None
 
 
 def _needs_disk(change: Event, started_ns: int) -> bool:
@@ -40,28 +64,3 @@ def _needs_disk(change: Event, started_ns: int) -> bool:
     if change.op in _NEED_THE_DISK or (target and target.link):
         return True
     return bool(source and (source.link or S_ISDIR(source.mode) or source.ctime_ns <= started_ns))
-
-
-class _Walker:
-    def __init__(self) -> None:
-        self.states: dict[str, State | None] = {}
-        self._real = {"": ""}
-
-    def visit(self, path: str, links_left: int) -> str:
-        """Returns its real path. What is missing may have been a folder of the command's, so `..` leads out of it."""
-        if (real := self._real.get(path)) is not None:
-            return real
-        head, _, name = path.rpartition("/")
-        real = folder = self.visit(head, links_left)
-        if name == "..":
-            real = folder.rpartition("/")[0]
-        elif name and name != "." and folder != "/proc":  # No later command changes what lies there.
-            real = f"{folder}/{name}"
-            if real not in self.states:
-                self.states[real] = read_state(real) if not folder or self.states[folder] else None
-            if (state := self.states[real]) and state.link:
-                if not links_left:
-                    raise RecursionError
-                real = self.visit(state.link if state.link[0] == "/" else f"{folder}/{state.link}", links_left - 1)
-        self._real[path] = real
-        return real

@@ -1,12 +1,16 @@
 """The file system as the command saw it at one moment of its run. Places are filled in as events reach them."""
 
-import errno
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from errno import ENOENT
+from itertools import islice
+from operator import attrgetter
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from xtrace.record.fs.before_run import BeforeRun
+from xtrace.record.fs.stat_snapshot import StatSnapshot
 from xtrace.record.fs.states import mode_of, pack, read_state, unpack
 from xtrace.trace.events import State
 from xtrace.trace.native import BRIEF_STATUS, STATUS, lstat_many
@@ -37,12 +41,11 @@ class Change:
 class PathNode:
     """One place in the tree, named by a real path. A rename moves what stands at a place, never the node."""
 
-    __slots__ = ("change", "found", "inode", "kernel", "link", "members", "mode", "parent", "path", "pins", "produced")
+    __slots__ = ("change", "found", "inode", "kernel", "link", "mode", "parent", "path", "pins", "produced")
 
     def __init__(self, path: str, parent: "PathNode | None", produced: bool, kernel: bool) -> None:
         self.path = path
         self.parent = parent
-        self.members: list[PathNode] | None = None
         self.kernel = kernel
         self.produced = produced
         """What stands here now, or that nothing does, is the command's work and so no input."""
@@ -65,11 +68,9 @@ class PathNode:
         return unpack(self.found) if self.found else None
 
     @property
-    def is_plainly_absent(self) -> bool:
-        return self.found == _NO_SUCH_FILE
-
-    @property
     def found_mode(self) -> int:
+        if not self.produced:
+            return self.mode
         return mode_of(self.found) if self.found else 0
 
     def ancestors(self) -> "Iterator[PathNode]":
@@ -85,15 +86,18 @@ class Tree:
         before_run: BeforeRun,
         started_ns: int,
         locate: Callable[[str], str] | None,
-        snapshot: Mapping[str, State | None],
+        snapshot: StatSnapshot | None,
     ) -> None:
         self._before_run, self._started_ns, self._locate, self._snapshot = before_run, started_ns, locate, snapshot
-        self._is_as_on_disk = not (locate or snapshot or before_run.has_moved_folders)
+        self._is_as_on_disk = not (locate or before_run.has_moved_folders)
         self.top = PathNode("/", None, produced=False, kernel=False)
         self.nodes = {"/": self.top}
         self.changed: list[PathNode] = []
         self.maybe_changed: set[PathNode] = set()
         """The files that something else may have changed since the run began."""
+        self._members: defaultdict[PathNode | None, list[PathNode]] = defaultdict(list)
+        """The first `_member_count` nodes, by folder. Only the rename of a folder needs them."""
+        self._member_count = 0
         self._fill(self.top, self.state_now("/"))
 
     def child(self, folder: PathNode, name: str) -> PathNode:
@@ -103,17 +107,16 @@ class Tree:
         return self.nodes[path]
 
     def discover(self, folders: Mapping[str, PathNode]) -> None:
-        """Add the places with these paths and folders, and ask the kernel about all of them at once."""
+        """Add the places with these paths and folders, if they are new. The kernel is asked about all at once."""
         nodes, replaced, unseen = self.nodes, self._before_run.replaced, []
         for path, folder in folders.items():
+            if path in nodes:
+                continue
             node = nodes[path] = PathNode(path, folder, folder.produced, _KERNEL_BORDERS.get(path, folder.kernel))
-            if folder.members is None:
-                folder.members = []
-            folder.members.append(node)
             if folder.produced:
                 continue
             if not S_ISDIR(folder.mode):
-                node.found = _NO_SUCH_FILE if folder.is_plainly_absent else None
+                node.found = _NO_SUCH_FILE if folder.found == _NO_SUCH_FILE else None
             elif (gone := replaced.get(folder.path if folder.parent else "")) and node.name in gone:
                 self._fill(node, gone.pop(node.name))
             elif self._is_as_on_disk and not node.kernel:
@@ -132,8 +135,7 @@ class Tree:
         return node
 
     def all_at(self, reals: Sequence[str]) -> list[PathNode]:
-        folders = {path: self.at(path.rpartition("/")[0] or "/") for path in reals if path not in self.nodes}
-        self.discover({path: folder for path, folder in folders.items() if path not in self.nodes})
+        self.discover({path: self.at(path.rpartition("/")[0] or "/") for path in reals if path not in self.nodes})
         return [self.nodes[path] for path in reals]
 
     def members(self, folder: PathNode) -> list[PathNode]:
@@ -142,7 +144,11 @@ class Tree:
             path = self._before_run.present_path(folder.path)
             for name in [*self._before_run.replaced[folder.path], *(os.listdir(self.where(path)) if path else ())]:
                 self.child(folder, name)
-        return [member for member in folder.members or () if member.mode]
+        newest_first = list(islice(reversed(self.nodes.values()), len(self.nodes) - self._member_count))
+        for node in reversed(newest_first):
+            self._members[node.parent].append(node)
+        self._member_count = len(self.nodes)
+        return [member for member in self._members[folder] if member.mode]
 
     def mark(self, node: PathNode, change: Change) -> None:
         if not node.change:
@@ -153,12 +159,12 @@ class Tree:
         return self._locate(path) if self._locate else path
 
     def state_now(self, path: str, kernel: bool = False) -> State | None:
-        if path in self._snapshot:
+        if self._snapshot and path in self._snapshot:
             return self._snapshot[path]
         return read_state(self._locate(path) if self._locate and not kernel else path)
 
     def has_changed_since_snapshot(self, path: str) -> bool:
-        return path in self._snapshot and read_state(path) != self._snapshot[path]
+        return bool(self._snapshot and path in self._snapshot and read_state(path) != self._snapshot[path])
 
     def is_recent(self, ctime_ns: int) -> bool:
         if ctime_ns % _SECOND:
@@ -168,24 +174,26 @@ class Tree:
 
     def release(self) -> None:
         """Break the cycles, so that the nodes are freed without the garbage collector."""
-        for node in self.nodes.values():
-            node.members = node.change = None
+        for node in self.changed:
+            node.change = None
         self.nodes.clear()
 
     def _fill_from_disk(self, nodes: list[PathNode]) -> None:
         """Links and young files are few, and only they are worth a State."""
-        statuses, start = lstat_many([node.path for node in nodes]), 0
-        settled_s = self._started_ns // _SECOND - 2
+        nodes.sort(key=attrgetter("path"))  # The kernel finds the members of one folder faster in a row.
+        read = self._snapshot.lstat_many if self._snapshot else lstat_many
+        statuses, size = read([node.path for node in nodes]), STATUS.size
+        settled_s, end = self._started_ns // _SECOND - 2, 0
         for node, (error, mode, inode, ctime_s) in zip(nodes, BRIEF_STATUS.iter_unpack(statuses), strict=True):
+            end += size
             if error:
-                node.found = _NO_SUCH_FILE if error == errno.ENOENT else None
+                node.found = _NO_SUCH_FILE if error == ENOENT else None
             elif S_ISLNK(mode):
-                self._fill(node, read_state(node.path))
+                self._fill(node, self.state_now(node.path))
             else:
-                node.mode, node.inode, node.found = mode, inode, statuses[start : start + STATUS.size]
+                node.mode, node.inode, node.found = mode, inode, statuses[end - size : end]
                 if ctime_s >= settled_s:
                     self._check_age(node, unpack(node.found))
-            start += STATUS.size
 
     def _fill(self, node: PathNode, state: State | None) -> None:
         if state:
