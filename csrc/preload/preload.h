@@ -9,6 +9,7 @@
 
 #include "shared/capture.h"
 #include "shared/fast_path.h"
+#include "shared/folder_names.h"
 
 #define SCRATCH_COUNT 8
 #define VARIABLE_LIMIT 4096
@@ -49,6 +50,7 @@ struct preload {
     bool scratch_taken[SCRATCH_COUNT];
     char scratch[SCRATCH_COUNT][SCRATCH_SIZE]; /* The first one's start shares a page with the fields above. */
     _Alignas(4096) uint64_t recent[RECENT_COUNT];
+    struct folder_name folder_names[SCRATCH_COUNT][FOLDER_NAME_COUNT];
     uint64_t variables[VARIABLE_LIMIT]; /* hashes of the names that the program started with */
 };
 

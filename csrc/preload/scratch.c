@@ -10,6 +10,11 @@ static char *take_scratch(void) {
     return failed(spare) ? NULL : (char *)spare;
 }
 
+/* SCRATCH_COUNT or more for a spare one. */
+static size_t index_of(const char *scratch) {
+    return ((uintptr_t)scratch - (uintptr_t)PRELOAD->scratch) / SCRATCH_SIZE;
+}
+
 char *begin_logging(struct tracee *tracee) {
     *tracee = (struct tracee){
         .log = &PRELOAD->log,
@@ -17,13 +22,15 @@ char *begin_logging(struct tracee *tracee) {
         .recent = PRELOAD->recent,
         .scratch = take_scratch(),
     };
+    if (index_of(tracee->scratch) < SCRATCH_COUNT)
+        tracee->folder_names = PRELOAD->folder_names[index_of(tracee->scratch)];
     if (PRELOAD->standalone && tracee->pid != PRELOAD->pid) announce_fork(tracee->pid);
     if (!tracee->scratch) log_set(&PRELOAD->log, LOG_LOST);
     return tracee->scratch;
 }
 
 void end_logging(char *scratch) {
-    size_t index = ((uintptr_t)scratch - (uintptr_t)PRELOAD->scratch) / SCRATCH_SIZE;
+    size_t index = index_of(scratch);
     if (index < SCRATCH_COUNT) __atomic_store_n(&PRELOAD->scratch_taken[index], false, __ATOMIC_RELEASE);
     else sys(SYS_munmap, scratch, SCRATCH_SIZE);
 }

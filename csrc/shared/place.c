@@ -1,5 +1,6 @@
 #include "place.h"
 
+#include "folder_names.h"
 #include "text.h"
 
 #define LINK_LIMIT 40
@@ -112,7 +113,7 @@ bool spell_absolute(struct tracee *tracee, struct name name, struct piece out[SP
     out[2] = TEXT(name.path);
     if (*name.path == '/') return true;
 
-    const char *base = tracee_descriptor_path(tracee, name.fd);
+    const char *base = remembered_descriptor_path(tracee, name.fd);
     if (base && !*name.path) {
         out[0] = TEXT(base);
         return true;

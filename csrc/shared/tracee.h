@@ -14,11 +14,12 @@
 struct tracee {
     struct log *log;
     int pid;
-    int tid;          /* 0 for ourselves */
-    uint64_t program; /* Tells apart the programs that one pid has run. */
-    uint64_t *recent; /* RECENT_COUNT hashes of what was logged lately */
-    char *scratch;    /* the next free byte */
-    bool under_wine;  /* All its descriptors are watched, and each of its misses is logged. */
+    int tid;                          /* 0 for ourselves */
+    uint64_t program;                 /* Tells apart the programs that one pid has run. */
+    uint64_t *recent;                 /* RECENT_COUNT hashes of what was logged lately */
+    char *scratch;                    /* the next free byte */
+    bool under_wine;                  /* All its descriptors are watched, and each of its misses is logged. */
+    struct folder_name *folder_names; /* FOLDER_NAME_COUNT of them, or NULL. They come with the scratch space. */
 };
 
 static inline bool tracee_watches(const struct tracee *tracee, int fd) {

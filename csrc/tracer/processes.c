@@ -11,7 +11,7 @@
 struct tracee tracee_of(struct supervisor *supervisor, const struct task *task) {
     static char scratch[SCRATCH_SIZE];
     static uint64_t recent[RECENT_COUNT];
-    return (struct tracee){supervisor->log, task->pid, task->tid, task->program, recent, scratch, task->wine};
+    return (struct tracee){supervisor->log, task->pid, task->tid, task->program, recent, scratch, task->wine, NULL};
 }
 
 static void log_life(struct supervisor *supervisor, enum op op, pid_t pid, int detail) {

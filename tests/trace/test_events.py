@@ -285,3 +285,31 @@ def test_a_damaged_cache_of_plans_is_ignored(workspace, tmp_path_factory):
     plans.write_bytes(intact[:32] + b"\xff" * (len(intact) - 32))
     assert workspace.xtrace("--no-server", "--", "echo", "fine", env=runtime).stdout == "fine\n"
     assert plans.read_bytes() == intact
+
+
+REUSED_DESCRIPTOR = """
+import os
+def look(fd, name): os.access(name, os.F_OK, dir_fd=fd)
+for folder in ("one", "two", "up/three"):
+    fd = os.open(folder, os.O_RDONLY)
+    look(fd, "first"), look(fd, "again")
+    os.close(fd)
+fd = os.open("up/three", os.O_RDONLY)
+look(fd, "before")
+os.system("mv up down")
+look(fd, "moved")
+os.rmdir("down/three")
+look(fd, "removed")
+"""
+
+
+def test_a_descriptor_is_named_anew_once_it_is_reused_or_its_folder_moves(workspace, backend):
+    workspace.sh("mkdir -p one two up/three")
+    run = traced(workspace, backend, PYTHON, "-ISc", REUSED_DESCRIPTOR)
+    inside = f"{workspace.root}/"
+    missed = [event.path for event in run.of(Op.PROBE) if event.error and event.path.startswith(inside)]
+    assert [path.removeprefix(inside) for path in missed] == [
+        *(f"{folder}/{name}" for folder in ("one", "two", "up/three") for name in ("first", "again")),
+        "up/three/before",
+        "down/three/moved",
+    ]
