@@ -12,6 +12,7 @@ from helpers.workspace import need
 
 import xtrace
 from xtrace.audit.formats.html import render_recorded
+from xtrace.history.entry import RunResult
 from xtrace.model.timeline import FileFlow, Span, Timeline
 from xtrace.record.run import Access
 
@@ -174,7 +175,9 @@ def test_ten_thousand_steps_can_be_searched(browser, workspace, tmp_path):
     spans = [Span(0, None, "make", ["make"], "/", 0, 10**10, "miss")]
     spans += [Span(n, 0, f"cc {n}.o", ["cc"], "/", (n - 1) * 10**6, n * 10**6, "hit") for n in range(1, 10_001)]
     chain = [FileFlow(n, n + 1, f"{n}.o") for n in range(1, 10_000)]
-    show_page(browser, render_recorded(run, Timeline(spans, chain, range(1, 10_001), of_steps=True)), tmp_path)
+    show_page(
+        browser, render_recorded(run, Timeline(spans, chain, range(1, 10_001), of_steps=True), RunResult()), tmp_path
+    )
 
     assert browser.texts("#legend .critical") == ["critical path: 10,000 steps, 10 s of 10 s"]
     assert browser.texts("#span-range") == ["1 to 100 of 10,000"]

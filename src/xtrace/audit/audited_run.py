@@ -5,17 +5,25 @@ import re
 import shlex
 from functools import cached_property
 
-from xtrace.audit.finding import Finding
+from xtrace.audit.buildgraph.invocations import Invocations, Job
+from xtrace.audit.finding import BuildTarget, Finding
 from xtrace.audit.rules import RULES, Level
 from xtrace.evidence.run_index import RunIndex
 from xtrace.model.pathset import OutputKind
+from xtrace.record.run import Run
 
 # A build tool's notes to itself hold times and paths, and are no part of what it builds.
-_BOOKKEEPING = (".ninja_log", ".ninja_deps")
+_BOOKKEEPING = re.compile(r"/\.ninja_(log|deps)$|/CMakeFiles/.*\.(d|make|internal|ts)$")
 _WILDCARD_PART = re.compile(r"(?:\$\{\w+\})?+(?:[^*?\[{]*/)?+(.*[*?\[{].*)", re.DOTALL)
 
 
 class AuditedRun(RunIndex):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.target_of_job: dict[Job, BuildTarget] = {}
+        """Filled in by the check of the build's graph, which has to ask make or ninja."""
+        self._first_processes: dict[frozenset[str], int | None] = {}
+
     def finding(
         self,
         rule: str,
@@ -30,6 +38,21 @@ class AuditedRun(RunIndex):
     ) -> Finding:
         chain = () if process is None else self.lineage.chain(process)
         return Finding(rule, level or RULES[rule].level, path, message, fix, process, chain, member, factor)
+
+    @cached_property
+    def invocations(self) -> Invocations:
+        return Invocations(self.run.processes)
+
+    @cached_property
+    def is_cmake_build(self) -> bool:
+        return any("/CMakeFiles/" in output.path for output in self.run.pathset.outputs)
+
+    def first_process(self, names: frozenset[str]) -> int | None:
+        """The first that has one of these names."""
+        if names not in self._first_processes:
+            named = (each.index for each in self.run.processes if self.lineage.names(each.index) & names)
+            self._first_processes[names] = next(named, None)
+        return self._first_processes[names]
 
     def name(self, process: int | None) -> str:
         return "the command" if process is None else self.lineage.name(process)
@@ -54,7 +77,7 @@ class AuditedRun(RunIndex):
 
     def _is_tools_own(self, path: str) -> bool:
         in_dot_folder = path.startswith(f"{self.places.home}/.") and not path.startswith(f"{self.places.home}/.local/")
-        return in_dot_folder or os.path.basename(path) in _BOOKKEEPING
+        return in_dot_folder or bool(_BOOKKEEPING.search(path))
 
 
 def wildcard_part(glob: str) -> str:
@@ -73,5 +96,7 @@ def rooted_glob(glob: str, audited: AuditedRun) -> str:
 
 
 def add_flag(flag: str, path: str, audited: AuditedRun) -> str:
+    if path.startswith("/") and audited.places.is_in_home(path) and path != audited.places.home:
+        return f"add {flag} ~/{shlex.quote(os.path.relpath(path, audited.places.home))}"
     spelled = audited.spell(path)
     return f"add {flag}{'=' if spelled.startswith('-') else ' '}{shlex.quote(spelled)}"

@@ -3,11 +3,11 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from xtrace.audit.audited_run import AuditedRun
 from xtrace.audit.baseline import Baseline
 from xtrace.audit.buildgraph.faults import Faults
-from xtrace.audit.buildgraph.invocations import Invocations
 from xtrace.audit.buildgraph.steps import Steps
 from xtrace.audit.buildgraph.uses import UseFinder
 from xtrace.audit.checks.captured import check_captured_facts
@@ -28,7 +28,7 @@ from xtrace.settings.suggest import suggestion
 
 
 def check_build_graph(audited: AuditedRun) -> Iterator[Finding]:
-    invocations = Invocations(audited.run.processes)
+    invocations = audited.invocations
     if not any(invocation.jobs for invocation in invocations.all):
         return
     # A saved trace has no variables, and a program that a file names is not ours to run.
@@ -38,6 +38,7 @@ def check_build_graph(audited: AuditedRun) -> Iterator[Finding]:
         yield audited.finding("unchecked", "", None, message, fix, level=Level.NOTE)
         return
     steps = Steps(invocations, audited)
+    audited.target_of_job = {job: step.build_target for job, step in steps.of_job.items()}
     for process, reason in steps.gaps:
         fix = "see the limits in docs/dependencies.md; the rest of the build was checked"
         yield audited.finding("unchecked", "", process, reason, fix)
@@ -73,7 +74,7 @@ def examine(
         differences, report.trials = reproduce(audited, snapshot, found)
         found += differences
 
-    standing = _distinct(_not_allowed(found, audited), audited)
+    standing = [_with_target(finding, audited) for finding in _distinct(_not_allowed(found, audited), audited)]
     report.allowed = len(_distinct(found, audited)) - len(standing)
     report.findings = [finding for finding in standing if finding.identity not in baseline]
     report.known = [finding for finding in standing if finding.identity in baseline]
@@ -97,6 +98,12 @@ def _system_folders(audited: AuditedRun) -> list[SystemFolder]:
         if (folder := audited.places.system_folder(path))
     )
     return [SystemFolder(*pair) for pair in sorted(files.items(), key=lambda pair: (-pair[1], pair[0]))]
+
+
+def _with_target(finding: Finding, audited: AuditedRun) -> Finding:
+    """A finding on the graph names its target already."""
+    job = None if finding.process is None or finding.target else audited.invocations.job_of.get(finding.process)
+    return replace(finding, within=audited.target_of_job.get(job)) if job else finding
 
 
 def _not_allowed(findings: Iterable[Finding], audited: AuditedRun) -> Iterable[Finding]:

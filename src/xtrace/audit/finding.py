@@ -1,9 +1,21 @@
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from xtrace.audit.rules import RULES, Level
 
 _LEVEL_RANKS = {level: rank for rank, level in enumerate(Level)}
 _RULE_RANKS = {name: rank for rank, name in enumerate(RULES)}
+
+
+class BuildTarget(NamedTuple):
+    """A target of make or ninja, with the rooted path of the file that has its rule, and the line there."""
+
+    name: str
+    file: str
+    line: int
+
+    def __str__(self) -> str:
+        return f"{self.name} at {self.file}:{self.line}"
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,8 @@ class Finding:
     file: str = ""
     """The rooted path of the file that defines that step, if it is known. `line` is the place in it."""
     line: int = 1
+    within: BuildTarget | None = None
+    """For the other rules: the target whose recipe ran the process. It is no part of the identity."""
 
     @property
     def identity(self) -> tuple[str, str, str, str]:

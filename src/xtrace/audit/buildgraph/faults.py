@@ -58,7 +58,7 @@ class Faults:
     def _double_writes(self, uses: Uses) -> Iterator[Finding]:
         for first, second in pairwise(uses.writers):
             if self._order.may_overlap(first, second):
-                names = " and ".join(sorted((_name(first), _name(second))))
+                names = " and ".join(sorted((first.name, second.name)))
                 message = f"{names} both change {uses.path}, and neither waits for the other"
                 if first.graph is second.graph and _share_a_rule(first.target, second.target, uses.path):
                     fix = first.graph.grouping(first.target, second.target)
@@ -68,7 +68,7 @@ class Faults:
         step, co_target = self._co_targets.get(uses.path, (None, None))
         if step and co_target and not step.graph.is_serial and not self._order.are_linked(step.target, co_target):
             message = (
-                f"{_name(step)} and {co_target.name} both write {uses.path}: a parallel build runs their rule for each"
+                f"{step.name} and {co_target.name} both write {uses.path}: a parallel build runs their rule for each"
             )
             fix = step.graph.grouping(step.target, co_target)
             yield self._finding("double-write", uses.path, step, uses.writers.get(step), message, fix)
@@ -78,7 +78,7 @@ class Faults:
         for reader, process in uses.readers.items():
             for step in reader.upwards():
                 if not self._rebuilds.notices(step, uses):
-                    message = f"{_name(step)} reads {uses.path}, but is not rebuilt when that changes"
+                    message = f"{step.name} reads {uses.path}, but is not rebuilt when that changes"
                     yield self._finding(
                         "missing-dependency", uses.path, step, process, message, _depend(step, uses.path)
                     )
@@ -88,7 +88,7 @@ class Faults:
             yield from self._read_of_generated(uses, step, process)
         for step, process in uses.followers.items():
             if step not in uses.readers and (racer := self._racer(step, uses)):
-                message = f"{_name(step)} uses the link {uses.path}, but does not wait for {_name(racer)} to make it"
+                message = f"{step.name} uses the link {uses.path}, but does not wait for {racer.name} to make it"
                 yield self._finding("missing-dependency", uses.path, step, process, message, _wait(step, racer))
         for step, process in uses.probers.items():
             if step not in uses.readers and step not in uses.followers:
@@ -97,7 +97,7 @@ class Faults:
     def _read_of_generated(self, uses: Uses, step: TargetStep, process: int) -> Iterator[Finding]:
         path, racer = uses.path, self._racer(step, uses)
         if racer and path not in racer.written:
-            message = f"{_name(step)} reads {path} and {_name(racer)} removes it, and neither waits for the other"
+            message = f"{step.name} reads {path} and {racer.name} removes it, and neither waits for the other"
             yield self._finding("read-write-race", path, step, process, message, _wait(racer, step))
             return
         makers = [writer for writer in uses.writers if writer is racer or self._order.waits_for(step, writer)]
@@ -112,10 +112,10 @@ class Faults:
         if is_stale or (racer and is_output):
             flaws = [f"does not wait for {_maker(racer, path)}"] if racer else []
             flaws += ["is not rebuilt when that changes"] if is_stale else []
-            message = f"{_name(step)} reads {path}, but {' and '.join(flaws)}"
+            message = f"{step.name} reads {path}, but {' and '.join(flaws)}"
             yield self._finding("missing-dependency", path, step, process, message, fix)
         if racer and (not is_output or step in uses.early):
-            message = f"{_name(step)} reads {path} and {_name(racer)} changes it, and neither waits for the other"
+            message = f"{step.name} reads {path} and {racer.name} changes it, and neither waits for the other"
             yield self._finding("read-write-race", path, step, process, message, fix)
         if racer and step in uses.missers:
             yield self._miss(uses, step, process, racer)
@@ -129,14 +129,14 @@ class Faults:
 
     def _miss(self, uses: Uses, step: TargetStep, process: int, racer: TargetStep) -> Finding:
         outcome = "missed it" if step in uses.missers else "found it this time"
-        message = f"{_name(step)} looks for {uses.path} and {outcome}, but does not wait for {_maker(racer, uses.path)}"
+        message = f"{step.name} looks for {uses.path} and {outcome}, but does not wait for {_maker(racer, uses.path)}"
         return self._finding("write-after-miss", uses.path, step, process, message, _wait(step, racer))
 
     def _failures_for_want_of_targets(self) -> Iterator[Finding]:
         """Steps that failed on missing a file whose rule had not run yet."""
         for (step, path), target in self._unmade.items():
             if not self._order.are_linked(step.target, target):
-                message = f"{_name(step)} missed {path} and failed, and does not wait for it to be made"
+                message = f"{step.name} missed {path} and failed, and does not wait for it to be made"
                 process = self._uses[path].probers[step]
                 yield self._finding("missing-dependency", path, step, process, message, _depend(step, path))
 
@@ -150,8 +150,8 @@ class Faults:
                     shadow = self._uses.get(folder.path + tail)
                     if shadow and shadow.path != read and (racer := self._racer(step, shadow)):
                         message = (
-                            f"{_name(step)} missed {folder.path} and read {read}, "
-                            f"but does not wait for {_name(racer)} to make {shadow.path}"
+                            f"{step.name} missed {folder.path} and read {read}, "
+                            f"but does not wait for {racer.name} to make {shadow.path}"
                         )
                         process, fix = folder.probers[step], _depend(step, shadow.path, racer)
                         yield self._finding("write-after-miss", shadow.path, step, process, message, fix)
@@ -172,7 +172,7 @@ class Faults:
         for folder in sorted(set(map(os.path.dirname, step.written))):
             uses = self._uses.get(folder)
             if uses and (maker := uses.folder_maker) and not self._has_folder(step, maker, uses):
-                message = f"{_name(step)} writes in {folder}, but does not wait for {_maker(maker, folder)}"
+                message = f"{step.name} writes in {folder}, but does not wait for {_maker(maker, folder)}"
                 yield self._finding("missing-dependency", folder, step, step.process, message, _wait(step, maker))
 
     def _has_folder(self, step: TargetStep, maker: TargetStep, folder: Uses) -> bool:
@@ -191,7 +191,7 @@ class Faults:
     def _finding(self, rule: str, path: str, step: TargetStep, process: int | None, message: str, fix: str) -> Finding:
         file, line = step.graph.definition_place(step.target)
         finding = self._audited.finding(rule, path, process, message, fix)
-        return replace(finding, target=_name(step), file=file, line=line)
+        return replace(finding, target=step.name, file=file, line=line)
 
 
 def _idle_targets(steps: Sequence[TargetStep]) -> _Idle:
@@ -230,16 +230,8 @@ def _share_a_rule(one: Target, other: Target, path: str) -> bool:
     return is_same and (path in one.files) != (path in other.files)
 
 
-def _name(step: TargetStep) -> str:
-    """From the folder of the outermost tool, since each makefile of a recursive build has its own `all`."""
-    *_, top = step.upwards()
-    if step.graph.folder == top.graph.folder:
-        return step.target.name
-    return os.path.relpath(os.path.join(step.graph.folder, step.target.name), top.graph.folder)
-
-
 def _maker(step: TargetStep, path: str) -> str:
-    return "it to be made" if path in step.target.files else f"{_name(step)} to make it"
+    return "it to be made" if path in step.target.files else f"{step.name} to make it"
 
 
 def _depend(step: TargetStep, path: str, maker: TargetStep | None = None) -> str:

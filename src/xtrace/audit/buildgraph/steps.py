@@ -1,5 +1,6 @@
 """A build's steps: the jobs that were run for each target, at any depth of recursion."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from xtrace.audit.buildgraph.graph import BuildGraph, Target, UnknownGraph
 from xtrace.audit.buildgraph.invocations import Invocation, Invocations, Job
 from xtrace.audit.buildgraph.make.graph import MakeGraphs
 from xtrace.audit.buildgraph.ninja.graph import load_ninja_graph
+from xtrace.audit.finding import BuildTarget
 from xtrace.evidence.places import KERNEL_FOLDERS
 from xtrace.evidence.run_index import WRITES
 
@@ -27,6 +29,18 @@ class TargetStep:
     written: set[str] = field(default_factory=set)
     has_failed: bool = False
     """Both its last job and its tool failed, so the error was not one that the makefile ignores."""
+
+    @property
+    def name(self) -> str:
+        """From the folder of the outermost tool, since each makefile of a recursive build has its own `all`."""
+        *_, top = self.upwards()
+        if self.graph.folder == top.graph.folder:
+            return self.target.name
+        return os.path.relpath(os.path.join(self.graph.folder, self.target.name), top.graph.folder)
+
+    @property
+    def build_target(self) -> BuildTarget:
+        return BuildTarget(self.name, *self.graph.definition_place(self.target))
 
     def upwards(self) -> Iterator["TargetStep"]:
         step: TargetStep | None = self

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 
 from xtrace.audit.audited_run import AuditedRun
+from xtrace.audit.checks.prefix_map import C_COMPILERS, c_prefix_map_fix, rust_prefix_map_fix
 from xtrace.audit.finding import Finding
 from xtrace.audit.rules import Level
 from xtrace.evidence import elf
@@ -12,14 +13,14 @@ from xtrace.evidence.match import Circumstance, Match
 from xtrace.evidence.pieces import Piece, Unpacking
 from xtrace.evidence.search import ResultSearch
 from xtrace.evidence.words import is_text, occurrences
-from xtrace.tools.programs import COMPILERS, ProgramKind, programs_of
+from xtrace.tools.programs import COMPILERS
 
 _CLOCK_SLACK_NS = 10**9
-_C_COMPILERS = programs_of(ProgramKind.FRONT_END)
 _GENERAL_FIX = "write a path relative to the workspace or to the output"
 _DEPFILE = re.compile(rb"[^:\n]{1,4096}: ")
 _SYMBOL_VERSION = re.compile(rb"\0GLIBC_(\d+(?:\.\d+)+)\0")
-_TIME_FIX = "set SOURCE_DATE_EPOCH, as to $(git log -1 --format=%ct), and take the time from it, or leave the time out"
+# The time of the last commit would miss on each commit, and on its own day look like the time of the run.
+_TIME_FIX = "set SOURCE_DATE_EPOCH=315532800, or another fixed time, and take the time from it; or leave the time out"
 _RULES_AND_FIXES = {
     Circumstance.PATH: ("absolute-path", _GENERAL_FIX),
     Circumstance.RUN_TIME: ("timestamp", _TIME_FIX),
@@ -31,14 +32,15 @@ _RULES_AND_FIXES = {
 }
 _MTIME_FIXES = {
     "ar": "run ar and ranlib with the modifier D",
-    "tar": "add --mtime=@$SOURCE_DATE_EPOCH",
+    "tar": "run tar with --mtime=@0",
     "gzip": "run gzip with -n",
-    "zip": "set the files' times with touch -d @$SOURCE_DATE_EPOCH and run zip with -X, or run jar with --date",
+    "zip": "set the files' times with touch -d 1980-01-02T00:00Z, and run zip with -X",
     "pyc": "set SOURCE_DATE_EPOCH when compiling, or PYTHONDONTWRITEBYTECODE=1 when running",
 }
+_JAR_FIX = "run jar with --date=1980-01-02T00:00:00Z"
 _OWNER_FIXES = {
     "ar": "run ar and ranlib with the modifier D",
-    "tar": "add --owner=0 --group=0 --numeric-owner",
+    "tar": "run tar with --owner=0 --group=0 --numeric-owner",
     "zip": "run zip with -X",
 }
 
@@ -81,6 +83,8 @@ def _search(path: str, search: ResultSearch, audited: AuditedRun) -> Iterator[Fi
 
 
 def _fix(match: Match, piece: Piece, writer: int | None, audited: AuditedRun) -> str:
+    if match.header_format == "zip" and audited.name(writer) == "jar" and match.circumstance is not Circumstance.USER:
+        return _JAR_FIX
     if match.header_format:
         return (_OWNER_FIXES if match.circumstance is Circumstance.USER else _MTIME_FIXES)[match.header_format]
     if match.folder:
@@ -91,20 +95,21 @@ def _fix(match: Match, piece: Piece, writer: int | None, audited: AuditedRun) ->
 def _path_fix(piece: Piece, folder: str, writer: int | None, audited: AuditedRun) -> str:
     if piece.header:
         return "give the archiver relative paths, as with tar -C"
-    is_compiled = audited.ran("rustc", *_C_COMPILERS)
+    is_compiled = audited.ran("rustc", *C_COMPILERS)
     is_plain = not piece.names and is_text(piece.data)
     if is_compiled and is_plain and _DEPFILE.match(piece.data):
         return "give the compiler relative paths, or leave this depfile out of the outputs"
     if is_plain and writer is not None and audited.lineage.names(writer).isdisjoint(COMPILERS):
         return _GENERAL_FIX
     if audited.ran("rustc"):
-        return f"compile with --remap-path-prefix={folder}=."
+        return rust_prefix_map_fix(folder, writer, audited)
     if audited.ran("go"):
         return "build with -trimpath"
     if _is_run_path(folder, writer, audited):
-        return "make the run path relative, as in -Wl,-rpath,'$ORIGIN'"
-    if piece.data.startswith(elf.MAGIC) or "debug_" in piece.member or audited.ran(*_C_COMPILERS):
-        return f"compile with -ffile-prefix-map={folder}=."
+        dollar = "$$" if writer in audited.invocations.job_of else "$"
+        return f"make the run path relative, as in -Wl,-rpath,'{dollar}ORIGIN'"
+    if piece.data.startswith(elf.MAGIC) or "debug_" in piece.member or audited.ran(*C_COMPILERS):
+        return c_prefix_map_fix(folder, writer, audited)
     return _GENERAL_FIX
 
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from xtrace.audit.audited_run import AuditedRun, add_flag, has_wildcard, rooted_glob, wildcard_part
-from xtrace.audit.buildgraph.invocations import Invocations
 from xtrace.audit.depfiles import Depfile, find_depfiles, rooted_spellings
 from xtrace.audit.finding import Finding
 from xtrace.audit.rules import Level
@@ -184,7 +183,7 @@ def check_depfiles(audited: AuditedRun) -> Iterator[Finding]:
     """With no other declarations: what each step read, against the depfile that it wrote."""
     by_step: dict[int, list[Depfile]] = defaultdict(list)
     # The graph of make or ninja may name what a depfile does not, and has a check of its own.
-    jobs = Invocations(audited.run.processes).job_of
+    jobs = audited.invocations.job_of
     for depfile in () if audited.action.inputs else find_depfiles(audited):
         if depfile.step is not None and depfile.step not in jobs:
             by_step[depfile.step].append(depfile)

@@ -13,6 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from xtrace.audit.finding import Finding
+from xtrace.audit.grouping import by_fix, targets_text
 from xtrace.audit.report import Report
 from xtrace.audit.rules import RULES
 from xtrace.history.entry import RunResult
@@ -36,8 +37,9 @@ class PageSection(NamedTuple):
     """For the template, and as JSON for the script."""
 
 
-def _grouped(findings: Sequence[Finding]) -> list[list[Finding]]:
-    return [list(group) for _, group in groupby(findings, lambda finding: (finding.level, finding.rule))]
+def _grouped(findings: Sequence[Finding]) -> list[list[list[Finding]]]:
+    """By level and rule, and then by fix."""
+    return [by_fix(group) for _, group in groupby(findings, lambda finding: (finding.level, finding.rule))]
 
 
 def _timeline(timeline: Timeline) -> PageSection:
@@ -137,7 +139,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    environment.globals.update(rules=RULES, shown_per_rule=SHOWN_PER_RULE)
+    environment.globals.update(rules=RULES, shown_per_rule=SHOWN_PER_RULE, targets_text=targets_text)
     environment.filters["number"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -37,6 +37,8 @@ def _fields(finding: Finding, report: Report) -> dict[str, object]:
         fields["process"] = {"pid": process.pid, "argv": process.argv}
     if finding.target:
         fields["target"] = finding.target
+    if finding.within:
+        fields["within"] = finding.within._asdict()
     if finding.member:
         fields["member"] = finding.member
     if finding.rule == "non-reproducible":

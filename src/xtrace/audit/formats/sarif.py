@@ -56,6 +56,7 @@ def _rule(rule: AuditRule) -> dict[str, object]:
 
 def _result(finding: Finding) -> dict[str, object]:
     via = f"via: {' > '.join(finding.chain)}" if finding.chain else ""
+    target = f"target: {finding.within}" if finding.within else ""
     fingerprint = digest_bytes(json.dumps(finding.identity).encode())
     # Findings with no path can differ in their messages alone.
     line_hash = digest_bytes(os.fsencode(fingerprint + ("" if finding.path else finding.message)))
@@ -64,7 +65,7 @@ def _result(finding: Finding) -> dict[str, object]:
         "ruleId": finding.rule,
         "ruleIndex": _RULE_INDEXES[finding.rule],
         "level": finding.level,
-        "message": _message(finding.message, via, f"fix: {finding.fix}"),
+        "message": _message(finding.message, via, target, f"fix: {finding.fix}"),
         "locations": [_location(finding.file or finding.path, finding.line)],
         **({"relatedLocations": [_location(finding.path)]} if is_defined else {}),
         # GitHub follows an alert from run to run by the first of these alone.
