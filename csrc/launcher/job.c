@@ -37,6 +37,7 @@ static void open_session(struct job *job) {
         job->log = memfd_create("xtrace-log", MFD_CLOEXEC);
         return;
     }
+    if (job->needs_no_trace) return;
     if (!job->session.nested && !proc_is_ours()) {
         say("warning: /proc is not mounted for this pid namespace, so the command runs untraced");
         return;

@@ -18,6 +18,7 @@ struct job {
     bool exact_times;       /* The result may be stored, so changes to inputs must show in their ctime. */
     bool needs_descriptors; /* The launcher will still use those that it inherited. */
     bool must_be_traced;    /* A report was asked for. */
+    bool needs_no_trace;    /* Python wants to hear only that the command has ended. */
     const struct task_callbacks *step_callbacks; /* NULL unless the command is a build */
     const char *plan_cache;                      /* or NULL */
     struct session session;

@@ -63,6 +63,7 @@ static void follow_launch(struct job *job, const struct message *launch, bool is
     if (field(launch, FIELD_LAUNCH_ARGUMENT)) job->argv = list_fields(launch, FIELD_LAUNCH_ARGUMENT);
     if (!job->argv[0]) fail("no command follows --");
     if (log_descriptor) job->log_descriptor = atoi(log_descriptor);
+    else if (!strcmp(backend, "none")) job->needs_no_trace = true;
     else if (!parse_backend(backend, &job->backend)) fail("unknown backend %s", backend);
 
     job->must_be_traced = log_descriptor || field(launch, FIELD_REPORT);

@@ -15,6 +15,7 @@ from xtrace.driver.call import Call
 from xtrace.driver.finish import Ending, finish_with, history_entry, replayed_run
 from xtrace.driver.messages import describe
 from xtrace.driver.output.reports import FinishedRun, Reports
+from xtrace.driver.slow_lookups import SlowLookups, timing_lookup
 from xtrace.evidence.dependence import search_result
 from xtrace.history.entry import RunResult
 from xtrace.lookup.interposing import needs_own_streams
@@ -51,6 +52,9 @@ def command_start(call: Call) -> Reply:
 
         # 3. Look the command up, and replay a hit. Inside a build, that is left to the build.
         if settings.cache and call.request.cwd and not call.request.in_build:
+            if (slow_lookups := SlowLookups(call)).is_better_run:
+                call.state.untraced_since_ns, launch.backend = time.time_ns(), "none"
+                return launch
             context = sandbox.context if sandbox else call.context()
             hit, ran_remotely = _replay(call, context, launch), False
             if not hit and settings.executor and not (sandbox or call.is_build):
@@ -63,6 +67,7 @@ def command_start(call: Call) -> Reply:
                         hit = _replay(call, context, launch)
             # 4. A hit ends here.
             if hit:
+                slow_lookups.note_lookup(call.state.lookup_ns, hit.duration_ns)
                 finish = _finish_hit(call, context, hit, reports, started_ns, ran_remotely)
                 if sandbox:
                     sandbox.move_outputs_out()
@@ -80,6 +85,8 @@ def command_start(call: Call) -> Reply:
 def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None) -> Finish:
     """A subcommand such as `audit` passes `use_run`, to add to the reply once the run is recorded."""
     settings, reports = call.settings, Reports(call)
+    if call.state.untraced_since_ns:
+        return SlowLookups(call).finish_untraced(reports)
     sandbox = None
     if settings.sandboxed:
         from xtrace.driver.sandboxed import SandboxedCommand
@@ -137,7 +144,8 @@ def context_for_lookup(call: Call, context: Context) -> Context:
 def _replay(call: Call, context: Context, launch: Launch) -> Hit | None:
     """Restore the stored result that fits. If there is none, prepare `launch` for a run that can be stored."""
     try:
-        found = caches.open_cache(call.settings).lookup(context, client=call.request.pid)
+        with timing_lookup(call):
+            found = caches.open_cache(call.settings).lookup(context, client=call.request.pid)
         if found and call.request.nested:
             call.log("a hit is not replayed, since it would hide the command's inputs from the enclosing trace")
             return None
@@ -194,6 +202,7 @@ def _store(call: Call, run: Run) -> tuple[RunResult, str]:
     if not call.state.miss:
         reason = "another xtrace is tracing this one" if call.request.nested else "the lookup failed"
         return RunResult("miss", reason), ""
+    SlowLookups(call).note_lookup(call.state.lookup_ns, run.ended_ns - run.started_ns)
     try:
         report = caches.open_cache(call.settings).store(run.context, run, call.state.miss).report
     except Exception as error:

@@ -64,7 +64,7 @@ class Launch:
 
     state: str
     backend: str = "auto"
-    """auto, ptrace or preload; or "none" when `argv` starts a tracer of its own, which writes to `log_descriptor`."""
+    """auto, ptrace or preload; or "none", as when `argv` starts a tracer of its own that writes to `log_descriptor`."""
     capture: bool = False
     """The result may be stored, so copy what the command prints to a spool."""
     argv: Sequence[str] = ()

@@ -83,6 +83,10 @@ class Reports:
         return {report.name: destination.path for report, destination in self._wanted if destination.is_file}
 
     @property
+    def need_trace(self) -> bool:
+        return any(report.name != "result" for report, _ in self._wanted)
+
+    @property
     def need_own_process(self) -> bool:
         return any(destination.needs_own_process for _, destination in self._wanted)
 
