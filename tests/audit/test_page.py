@@ -162,6 +162,14 @@ def test_a_build_has_a_timeline_with_each_steps_reasons(browser, workspace, tmp_
     assert browser.texts("#detail b, #detail .badge") == ["step 1: gcc b.o", "hit"]
     assert browser.value("[window.broken, document.querySelector('img')]") == [None, None]
 
+    browser.call("Emulation.setDeviceMetricsOverride", width=375, height=700, deviceScaleFactor=1, mobile=False)
+    page, reason = browser.value(
+        "[document.body.scrollWidth, document.querySelector('#spans td:nth-child(4)').offsetWidth]"
+    )
+    browser.call("Emulation.clearDeviceMetricsOverride")
+    assert reason > 200, "on a phone, a step's reason has a row of its own"
+    assert page <= 375
+
 
 def test_an_audit_has_a_timeline_of_the_jobs(browser, workspace, tmp_path):
     need("make")

@@ -17,6 +17,7 @@ from xtrace.audit.grouping import by_fix, targets_text
 from xtrace.audit.report import Report
 from xtrace.audit.rules import RULES
 from xtrace.history.entry import RunResult
+from xtrace.model.access_words import PLAIN_WORDS
 from xtrace.model.printable import printable
 from xtrace.model.timeline import Span, Timeline
 from xtrace.record.derive.lineage import Lineage
@@ -70,7 +71,8 @@ def _accesses(report: Report) -> PageSection:
     rows: list[int] = []
     for process, op, path in report.run.accesses:
         rows += (process, ops.setdefault(op, len(ops)), paths.setdefault(path, len(paths)))
-    data = {"ops": list(map(printable, ops)), "paths": list(map(printable, paths)), "rows": rows}
+    words = [printable(PLAIN_WORDS.get(op, op)) for op in ops]
+    data = {"ops": words, "paths": list(map(printable, paths)), "rows": rows}
     return PageSection("accesses", "Accesses", len(rows) // 3, data)
 
 

@@ -5,8 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from xtrace.cli.render.process_tree import PLAIN_WORDS, access_line
+from xtrace.cli.render.process_tree import access_line
 from xtrace.cli.render.terminal import Painter
+from xtrace.model.access_words import PLAIN_WORDS
 from xtrace.model.pathset import Kind, Pathset
 
 # By the end of an absent file's path. This only shortens a list: the cache depends on these files as on any other.

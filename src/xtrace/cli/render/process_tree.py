@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 
 from xtrace.cli.render.terminal import Painter, command_line, printable
+from xtrace.model.access_words import PLAIN_WORDS
 from xtrace.record.run import Access, Run
 from xtrace.trace.events import Process
 
@@ -17,8 +18,6 @@ STYLE_OF_OP = {
     "miss": "yellow",
     "enumerate": "blue",
 }
-PLAIN_WORDS = {"probe": "checked", "symlink": "followed", "miss": "absent", "enumerate": "listed"}
-"""For summaries. The tree gives each kind by the name that --kind takes."""
 COMMAND_WIDTH = 72
 # A long chain of execs or forks must not make every line as long as the chain.
 INDENT_LIMIT = 40

@@ -28,6 +28,13 @@
   function drawLegend() {
     const counts = new Map();
     for (const { outcome } of parts) counts.set(outcome, (counts.get(outcome) ?? 0) + 1);
+    if (parts.every(({ outcome }) => outcome === "traced")) {
+      // Nothing was looked up, so there are no outcomes to tell apart.
+      byId("spans").parentElement.classList.add("only-traced");
+      byId("span-order").querySelector('[value="ran"]').remove();
+      byId("span-kind").options[0].text = `All ${noun}s`;
+      counts.clear();
+    }
     for (const [outcome, count] of [...counts].sort()) {
       byId("legend").append(badge(outcome, `${number(count)} ${outcome}`));
       byId("span-kind").append(new Option(outcome, outcome));
