@@ -174,3 +174,25 @@ def test_findings_with_one_fix_are_told_once_and_name_their_target(audit, worksp
     assert [finding["within"]["name"] for finding in findings] == [*objects.split(), "stamp"]
     assert not any(finding.identity[-1] for finding in report.findings)  # Or older baselines would no longer match.
     assert report.render("html").count("-ffile-prefix-map") == 1
+
+
+RULE = '[[rule]]\nprograms = ["{program}"]\ntraits = ["{quoted}"]\n'
+
+
+@pytest.mark.parametrize(
+    ("rule", "program", "script", "quoted", "settings"),
+    [
+        ("random", "shuf", "shuf words >b", r"the trait (\S+)", RULE),
+        ("uncacheable", "cat", "cat /proc/uptime >/dev/null", r"--(ignore) its path", '{quoted} = ["/proc/uptime"]'),
+        ("uncacheable", "find", "find . -mmin -5 -name words", r"the trait (\S+)", RULE),
+    ],
+    ids=["chance", "a kernel file", "the clock"],
+)
+def test_a_suggested_setting_works(audit, workspace, tmp_path, rule, program, script, quoted, settings):
+    (fix,) = {finding.fix for finding in audit(script).findings if finding.rule == rule}
+    workspace.write("xtrace.toml", settings.format(program=program, quoted=re.search(quoted, fix)[1]))
+    command = ("--no-server", "--result", tmp_path / "result", "--", "sh", "-c", script)
+    assert f"[{rule}]" not in workspace.xtrace("audit", *command).stderr
+    workspace.xtrace("--cache", *command)
+    result = json.loads((tmp_path / "result").read_text())
+    assert result["strong"], result["reason"]

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -186,3 +187,11 @@ def test_killing_xtrace_ends_the_reruns_and_leaves_no_copy(workspace, tmp_path, 
         launcher.kill()
         assert b"Traceback" not in launcher.communicate(timeout=20)[1]
     assert os.listdir(scratch) == []
+
+
+@pytest.mark.usefixtures("hasty")
+def test_the_fixes_for_the_umask_and_the_time_zone_work(audit):
+    script = ": >mode; stat -c %a mode >umask; rm mode; date -d @9 +%H >timezone"
+    fixes = [each.fix for each in audit(script, reproduce=True).findings if each.rule == "non-reproducible"]
+    zone, umask = (re.match(r"set (.*?) (for|in) the command", fix)[1] for fix in fixes)
+    assert causes(audit(f"export {zone}; {umask}; {script}", reproduce=True)) == set()

@@ -4,13 +4,17 @@ import fcntl
 import json
 import os
 import re
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 from helpers.workspace import need
 
+import xtrace
+from xtrace.driver.miss_kinds import MissKind, kind_of_miss
 from xtrace.history.statistics import FILE_NAME, Statistics, StatisticsFile
+from xtrace.lookup.key.facts import FACTS
 
 SAVING = r", saving [\d.]+ m?s of work"
 JARGON = re.compile(r"pathset|fingerprint|\bweak\b|\bstrong\b|phase|candidate|obstacle|evict|ambient|enumerate|probe")
@@ -168,3 +172,24 @@ def test_trouble_with_the_totals_costs_only_counts(workspace):
     assert "version 2" in workspace.xtrace("cache", "stats").stderr
     assert workspace.xtrace("cache", "stats", "--zero", check=False).returncode == 125
     assert path.read_text() == later
+
+
+def test_each_cause_of_a_miss_has_its_kind(workspace, tmp_path):
+    """The kinds go by the wording of the reasons, so each is checked against a real one."""
+
+    def kind(script, cwd=workspace.root):
+        action = xtrace.Action(["sh", "-c", script], cwd=cwd, env=workspace.env)
+        with xtrace.Cache(tmp_path / "kinds", warn=print) as cache:
+            miss = cache.lookup(action)
+            if miss:
+                miss = miss.try_restore()
+            cache.store(action, xtrace.trace(action))
+        return kind_of_miss(miss.reason)
+
+    (tmp_path / "other").mkdir()
+    assert [kind("pwd >out"), kind("pwd >out", tmp_path / "other")] == [MissKind.NEW, MissKind.LOCATION]
+    shutil.rmtree(tmp_path / "kinds/blobs")
+    (workspace.root / "out").unlink()
+    assert kind("pwd >out") == MissKind.REMOVED
+    assert [kind("tar cf b --mtime=@0 out") for _ in range(2)] == [MissKind.NEW, MissKind.UNCONFIRMED]
+    assert {kind_of_miss(fact.when_different) for fact in FACTS} == {MissKind.LOCATION, MissKind.STREAMS}

@@ -46,9 +46,7 @@ _FOR_OBSTACLES: dict[str, str] = {
     Reason.OUTPUT_CHANGED: "let nothing else touch the outputs until xtrace has ended",
     Reason.OUTPUT_NOT_CAPTURED: "have the command write to a file by its name, or to a pipe",
 }
-_CONFIRM = (
-    "if that does not affect the result, `xtrace confirm -- CMD` shows it, as does a miss that agrees with the last"
-)
+_CONFIRM = "if that cannot affect the result, `xtrace confirm -- CMD` proves it, and it then causes no more misses"
 _FOR_DIFFERENCES = {
     r"the variable (?P<name>\S+) .*": (
         "if {name} cannot affect the result, give it to --pass-env, or add to xtrace.toml:\n"

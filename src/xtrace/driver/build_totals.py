@@ -9,7 +9,7 @@ from xtrace.build import archive
 from xtrace.build.record import BuildRecord, Counts
 from xtrace.driver import caches
 from xtrace.driver.call import Call
-from xtrace.driver.messages import message_line
+from xtrace.driver.messages import describe, message_line
 from xtrace.driver.output.destination import ReplyStreams
 from xtrace.driver.statistics import add_later
 from xtrace.history.entry import HistoryEntry
@@ -77,7 +77,10 @@ class BuildTotals:
         if self._build and not entry.returncode:  # The error of a build that failed is to be the last thing it says.
             from xtrace.driver.closing_line import cause_lines
 
-            lines += cause_lines(call, self._store, self._build)
+            try:
+                lines += cause_lines(call, self._store, self._build)
+            except Exception as error:  # A build must not fail for want of an explanation.
+                call.warn(f"the cause of the misses was not worked out: {describe(error)}")
         first, *rest = map(message_line, lines)
         ReplyStreams(finish).write(2, "".join(f"{line}\n" for line in (first, *rest)).encode())
         if call.is_in_ci and os.path.isabs(path := call.request.env.get("GITHUB_STEP_SUMMARY", "")):

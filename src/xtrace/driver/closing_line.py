@@ -17,7 +17,7 @@ from xtrace.store.protocol import Store, StoreError
 
 # Each is read whole, while the user waits.
 _EARLIER_BUILDS = 2
-_ONE_PATH = "compile with -ffile-prefix-map=$PWD=., or build at one path everywhere with --fixed-root"
+_ONE_PATH = "keep the path out of the outputs (`xtrace audit` shows how), or build at one path with --fixed-root"
 _REMEDIES = {
     MissKind.LOCATION: _ONE_PATH,
     MissKind.REMOVED: "raise cache-size, unless the cache was cleared",

@@ -22,7 +22,7 @@ class MissKind(StrEnum):
     FILE = "file", "a file changed", r"[/$]|a stored run used the same files|a search in the folders|the declared input"
     STREAMS = "streams", "the standard streams or limits changed", r"stdin |stdout |a resource limit|its output cannot"
     UNCONFIRMED = "unconfirmed", "a second run had to confirm the result", r"ran again to confirm|two runs with the"
-    REMOVED = "removed", "the result had been removed from the cache", r"(the stored|its) result has been removed"
+    REMOVED = "removed", "the result had been removed from the cache", r".* has been removed from the cache"
     REQUESTED = "requested", "--verify or --recache asked for a run", r"verified: |--recache|the rerun differs"
     OTHER = "other", "another cause", r""
 

@@ -163,7 +163,7 @@ def _folders_above(paths: Sequence[str]) -> list[str]:
     while level := {path.rpartition("/")[0] for path in level} - folders:
         # The folders above one path take the square of its depth.
         if (size := size + sum(map(len, level))) > _SIZE_LIMIT:
-            raise XtraceError("the pathset's folders are nested too deeply")
+            raise XtraceError("the command's inputs lie in folders that are nested too deeply")
         folders |= level
     # A root is real already, and /proc/self is the one link that an entry may cross.
     return sorted(folder for folder in folders.difference(paths) if "/" in folder and not folder.startswith("/proc"))

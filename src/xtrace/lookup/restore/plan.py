@@ -52,11 +52,15 @@ def check_confined(result: Result, context: Context) -> None:
     labels = {f"${{{name}}}" for name in real_roots(context.roots).values()}
     for lock in result.locks:
         if lock.is_name and lock.path.partition("/")[0] not in labels and not lock.path.startswith(_SCRATCH_FOLDERS):
-            raise Obstruction(f"a result from a remote would make the lock {lock.path}, which is outside the roots")
+            raise Obstruction(
+                f"a result from a remote would make the lock {lock.path}, which is outside the workspace and any --root"
+            )
     for output in result.outputs:
         root, _, below = output.path.partition("/")
         if root not in labels or not (below or output.kind == OutputKind.DIRECTORY):
-            raise Obstruction(f"a result from a remote would write to {output.path}, which is outside the roots")
+            raise Obstruction(
+                f"a result from a remote would write to {output.path}, which is outside the workspace and any --root"
+            )
         if output.kind == OutputKind.FILE and output.mode & 0o6000:
             raise Obstruction(f"a result from a remote would make {output.path} set-user-ID or set-group-ID")
 

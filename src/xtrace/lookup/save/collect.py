@@ -121,7 +121,7 @@ class Collector:
     def _spool(self) -> tuple[Blob | None, Digest]:
         if not (spool := self._run.output):
             raise NotStorable(
-                Reason.OUTPUT_NOT_CAPTURED, "the command kept its own stdout and stderr, which no pipe can stand for"
+                Reason.OUTPUT_NOT_CAPTURED, "its stdout and stderr could not be captured without changing what it does"
             )
         if not spool.seek(0, os.SEEK_END):
             return None, ""
