@@ -18,6 +18,8 @@ _WILDCARD_PART = re.compile(r"(?:\$\{\w+\})?+(?:[^*?\[{]*/)?+(.*[*?\[{].*)", re.
 
 
 class AuditedRun(RunIndex):
+    """A run as the audit's checks see it, with helpers for wording their findings."""
+
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.target_of_job: dict[Job, BuildTarget] = {}
@@ -63,7 +65,7 @@ class AuditedRun(RunIndex):
         return first.process if first and first.op in ("create", "link", "rename") else None
 
     def spell(self, path: str) -> str:
-        """As the user would type it in the working directory."""
+        """A rooted path as the user would type it in the working directory."""
         return os.path.relpath(self.absolute(path), self.context.cwd) if path.startswith("${ROOT}") else path
 
     @cached_property
@@ -81,7 +83,7 @@ class AuditedRun(RunIndex):
 
 
 def wildcard_part(glob: str) -> str:
-    """From the first name that has a wildcard. Empty if none has."""
+    """The end of a glob, from its first name that has a wildcard. Empty if none has."""
     found = _WILDCARD_PART.match(glob)
     return found[1] if found else ""
 

@@ -54,7 +54,7 @@ def _identity(record: object) -> tuple[str, str, str, str]:
 
 
 def baseline_text(findings: Iterable[Finding]) -> str:
-    """Sorted and one to a line, since it is kept in version control."""
+    """The text of a baseline file: sorted, with one finding to a line, since it is kept in version control."""
     lines = [
         json.dumps(
             {"rule": rule, "path": path}

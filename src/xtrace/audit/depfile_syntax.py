@@ -18,13 +18,15 @@ _ASSIGNMENTS = frozenset({"=", ":=", "::=", "+=", "?="})
 
 
 class DepfileRule(NamedTuple):
+    """One rule of a depfile."""
+
     targets: list[str]
     prerequisites: list[str]
     """Without the order-only ones, whose changes rebuild nothing."""
 
 
 def parse_rules(text: str) -> list[DepfileRule] | None:
-    """None for a file that is no depfile."""
+    """The rules in a depfile's text. None if the text is no depfile."""
     rules = []
     for words in _lines(text.removeprefix("\ufeff")):
         # For C++ modules, gcc also sets a variable.
@@ -46,7 +48,7 @@ def _lines(text: str) -> Iterator[list[str]]:
 
 
 def _rule(words: list[str]) -> DepfileRule | None:
-    """Compilers do not escape a colon in a name, so one that ends a word comes first."""
+    """The rule in one line's words, if any. Compilers do not escape colons, so one that ends a word is tried first."""
     for at, word in enumerate(words):
         if colons := _LAST_COLONS.search(word):
             return _split([*words[:at], word[: colons.start()]], words[at + 1 :])
@@ -65,7 +67,7 @@ def _split(before: list[str], after: list[str]) -> DepfileRule | None:
 
 
 def _unescape(found: re.Match[str]) -> str:
-    """Backslashes are doubled only before a blank."""
+    """The text that an escape stands for. Backslashes are doubled only before a blank."""
     backslashes, escaped = found.groups()
     if not escaped:
         return backslashes or "$"

@@ -16,6 +16,8 @@ _NAMING_FLAG = re.compile(r"(?:-MF|-Wp,-MM?D,|--dep(?:endency-)?file=?|-dependen
 
 
 class Depfile(NamedTuple):
+    """A depfile that the command wrote."""
+
     path: str
     prerequisites: frozenset[str]
     """Rooted: each as it is spelled, and as it resolves."""

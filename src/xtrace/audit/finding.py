@@ -1,3 +1,5 @@
+"""What the audit reports: one finding, and how findings are identified and ranked."""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -82,7 +82,7 @@ def _outputs(audited: AuditedRun) -> list[str]:
 
 
 def _globs(paths: set[str], audited: AuditedRun) -> list[str]:
-    """`src/*.c` where that names just the same files, and else each file."""
+    """Globs for these paths: `src/*.c` where that matches just the same files, and else each file's name."""
     kinds = defaultdict(set)
     for path in paths:
         kinds[os.path.dirname(path), os.path.splitext(path)[1]].add(path)
@@ -99,7 +99,7 @@ def _globs(paths: set[str], audited: AuditedRun) -> list[str]:
 
 
 def _literal(path: str) -> str:
-    """TOML cannot hold a byte that is not UTF-8, so a wildcard takes its place."""
+    """A glob that matches this path. TOML cannot hold a byte that is not UTF-8, so a wildcard takes its place."""
     root, brace, rest = path.partition("}") if path.startswith("${") else ("", "", path)
     return root + brace + _NOT_UTF8.sub("?", _SPECIAL.sub(r"\\\g<0>", rest))
 

@@ -1,3 +1,5 @@
+"""The result of one audit, before it is put into any format."""
+
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +15,15 @@ FORMATS = ("text", "json", "sarif", "html")
 
 
 class SystemFolder(NamedTuple):
+    """A system or toolchain folder, and how many files the run read in it."""
+
     path: str
     files: int
 
 
 class Trial(NamedTuple):
+    """What --reproduce did about one factor."""
+
     factor: str
     varied: bool
     detail: str

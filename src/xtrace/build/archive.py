@@ -25,7 +25,7 @@ def inner_key(strong: Digest) -> Digest:
 
 
 def save(store: Store, key: Digest, record: BuildRecord) -> None:
-    """Raises StoreError."""
+    """Store a build's record under a key. Raises StoreError."""
     blob = put_bytes(store, "\n".join(record.lines()).encode())
     duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
     store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps), duration_ns), (blob,))})
@@ -45,7 +45,7 @@ def inner_totals(store: Store, strong: Digest) -> tuple[int, int]:
 
 
 def load(store: Store, keys: Sequence[Digest]) -> list[BuildRecord | None]:
-    """None for one that is not there, or no longer. Raises StoreError."""
+    """The build records under these keys, with None for each that is missing. Raises StoreError."""
     return [_read(store, stored) if stored else None for stored in (store.get_records(keys) if keys else ())]
 
 
@@ -60,7 +60,7 @@ def _read(store: Store, stored: Record) -> BuildRecord | None:
 
 
 def _foreign(record: BuildRecord) -> BuildRecord:
-    """A record from a remote is checked whole, so that nothing trips over it later."""
+    """A remote's record, marked as such. It is checked whole now, so that nothing trips over it later."""
     known, last = {0}, 0
     for step in checked(record).steps:
         if step.id <= last or step.parent not in known or not step.argv or not _are_entries(json.loads(step.entries)):

@@ -15,7 +15,10 @@ from xtrace.trace.spool import write_frames
 
 
 def describe_streams(descriptors: Iterable[Descriptor]) -> str | None:
-    """For the weak fingerprint: what is written to /dev/null is not kept. None if a stream is some other device."""
+    """The kinds of stdout and stderr, or None if one is a device other than /dev/null.
+
+    They enter the weak fingerprint, since what is written to /dev/null is not kept.
+    """
     kinds = [_kind(descriptor) for descriptor in descriptors if descriptor.number in (1, 2)]
     return None if "device" in kinds else " ".join(kinds)
 
@@ -26,6 +29,8 @@ def _kind(stream: Descriptor) -> str:
 
 
 class CapturedOutput:
+    """What one step wrote to its stdout and stderr, gathered from the log into a spool."""
+
     def __init__(self, trace: Trace) -> None:
         self.spool = io.BytesIO()
         self._is_whole = True

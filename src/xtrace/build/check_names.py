@@ -30,7 +30,10 @@ def roots_of_step(roots: Roots, request: StepRequest) -> Roots:
 
 
 def _only_lead_to_files(names: list[str], argv: list[str]) -> bool:
-    """Code may compute with a macro or a seed. The rules for prefix maps take it that a map hides all that may move."""
+    """Do these names only locate files in this command?
+
+    Code may compute with a macro or a seed. The rules for prefix maps take it that a map hides all that may move.
+    """
     for previous, word in zip(["", *argv], argv, strict=False):
         if word.startswith("@") or "-prefix-map" in word or "-compilation-dir" in word:
             return False

@@ -36,7 +36,7 @@ def choose(request: StepRequest) -> StepVerdict:
 
 
 def _has_only_a_pipe_to_read(request: StepRequest) -> bool:
-    """The pipe alone says nothing, since a parallel make gives one to most commands."""
+    """Will the program read a pipe on stdin? The pipe alone says nothing, since a parallel make gives one to most."""
     is_piped = any(each.number == 0 and S_ISFIFO(each.mode) for each in request.descriptors)
     words = [word.removeprefix("if=") for word in request.argv[1:]]
     return is_piped and not any("BEGIN" in word or os.path.exists(os.path.join(request.cwd, word)) for word in words)

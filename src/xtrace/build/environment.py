@@ -44,7 +44,7 @@ class EnvironmentCipher:
         return base64.b64encode(tag + self._masked(text, tag)).decode()
 
     def decrypt(self, stored: str) -> dict[str, str] | None:
-        """None if it was encrypted in a build with another environment."""
+        """A step's environment. None if it was encrypted in a build with another environment."""
         if not (text := stored.encode() if stored.startswith("[") else self._decrypted(stored)):
             return None
         values, removed = json.loads(text)
@@ -66,7 +66,7 @@ class EnvironmentCipher:
 
 
 def _is_bookkeeping(name: str, value: str) -> bool:
-    """make's flags count unless they assign something."""
+    """Is this variable only a shell's or make's note about itself? make's flags are, unless they assign something."""
     if name in MAKE_FLAGS:
         return all("=" not in word or word.startswith("--jobserver-") for word in value.split())
     return name in _BOOKKEEPING

@@ -18,7 +18,7 @@ _SYSTEM_FOLDERS = ("/usr/", "/lib", "/bin/", "/sbin/", "/etc/", "/nix/store/", "
 
 
 def is_system_path(rooted: str) -> bool:
-    """No build is expected to make it."""
+    """Does the path belong to the system, so that no build is expected to make it?"""
     return rooted.startswith(_SYSTEM_FOLDERS) and not rooted.startswith("/usr/local/")
 
 
@@ -68,7 +68,7 @@ class Step:
 
     @property
     def pathset(self) -> Pathset:
-        """That of the step with all that it started."""
+        """The pathset of the step with all that it started."""
         return Pathset(decode_entries(self.entries), tuple(self.outputs))
 
     def head(self) -> str:
@@ -115,7 +115,7 @@ class BuildRecord:
 
     @property
     def remote_hits(self) -> int:
-        """A covered step counts as the hit that covered it does."""
+        """How many steps hit in a remote. A covered step counts as the hit that covered it does."""
         remote: set[int] = set()
         for step in self.steps:
             if step.parent in remote if step.outcome == "covered" else step.is_remote:
@@ -124,11 +124,11 @@ class BuildRecord:
 
     @property
     def saved_ns(self) -> int:
-        """Summed over steps, however many of them would have run at once."""
+        """The time that hits saved, summed over steps, however many of them would have run at once."""
         return sum(max(0, s.duration_ns - (s.ended_ns - s.started_ns)) for s in self.steps if s.outcome == "hit")
 
     def moved_to(self, roots: Mapping[str, str]) -> "BuildRecord":
-        """As it would have been in another checkout."""
+        """This record as it would have been in another checkout."""
         moves = [(old, roots[name]) for name, old in self.roots.items() if roots.get(name, old) != old and old != "/"]
 
         def move(text: str) -> str:

@@ -36,7 +36,7 @@ from xtrace.trace.events import State
 
 
 def context_of_step(build: Context, request: StepRequest) -> Context:
-    """A step has the build's roots, rules and ignored paths. What the build declares is not about its steps."""
+    """The context of one step: it has the build's roots, rules and ignored paths, but not its declarations."""
     ignore, tool_caches = (
         tuple(glob if glob.startswith("${") else os.path.join(build.cwd, glob) for glob in globs)
         for globs in (build.action.ignore, build.tool_caches)
@@ -57,6 +57,8 @@ def context_of_step(build: Context, request: StepRequest) -> Context:
 
 
 class Priming(Protocol):
+    """What a step of a primed build asks of the primer, and tells it."""
+
     def wait_for_speculation(self, weak: Digest) -> bool: ...
 
     def post_real_result(self, weak: Digest, strong: Digest | None) -> None: ...
@@ -150,9 +152,10 @@ class StepCache:
             return  # They would only have been listed and counted.
 
     def _effects_of_run(self, run: Run, trial: Trial | None) -> StepEffects | None:
-        """None if others may have built on what it did while it ran. Only the events tell that the step came first.
+        """The step's effects for enclosing steps to use, or None if others may have built on them while it ran.
 
-        They may have filled a place that it emptied, or found a folder that it made, as each `mkdir -p` does.
+        Others may have filled a place that it emptied, or found a folder that it made, as each `mkdir -p` does. Only
+        the events then tell that the step came first.
         """
         old = {path: state for path, _ in run.pathset.outputs if (state := run.before.get(path))}
         old_names = {(state.inode, state.mtime_ns): path for path, state in old.items()}
@@ -220,7 +223,7 @@ def _conditions(trial: Trial | None) -> tuple[Mapping[str, int], int]:
 
 
 def _seen(pathset: Pathset, pins: Sequence[str]) -> dict[str, str]:
-    """For `Step.seen`. A listing's members are left out."""
+    """The value of `Step.seen`: each entry's pin, without the members of a listing."""
     return {
         path: pin.partition(" ")[0] + "  " if kind is Kind.ENUMERATE else pin
         for (path, kind, _), pin in zip(pathset.entries, pins, strict=False)

@@ -20,6 +20,8 @@ class HelpRequested(Exception):
 
 
 class Arguments(NamedTuple):
+    """A parsed command line."""
+
     subcommand: Subcommand
     options: argparse.Namespace
     """Shared between equal command lines, so never changed."""
@@ -27,6 +29,8 @@ class Arguments(NamedTuple):
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that raises where argparse would print and exit."""
+
     def __init__(self, **options: Any) -> None:
         options.update(allow_abbrev=False, formatter_class=_formatter)
         super().__init__(**options)
@@ -38,7 +42,7 @@ class Parser(argparse.ArgumentParser):
         raise HelpRequested(self.format_help())
 
     def actions(self) -> Iterator[argparse.Action]:
-        """Those of its own subcommands too."""
+        """The parser's actions, with those of its own subcommands."""
         for action in self._actions:
             yield action
             if isinstance(action.choices, dict):
@@ -103,7 +107,7 @@ def _parse(words: tuple[str, ...]) -> tuple[Subcommand, argparse.Namespace]:
 
 
 def _take_late_operands(parser: Parser, options: argparse.Namespace, unknown: list[str]) -> list[str]:
-    """argparse ends a list of operands at the first option. Returns the words that are still unknown."""
+    """Add the operands that follow an option, which argparse leaves out. Returns the words that are still unknown."""
     if not (listed := next((action for action in parser.actions() if action.nargs == "*"), None)):
         return unknown
     dashes = unknown.index("--") if "--" in unknown else len(unknown)

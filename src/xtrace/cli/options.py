@@ -19,7 +19,7 @@ _GROUPS = {
 
 
 class _SettingAction(argparse.Action):
-    """Only notes the flag. Its value is checked with those from variables and files."""
+    """Notes that a setting's flag was given. Its value is checked later, with those from variables and files."""
 
     def __call__(self, _: object, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         namespace.setting_flags += (GivenFlag(self.dest, flag or "", value if self.nargs is None else self.const),)

@@ -23,7 +23,7 @@ def add_run_argument(parser: ArgumentParser, *, files: bool = True) -> None:
 
 
 def find_recorded(call: Call) -> HistoryEntry:
-    """For the subcommands that need more than a trace file holds."""
+    """The history's entry for RUN. Unlike `load_recorded`, this takes no trace file."""
     name = call.options.run
     if name == "":
         raise XtraceError("RUN is empty")
@@ -36,7 +36,7 @@ def find_recorded(call: Call) -> HistoryEntry:
 
 
 def load_recorded(call: Call) -> tuple[HistoryEntry, Run]:
-    """A run from a file gets an entry with no id."""
+    """The entry and the run that RUN names. A run from a file gets an entry with no id."""
     name = call.options.run
     if not name or not os.path.exists(call.path(name)):
         entry = find_recorded(call)
@@ -50,7 +50,7 @@ def load_recorded(call: Call) -> tuple[HistoryEntry, Run]:
 
 
 def load_build(call: Call, entry: HistoryEntry) -> BuildRecord | None:
-    """None if the run was no build, or started no step."""
+    """The build record of a run. None if the run was no build, or started no step."""
     if entry.result.steps is None:
         return None
     store, roots = caches.open_cache(call.settings).backing_store, call.configuration.roots

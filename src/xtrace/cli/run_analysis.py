@@ -27,6 +27,8 @@ def add_step_options(parser: ArgumentParser) -> None:
 
 
 class RunAnalysis:
+    """A recorded run with its build record, timeline and causes of misses."""
+
     def __init__(self, call: Call, entry: HistoryEntry, run: Run | None = None) -> None:
         self._call, self.entry, self._run = call, entry, run
 
@@ -36,7 +38,7 @@ class RunAnalysis:
 
     @cached_property
     def build(self) -> BuildRecord | None:
-        """Raises XtraceError if the record has been evicted."""
+        """The run's build record, if it was a build. Raises XtraceError if the record has been evicted."""
         return load_build(self._call, self.entry)
 
     def has_steps(self) -> bool:

@@ -18,7 +18,7 @@ _taken: list[Snapshot] = []
 
 
 def take(call: Call, user: str) -> None:
-    """`user` is the flag or subcommand that messages name."""
+    """Copy the workspace. `user` is the flag or subcommand that messages name."""
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)  # So that the copies are removed.
     _taken.append(Snapshot.take(call.context(), user, leave_out=[call.settings.dir]))

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 
 class Subcommand(NamedTuple):
+    """One row of the table of subcommands."""
+
     name: str
     module: str
     summary: str

@@ -61,18 +61,18 @@ _FOR_DIFFERENCES = {
 
 
 def advise(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
-    """An obstacle is its reason, a colon and a detail. Returns pieces of advice, of one or more lines each."""
+    """Pieces of advice, of one or more lines each. Each obstacle is given as its reason, a colon and a detail."""
     return list(dict.fromkeys([*map(_for_obstacle, obstacles), *_for_differences(differences)]))
 
 
 def advise_on_step(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
-    """As `advise`, for what is a step already."""
+    """The advice of `advise`, for a command that is already a step."""
     advice = (each.removesuffix(f", or {_STEPS}") for each in advise(obstacles, differences))
     return [_INHERENT if each == _STEPS else each for each in advice]
 
 
 def advise_on_build(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
-    """As `advise`, for the command around steps. Those are cached, so it is no loss if it cannot be."""
+    """The advice of `advise`, for the command around steps. Those are cached, so it is no loss if it cannot be."""
     return [each for each in advise_on_step(obstacles, differences) if each != _INHERENT]
 
 

@@ -64,7 +64,7 @@ class BuildTotals:
         return _with(entry, steps=counts._asdict(), remote_hits=build.remote_hits, saved_ns=build.saved_ns)
 
     def report(self, entry: HistoryEntry, finish: Finish) -> None:
-        """To be called once the entry is in the history."""
+        """Count the outcome, and print a build's closing line. Call this once the entry is in the history."""
         call = self._call
         if not call.settings.cache or entry.result.outcome == "traced":
             return

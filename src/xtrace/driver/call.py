@@ -1,3 +1,5 @@
+"""The `Call` that every handler and subcommand is given."""
+
 import os
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -65,7 +67,7 @@ class Call:
         return History(self.settings.dir, self.request.real_workspace or self.workspace, self.settings.history_limit)
 
     def uncached(self) -> "Call":
-        """For the subcommands that examine a run, since a hit would show nothing of what the command does."""
+        """This call with the cache off, for subcommands that examine a run. A hit would show them nothing."""
         return replace(self, settings=replace(self.settings, cache=False))
 
     def has_flag(self, flag: str) -> bool:
@@ -120,7 +122,7 @@ class Call:
         return next((glob for glob in self.settings.ignore if matcher([glob], self.request.cwd, roots)(any_file)), None)
 
     def priming(self) -> "IpcFolder | None":
-        """For a primed build: the folder through which it talks to its primer."""
+        """The folder through which a primed build talks to its primer. None for any other command."""
         if not self.state.priming_folder:
             return None
         from xtrace.prime.ipc_folder import IpcFolder

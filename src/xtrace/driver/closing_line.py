@@ -30,7 +30,7 @@ _UNKNOWN_OR_MOVED = "a file, a variable or the checkout's path differs from the 
 
 
 def cause_lines(call: Call, store: Store, build: BuildRecord) -> list[str]:
-    """Empty unless more than half of the steps ran."""
+    """Lines on the main cause of a build's misses. Empty unless more than half of the steps ran."""
     total, hit, _ = build.counts
     if 2 * hit >= total:
         return []
@@ -57,7 +57,7 @@ def _earlier_builds(call: Call, store: Store) -> Iterator[tuple[str, BuildRecord
 
 
 def _first_causes(causes: dict[int, MissCause]) -> list[MissCause]:
-    """For each step that ran: its own cause, or that of the step which began the chain that led to it."""
+    """The first cause of each step that ran: its own, or that of the step which began the chain that led to it."""
     first: dict[int, MissCause] = {}
     for number, why in causes.items():
         first[number] = first.get(why.caused_by[0], why) if why.caused_by else why
@@ -70,7 +70,7 @@ def _kind(why: MissCause) -> str:
 
 
 def _reasons(why: MissCause) -> list[str]:
-    """Without what differs from one step to the next for the same cause, such as the place of an argument."""
+    """A step's reasons, without what differs between steps with the same cause, such as the place of an argument."""
     reasons = why.reasons
     if why.step.outcome == "uncacheable":
         return reasons[:1]
@@ -80,7 +80,7 @@ def _reasons(why: MissCause) -> list[str]:
 
 
 def _remedy(call: Call, why: MissCause, reason: str) -> str:
-    """Empty if none is needed."""
+    """What to do about a cause of misses. Empty if nothing is needed."""
     step, kind = why.step, kind_of_miss(why.reasons[0])
     if step.outcome == "uncacheable":
         return advise_on_step([step.reason], [])[0]

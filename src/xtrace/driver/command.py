@@ -133,7 +133,7 @@ def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None
 
 
 def context_for_lookup(call: Call, context: Context) -> Context:
-    """For the subcommands that need a command's fingerprint without running it. It lasts until the reply."""
+    """The context that a lookup would use, for subcommands that do not run the command. It lasts until the reply."""
     if not call.settings.sandboxed:
         return context
     from xtrace.driver.sandboxed import context_inside
@@ -196,7 +196,7 @@ def _incompleteness(run: Run | Trace) -> str:
 
 
 def _store(call: Call, run: Run) -> tuple[RunResult, str]:
-    """Returns the outcome, and the text that `xtrace explain` will work from."""
+    """Store a run if it can be. Returns the outcome, and the text that `xtrace explain` will work from."""
     if call.request.in_build:
         return RunResult(reason="it is a step of the enclosing build"), ""
     if not call.state.miss:

@@ -73,7 +73,7 @@ def _warning_on_failure(call: Call) -> Iterator[None]:
 
 
 def replayed_run(context: Context, pathset: Pathset, pid: int, returncode: int, started_ns: int, ended_ns: int) -> Run:
-    """The store keeps no process tree, so one process stands for the whole command."""
+    """A Run for a hit. The store keeps no process tree, so one process stands for the whole command."""
     process = Process(0, pid, None, None, context.action.argv, context.cwd, "", started_ns, ended_ns, returncode, True)
     accesses = [Access(0, entry.kind.value, entry.path) for entry in pathset.entries]
     accesses += [Access(0, OUTPUT_OPS[output.kind], output.path) for output in pathset.outputs]

@@ -10,7 +10,7 @@ from xtrace.server.wire import FixRoot
 
 
 def move_to_fixed_root(call: Call) -> FixRoot | None:
-    """None if no such folder is set, or if the workspace is there already."""
+    """The reply that moves the launcher. None if no fixed root is set, or if the workspace is there already."""
     if not (call.settings.fixed_root and call.command):
         return None
     request, workspace, folder = call.request, call.workspace, os.path.realpath(call.settings.fixed_root)

@@ -28,7 +28,10 @@ def _is_about_full_disk(warning: str) -> bool:
 
 
 def _claim_warning(call: Call) -> bool:
-    """The marker is an empty file, which needs no block. If even that fails, it lies beside the server's socket."""
+    """Is it this process's turn to warn of a full disk?
+
+    The marker is an empty file, which needs no block. If even that fails, it lies beside the server's socket.
+    """
     socket_path = os.environ.get("_XTRACE_SOCKET")
     for path in [f"{call.settings.dir}/{MARKER}", *([f"{socket_path}.{MARKER}"] if socket_path else [])]:
         with suppress(OSError):

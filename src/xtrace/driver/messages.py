@@ -35,7 +35,7 @@ def append_to_log(path: str, client: int, message: str) -> None:
 
 
 def keep_tracebacks_in(store_folder: str) -> None:
-    """From now on, `describe` writes its tracebacks to this store."""
+    """Have `describe` write its tracebacks to this store from now on."""
     global _store_folder
     _store_folder = store_folder
 

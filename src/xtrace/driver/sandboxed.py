@@ -24,6 +24,8 @@ _SETUP_FAILURES = (1, FAILED)
 
 
 class SandboxedCommand:
+    """One command's sandbox, from its lookup to the moving out of its outputs."""
+
     def __init__(self, call: Call, sandbox: Sandbox) -> None:
         self._call, self._sandbox = call, sandbox
         self.context = sandbox.context
@@ -32,7 +34,7 @@ class SandboxedCommand:
 
     @classmethod
     def prepare(cls, call: Call, removal: ExitStack) -> "SandboxedCommand":
-        """Closing `removal` has the sandbox removed after the reply."""
+        """Set up the sandbox. Closing `removal` has the sandbox removed after the reply."""
         find_bubblewrap(call.request.env)
         call.state.sandbox_folder, sandbox = _prepare(call, call.context(), removal)
         return cls(call, sandbox)
@@ -71,7 +73,7 @@ def context_inside(call: Call, outer: Context) -> Context:
 
 
 def _prepare(call: Call, outer: Context, removal: ExitStack) -> tuple[str, Sandbox]:
-    """Closing `removal` has the folder removed after the reply."""
+    """Set up a sandbox in a new folder. Closing `removal` has the folder removed after the reply."""
     settings = call.settings
     image = Catalog(settings.dir).find(settings.image) if settings.image else None
     with _setting_up():
@@ -89,7 +91,7 @@ def _setting_up() -> Iterator[None]:
 
 
 def _new_folder(call: Call) -> str:
-    """Beside the store, outputs usually leave by a rename. A broken store must not stop the command, though."""
+    """Make a sandbox's folder: in the store, so that outputs usually leave by a rename, or elsewhere if that fails."""
     try:
         return os.path.realpath(make_scratch(f"{call.settings.dir}/sandboxes", call.request.pid))
     except OSError:

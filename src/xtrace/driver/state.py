@@ -32,7 +32,7 @@ class Configuration(NamedTuple):
 
 @dataclass
 class CommandState:
-    """Filled in at the command's start, and sent back by the launcher with each later request."""
+    """What the server must remember of a command. The launcher sends it back with each later request."""
 
     configuration: Configuration
     miss: str = ""

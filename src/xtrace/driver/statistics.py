@@ -12,7 +12,10 @@ from xtrace.model.document import VersionError
 
 
 def add_later(call: Call, entry: HistoryEntry, build: BuildRecord | None) -> None:
-    """The file is opened now, so that no new name appears once the command has returned. Failure costs only a count."""
+    """Add to the totals after the reply.
+
+    The file is opened now, so that no new name appears once the command has returned. Failure costs only a count.
+    """
     try:
         file = StatisticsFile(call.settings.dir)
     except OSError:

@@ -34,7 +34,10 @@ _CLOCKS = (Source.CLOCK, Source.DATE)
 
 
 def search_result(run: Run) -> None:
-    """Call it while the outputs are as the run left them. A second call does nothing."""
+    """Search a run's result for what it obtained, and update the run with each find.
+
+    Call it while the outputs are as the run left them. A second call does nothing.
+    """
     narrow_variables(run)
     obtained = run.obtained
     if obtained.is_searched or run.returncode:
@@ -65,7 +68,7 @@ def _seconds_of(run: Run) -> range:
 
 
 def _search_file_headers(run: Run) -> None:
-    """The toolchain is known not to use the clock, but for some formats, such as COFF, it dates its output."""
+    """Search the start of each output for the time, since for formats such as COFF the toolchain dates its output."""
     stamps = [text for s in _seconds_of(run) for text in (s.to_bytes(4, "little"), s.to_bytes(4, "big"), b"%d" % s)]
     for path, place in _output_files(run):
         with suppress(OSError), open(os.open(place, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", 0) as file:
@@ -74,7 +77,10 @@ def _search_file_headers(run: Run) -> None:
 
 
 def _leave_to_a_second_run(run: Run, place: str) -> None:
-    """The bytes may be there by chance. If so, a run in another second gives the same result."""
+    """Require a second run, since the time may be there by chance.
+
+    If so, one in another second gives the same result.
+    """
     run.obtained.amounts.setdefault(Source.CLOCK, 1)
     run.obtained.doubt = run.obtained.doubt or f"{place} may hold the time of the run"
 
@@ -138,7 +144,7 @@ class _Search:
                 tail = chunk[-_OVERLAP:]
 
     def _skim(self, place: str, data: bytes) -> None:
-        """Two runs on one day would agree on the date, so it is looked for however large the result is."""
+        """Search data past the limit for the date alone, since two runs on one day would agree on that."""
         self._is_partial = True
         if self._has_time and self._times.has_year(data):
             self._look_for_dates(place, Piece((), data))

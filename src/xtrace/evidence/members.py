@@ -30,6 +30,8 @@ _ZIP_TIME, _ZIP_OWNER = 0x5455, 0x7875
 
 
 class MemberHeader(NamedTuple):
+    """What an archive's header says of one member."""
+
     format: str
     mtime: int | None = None
     local_time: int | None = None
@@ -41,6 +43,8 @@ class MemberHeader(NamedTuple):
 
 
 class Member(NamedTuple):
+    """One member of an archive, or the content of a compressed stream."""
+
     name: str
     """Empty for the content of a compressed stream."""
     read: Reader
@@ -140,6 +144,8 @@ def _bytecode(data: bytes) -> Iterator[Member]:
 
 
 class Container(NamedTuple):
+    """One kind of archive or compressed stream: how it is recognised, and how its members are read."""
+
     offset: int
     magic: bytes
     members: Callable[[bytes], Iterator[Member]]

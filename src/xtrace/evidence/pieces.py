@@ -79,7 +79,7 @@ class Unpacking:
 
 
 def _read(path: str, limit: int) -> bytes:
-    """A link's content is its target."""
+    """A file's content, up to one byte past the limit. A link's content is its target."""
     status = os.lstat(path)
     if S_ISLNK(status.st_mode):
         return os.fsencode(os.readlink(path))

@@ -21,6 +21,8 @@ _VERSION_MANAGER = re.compile(r"(.*/\.\w+)/(?:toolchains|versions|installs)/")
 
 
 class Places:
+    """Tells which kind of folder holds each of a run's paths."""
+
     def __init__(self, run: Run, programs: Iterable[str]) -> None:
         """`programs` holds the rooted path of each program that ran, and of the links that led to it."""
         context = run.context
@@ -51,7 +53,10 @@ class Places:
         return caches + path.removeprefix(caches).partition("/")[0] if path.startswith(caches) else None
 
     def _toolchain_of(self, program: str) -> Iterator[str]:
-        """A program in PREFIX/bin makes PREFIX a toolchain, or just its installed parts if it holds more than that."""
+        """The toolchain folders that a program implies.
+
+        A program in PREFIX/bin makes PREFIX a toolchain, or just its installed parts if it holds more than that.
+        """
         prefix, folder = os.path.split(os.path.dirname(self._roots.absolute(program)))
         if folder not in _PROGRAM_FOLDERS or program.startswith("${ROOT}/") or prefix in ("/", "/usr"):
             return

@@ -13,6 +13,8 @@ DAY = 86400
 
 
 class Period(Enum):
+    """A span of the calendar for which a result may hold."""
+
     DAY = auto()
     MONTH = auto()
     YEAR = auto()
@@ -33,6 +35,8 @@ def end_of(period: Period, second: int, offset: int = 0) -> int:
 
 
 class RunClock(NamedTuple):
+    """The seconds during which a run took place, and the time zones that it may have used."""
+
     first: int
     """In seconds since the epoch. `time` lags a little, so it is one before the start."""
     last: int

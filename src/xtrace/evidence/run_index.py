@@ -1,3 +1,5 @@
+"""Looking up a run's accesses by path or by operation."""
+
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property

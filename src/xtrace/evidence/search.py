@@ -28,6 +28,6 @@ class ResultSearch:
         )
 
     def matches(self, piece: Piece, writer: int | None = None) -> Iterator[Match]:
-        """`Unpacking` gives the pieces of a file. `writer` is the process that wrote it, if that is known."""
+        """The circumstances found in one piece of a file. `writer` is the process that wrote it, if that is known."""
         for detector in self._detectors:
             yield from detector.look(piece, writer)

@@ -32,7 +32,7 @@ def trace(action: Action | Context, *, backend: str = "auto") -> Run:
 
 
 def _checked_context(action: Action | Context) -> Context:
-    """Whatever would stop the recording stops the command from starting."""
+    """The action's context. Whatever would stop the recording is raised now, before the command starts."""
     context = replace(context_of(action), descriptors=())
     if not os.path.isdir(context.cwd):
         raise XtraceError(f"the working directory {context.action.cwd!r} is missing or is no folder")

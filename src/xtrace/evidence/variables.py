@@ -48,7 +48,10 @@ _UNSEARCHABLE = _Mentions(is_complete=False)
 
 
 def narrow_variables(run: Run) -> None:
-    """Call it while the inputs and outputs are as the run left them. A second call does nothing."""
+    """Cut the run's variables down to those that matter.
+
+    Call it while the inputs and outputs are as the run left them. A second call does nothing.
+    """
     if not (walk := run.walk):
         if _names_a_temporary_file(run):
             run.pathset = replace(run.pathset, variables=tuple(sorted({*(run.pathset.variables or ()), "TMPDIR"})))
@@ -64,7 +67,10 @@ def narrow_variables(run: Run) -> None:
 
 
 def _names_a_temporary_file(run: Run) -> bool:
-    """The toolchain does not depend on TMPDIR, unless a message or a link map tells where its temporaries were."""
+    """Does the result name a file in TMPDIR?
+
+    The toolchain does not depend on TMPDIR, unless a message or a link map tells where its temporaries were.
+    """
     folder, counted = run.context.action.env.get("TMPDIR", "").rstrip("/"), run.pathset.variables
     if not folder or counted is None or "TMPDIR" in counted or ALL in counted:
         return False
@@ -73,7 +79,10 @@ def _names_a_temporary_file(run: Run) -> bool:
 
 
 def _arguments(run: Run) -> _Mentions:
-    """A variable may name another: make expands its text, and bash takes functions from some."""
+    """The variables that arguments or other variables name.
+
+    make expands a value, and bash takes functions from some.
+    """
     words = {word for process in run.processes for word in process.argv[1:]}
     words.update(value for name, value in run.context.action.env.items() if not any_of(AMBIENT_NAMES).match(name))
     return _Mentions(_named_in(os.fsencode("\0".join(words))))
@@ -98,7 +107,11 @@ def _inputs(run: Run, walk: Walk) -> Iterator[_Mentions]:
 
 
 def _search_file(path: str, is_installed: bool, _version: tuple[int, int]) -> _Mentions:
-    """An installed shell or make holds many names that it merely sets. Those that it asks for have been observed."""
+    """The variables that one input names.
+
+    Installed programs are skipped: a shell or make holds many names that it merely sets, and those that it asks for
+    have been observed.
+    """
     with open(path, "rb") as file:
         is_program, is_large = file.read(len(_ELF)) == _ELF, os.fstat(file.fileno()).st_size > _FILE_LIMIT
         if is_program and (is_installed or is_large):
@@ -136,7 +149,7 @@ def _result(run: Run) -> Iterator[_Mentions]:
 
 
 def _pieces(run: Run) -> Iterator[bytes | None]:
-    """None stands for the rest of a result that cannot be searched whole."""
+    """The bytes of a run's result. None stands for the rest of a result that cannot be searched whole."""
     context, room = run.context, _RESULT_LIMIT
     yield os.fsencode("\n".join(os.path.basename(output.path) for output in run.pathset.outputs))
     for number in (1, 2) if run.output else ():

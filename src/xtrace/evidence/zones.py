@@ -14,6 +14,8 @@ _UNIVERSAL = re.compile(r"(Etc/)?(UTC|UCT|GMT|Universal|Zulu|Greenwich)[-+]?0?")
 
 
 class Zone(NamedTuple):
+    """A time zone, with the name that the command knew it by."""
+
     name: str
     rules: tzinfo
 
@@ -23,7 +25,10 @@ class Zone(NamedTuple):
 
 
 def load_zone(name: str) -> Zone:
-    """From a file's path or a value of TZ. What cannot be understood is UTC, as for the C library."""
+    """The zone for a file's path or a value of TZ.
+
+    From a file's path or a value of TZ. What cannot be understood is UTC, as for the C library.
+    """
     name = name.removeprefix(":")
     try:
         with open(name if name.startswith("/") else f"/usr/share/zoneinfo/{name}", "rb") as file:

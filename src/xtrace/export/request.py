@@ -1,3 +1,5 @@
+"""What the writer of each export format is given."""
+
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO
@@ -50,5 +52,5 @@ def file_entries(run: Run) -> Iterator[Entry]:
 
 
 def file_outputs(run: Run) -> dict[str, OutputKind]:
-    """By absolute path."""
+    """The kind of each of a run's outputs, by absolute path."""
     return {run.context.roots.absolute(path): kind for path, kind in run.pathset.outputs}

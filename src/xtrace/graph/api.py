@@ -113,13 +113,13 @@ class Graph(CodeBoundary):
         return _query_file(CONTENT, path, read_file)
 
     def read_text(self, path: PathLike, encoding: str | None = None) -> str:
-        """UTF-8 by default, or what a byte-order mark says."""
+        """A file's text, in UTF-8 unless an encoding is given or it has a byte-order mark. The task depends on it."""
         data = self.read_bytes(path)
         with active_tasks.unwatched():
             return _decode_text(os.fsdecode(path), data, encoding)
 
     def exists(self, path: PathLike) -> bool:
-        """As `os.path.exists`."""
+        """Whether a path exists, as `os.path.exists` says. The task depends on the answer."""
         try:
             return _query_file(TYPE, path, probe)
         except OSError:
@@ -197,7 +197,7 @@ class Graph(CodeBoundary):
 
 
 def _query_file(query: str, path: PathLike, answer: Callable[[str], tuple[_R, Edge]]) -> _R:
-    """Running tasks come to depend on the answer, also if that is an error."""
+    """Answer a query about a file. Running tasks come to depend on the answer, also if that is an error."""
     name = _checked(path)
     with active_tasks.unwatched() as tasks:
         try:
@@ -218,7 +218,7 @@ def _checked(path: PathLike) -> str:
 
 
 def _decode_text(path: str, data: bytes, encoding: str | None) -> str:
-    """UTF-8, unless an encoding is given or the data has a byte-order mark. All line ends become `\\n`."""
+    """Decode a file: as UTF-8 unless an encoding is given or it has a byte-order mark. Line ends become `\\n`."""
     chosen = encoding or next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8")
     try:
         text = io.TextIOWrapper(io.BytesIO(data), chosen).read()

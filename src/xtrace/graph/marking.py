@@ -16,9 +16,11 @@ Since each edge has its own fingerprint, a node is true by itself, whichever run
 
 
 class Dependent(Protocol):
+    """What the marker needs to know of a node."""
+
     @property
     def edges(self) -> Sequence[Edge]:
-        """In the order of their use."""
+        """Its dependencies, in the order of their use."""
 
     @property
     def fingerprint(self) -> str: ...

@@ -33,6 +33,8 @@ _parse_json = json.JSONDecoder().raw_decode
 
 
 class TaskNode(NamedTuple):
+    """One run of a task: its dependencies, its value and its outputs."""
+
     edges: Sequence[Edge]
     fingerprint: str
     value: str = ""
@@ -58,12 +60,15 @@ def encode_node(node: TaskNode) -> bytes:
 
 
 def decode_own_node(data: bytes) -> TaskNode:
-    """For data that this machine wrote, and whose checksum is right."""
+    """Decode a node without checks, for data that this machine wrote and whose checksum is right."""
     return TaskNode(*_parse_json(data.decode())[0])
 
 
 def decode_foreign_node(data: bytes) -> TaskNode | None:
-    """None unless it is well formed. Its hints are dropped, as another machine's stamps mean nothing here."""
+    """Decode a remote's node, or give None if it is malformed.
+
+    Its hints are dropped, as another machine's stamps mean nothing here.
+    """
     try:
         match json.loads(data):
             case [list(edges), str(fingerprint), str(value), blob, str(outputs), _]:
@@ -91,7 +96,7 @@ def _foreign_edge(edge: object) -> Edge:
 
 
 def variable_edge(name: str | bytes) -> Edge:
-    """It holds no value in clear."""
+    """An edge to a variable's present value. It holds only a hash of that."""
     text = os.fsdecode(name)
     return VARIABLE + text, fingerprint_of(repr((text, os.environ.get(text)))), 0
 

@@ -1,3 +1,5 @@
+"""`xtrace.OutputFile`: a task's output as a value that other tasks can take."""
+
 import posix
 from dataclasses import dataclass, field
 from os.path import relpath
@@ -16,7 +18,7 @@ class OutputFile:
     _roots: Roots = field(repr=False, compare=False)
 
     def __fspath__(self) -> str:
-        """Relative to the working directory if it is under a root, so that it is the same in every checkout."""
+        """The path, relative to the working directory if it is under a root, so that it is the same in any checkout."""
         if not self.path.startswith("$"):
             return self.path
         # Not os.getcwd, which would tie the running task to this checkout.

@@ -26,6 +26,8 @@ _SHOWN_LENGTH = 60
 
 @dataclass(frozen=True)
 class Modifiers:
+    """The keyword arguments of `@graph.task`."""
+
     eval_always: bool
     no_hash: bool
     anon: bool
@@ -51,6 +53,8 @@ def names(given: str | Iterable[str]) -> frozenset[str]:
 
 
 class Task(CodeBoundary, Generic[_P, _R]):
+    """A function that `@graph.task` has wrapped. Calls of it go to the open revision."""
+
     # In slots, since a decorator on top would copy a dictionary and so make its users depend on this task's code.
     __slots__ = (
         *("__dict__", "_call", "_positional", "_signature"),
@@ -79,7 +83,7 @@ class Task(CodeBoundary, Generic[_P, _R]):
         return self._call(self, args, kwargs)  # type: ignore[no-any-return]
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        """As a method, it takes the instance as an argument like any other."""
+        """Bind the task as a method. It then takes the instance as an argument like any other."""
         return self if instance is None else MethodType(self, instance)
 
     def __repr__(self) -> str:
@@ -94,7 +98,7 @@ class Task(CodeBoundary, Generic[_P, _R]):
             raise TypeError(f"{self.name}(): {error}") from None
 
     def key(self, arguments: Arguments, codec: Codec) -> str:
-        """The same however the arguments were spelled."""
+        """The key of one call, which is the same however the arguments were spelled."""
         lines = [TASK + self.name]
         for name in self._signature.parameters:
             if name in arguments and name not in self.modifiers.ignore:
@@ -108,7 +112,7 @@ class Task(CodeBoundary, Generic[_P, _R]):
         return not self.modifiers.ignore.isdisjoint(arguments)
 
     def own_copies(self, arguments: Arguments, codec: Codec) -> Arguments:
-        """So that nothing the task does to its arguments reaches a caller, who would miss that when it is green."""
+        """Copies of the mutable arguments. A change to a caller's own would be missing whenever the task is green."""
         ignore = self.modifiers.ignore
         return {
             name: value if name in ignore or is_immutable(value) else codec.decode(codec.encode(value))
@@ -143,6 +147,6 @@ def task_name(key: str) -> str:
 
 
 def key_arguments(key: str, codec: Codec) -> Arguments:
-    """Raises Undecodable."""
+    """The arguments that a task's key holds. Raises Undecodable."""
     lines = key.split("\n")
     return dict(zip(lines[1::2], map(codec.decode, lines[2::2]), strict=False))

@@ -50,15 +50,17 @@ class Undecodable(Exception):
 
 
 class Codec:
+    """Encodes and decodes the arguments and results of tasks."""
+
     def __init__(self, code: CodeFingerprints, roots: Roots) -> None:
         self._code, self._roots = code, roots
 
     def encode(self, value: object) -> str:
-        """Raises NotPlain."""
+        """The text for a value. Raises NotPlain."""
         return to_json(self._tree(value, DEPTH_LIMIT))
 
     def decode(self, text: str) -> Any:
-        """Raises Undecodable."""
+        """The value for a text. Raises Undecodable."""
         try:
             return self._value(json.loads(text))
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError, Unfollowable, XtraceError) as error:
@@ -164,7 +166,7 @@ def _is_named_tuple(kind: type) -> bool:
 
 
 def _attributes(instance: Any) -> dict[str, object]:
-    """Its fields, and whatever else it was given, as by `__post_init__`."""
+    """A dataclass instance's fields, and whatever else it was given, as by `__post_init__`."""
     declared = {
         field.name: getattr(instance, field.name) for field in fields(instance) if hasattr(instance, field.name)
     }
@@ -188,7 +190,7 @@ def _build(kind: Any, state: list[Any]) -> object:
 
 
 def _loaded_classes(name: str) -> Iterator[type]:
-    """For a class that no task names, such as one that a library's function returns."""
+    """The imported classes of this name. It finds those that no task names, such as one that a library returns."""
     words = name.split(".")
     for length in range(1, len(words)):
         found: object = sys.modules.get(".".join(words[:length]))

@@ -40,14 +40,14 @@ class RunResult(NamedTuple):
 
     @property
     def hit_remark(self) -> str:
-        """For a command without steps: where its result came from, and what that saved."""
+        """Where the result of a command without steps came from, and what that saved."""
         remarks = ["from a remote"] * bool(self.remote_hits)
         remarks += [f"saving {duration(self.saved_ns)}"] if self.saved_ns else []
         return "" if self.has_steps else ", ".join(remarks)
 
     @property
     def gain(self) -> str:
-        """Such as `5 of 6 steps hit (2 local, 3 remote), saving 1.2 s of work`. Empty if it was no build."""
+        """A line such as `5 of 6 steps hit (2 local, 3 remote), saving 1.2 s of work`. Empty if it was no build."""
         if not self.steps:
             return ""
         total, hit, remote = self.steps["total"], self.steps["hit"], self.remote_hits or 0
@@ -77,7 +77,7 @@ class HistoryEntry(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> "HistoryEntry | None":
-        """None if it is damaged, or of another version."""
+        """The entry in a line of JSON. None if it is damaged, or of another version."""
         try:
             fields = json.loads(data)
             if (fields["format"], fields["version"]) != (FORMAT, VERSION):

@@ -108,7 +108,7 @@ class History:
         return f"{self._folder}/{entry.result.strong}.run"
 
     def entries(self, *, patience_s: float = WRITER_PATIENCE_S) -> Iterator[HistoryEntry]:
-        """Newest first. One that is still being written after `patience_s` may be left out."""
+        """The runs, newest first. One that is still being written after `patience_s` may be left out."""
         return filter(None, (self._read_entry(name, patience_s) for name in self._entry_names()))
 
     def find(self, name: str | None = None) -> HistoryEntry:

@@ -48,7 +48,7 @@ class Statistics(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> "Statistics":
-        """Damaged totals start anew. Raises VersionError."""
+        """The totals in a file's content. Damaged totals start anew. Raises VersionError."""
         try:
             document: Any = parse_json(data)
             check_format(document, FORMAT, VERSION)
@@ -75,7 +75,7 @@ class StatisticsFile:
             self._write(totals.plus(counts))
 
     def zero(self) -> Statistics:
-        """Returns the totals until now."""
+        """Reset the totals, and return what they were."""
         with self._locked(fcntl.LOCK_EX) as totals:
             self._write(Statistics(time.time_ns()))
             return totals

@@ -18,6 +18,8 @@ OUR_FILE = re.compile(r"([0-9a-f]{16})-[0-9a-f]+\.entry|[0-9a-f]{64}\.run")
 
 
 class HistoryFile(NamedTuple):
+    """One file of the history, as trimming sees it."""
+
     time_ns: int
     size: int
     path: str
@@ -40,7 +42,7 @@ class HistorySize:
 
 
 def trim(own_folder: str, own_limit: int, byte_limit: int = BYTE_LIMIT) -> None:
-    """Other workspaces may have other limits, so they are held only to the common ones."""
+    """Remove the oldest runs. Other workspaces may have other limits, so they are held only to the common ones."""
     top = os.path.dirname(own_folder)
     folders = [f"{top}/{name}" for name in os.listdir(top) if OUR_FOLDER.fullmatch(name)]
     files = _keep_newest(_list(own_folder), own_limit, byte_limit)

@@ -75,7 +75,10 @@ class Cache:
         return self._results.store
 
     def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
-        """`client` is the pid of a launcher, which asks again if this process dies."""
+        """Find the stored result that fits the disk, without restoring it.
+
+        `client` is the pid of a launcher, which asks again if this process dies.
+        """
         context = context_of(action)
         key = make_key(context, self.memo)
         try:

@@ -37,6 +37,8 @@ _VARIABLE, _SEARCH = "$", "?"
 
 
 class AbsolutePaths(NamedTuple):
+    """A candidate's paths as they are in one checkout."""
+
     paths: list[str]
     """Absolute, one for each entry."""
     folders: list[str]
@@ -49,7 +51,7 @@ class Candidate:
     """A stored pathset that a lookup examines, or a marker. Entries are parallel sequences, since objects cost time."""
 
     def __init__(self, data: bytes) -> None:
-        """Raises ValueError for data that is damaged or of another version."""
+        """Parse a stored pathset. Raises ValueError for data that is damaged or of another version."""
         if len(data) > _SIZE_LIMIT:
             raise ValueError("the pathset is too large")
         text = os.fsdecode(data)
@@ -87,7 +89,7 @@ class Candidate:
         return parse_candidate(os.fsencode("\0".join(fields)))
 
     def also_filtered(self, filters: Iterable[str]) -> "Candidate":
-        """For observing only: its data and digest stay the same."""
+        """A copy with more filters, for observing only: its data and digest stay the same."""
         other = copy(self)
         other.filters = (*self.filters, *filters)
         return other
@@ -135,7 +137,10 @@ class Candidate:
         return {path: index for index, path in enumerate(self.paths) if path.startswith(WINE_FOLDER)}
 
     def absolute_paths(self, roots: Roots) -> AbsolutePaths:
-        """Raises XtraceError if an entry is under a root that is not set, or is absurdly deep."""
+        """Its paths in these roots.
+
+        Raises XtraceError if an entry is under a root that is not set, or is absurdly deep.
+        """
         last, places = self._absolute, (roots.folders, roots.drawn_names)
         if not last or last[0] != places:
             paths, folders = roots.all_absolute(self.paths), roots.all_absolute(_folders_above(self.paths))

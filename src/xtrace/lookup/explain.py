@@ -82,9 +82,11 @@ def variable_differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iter
 
 
 def _likeness(run: Explanation, other: Explanation) -> float:
-    """Zero unless the program and its job, or all of the other arguments, are the same.
+    """A score for how alike two command lines are.
 
-    Operands count for more than options."""
+    It is zero unless the program and its job, or all of the other arguments, are the same. Operands count for more than
+    options.
+    """
     (program, *ours), (other_program, *theirs) = run.arguments, other.arguments
     same_program = os.path.basename(program) == os.path.basename(other_program)
     if not (_is_same_job(ours, theirs) if same_program else ours and ours == theirs):
@@ -96,7 +98,10 @@ def _likeness(run: Explanation, other: Explanation) -> float:
 
 
 def _is_same_job(ours: list[str], theirs: list[str]) -> bool:
-    """The first argument often chooses the job, as in `go vet` or `cmake --build`, but may be just one more option."""
+    """Do two lists of arguments ask a program for the same job?
+
+    The first argument often chooses the job, as in `go vet` or `cmake --build`, but may be just one more option.
+    """
     if ours[:1] == theirs[:1] or not (ours and theirs):
         return True
     if ours[0].startswith("-") and theirs[0].startswith("-"):

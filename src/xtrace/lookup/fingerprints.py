@@ -44,6 +44,6 @@ def strong_fingerprint(weak: Digest, pathset: Pathset, action: Action | Context 
 
 
 def _names_a_root(context: Context, pathset: Pathset) -> bool:
-    """Another executor does not search its outputs for the root, so being given it must pin the run."""
+    """Is the command given a root's path? That must pin the run, since another executor does not search outputs."""
     arguments = list(context.action.argv[1:])
     return relocate(arguments, context.roots) != arguments or is_root_in_a_variable(context, pathset.variables)

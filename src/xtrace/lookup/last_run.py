@@ -25,6 +25,8 @@ _SIZE_AND_TIME = "0123456789@-"
 
 
 class LastRun(NamedTuple):
+    """What a run's entries, facts and variables pinned, kept so that the next miss can be compared with it."""
+
     candidate: Candidate | None = None
     """None if the run was not stored."""
     pins: tuple[str, ...] = ()
@@ -41,7 +43,7 @@ class LastRun(NamedTuple):
         )
 
     def encode(self) -> bytes:
-        """Texts with NULs between them: the version, the lengths of four lists, those lists, and the pathset."""
+        """The note as texts with NULs between: the version, the lengths of four lists, those lists, and the pathset."""
         variables = [f"{name}={hashed}" for name, hashed in self.variables.items()]
         lengths = [str(len(texts)) for texts in (self.pins, self.facts, self.rewritten, variables)]
         head = "\0".join([_HEADER, *lengths, *self.pins, *self.facts, *self.rewritten, *variables, ""])
@@ -87,12 +89,12 @@ class LastRun(NamedTuple):
 
 
 def last_run_key(weak: Digest, age: int = 0) -> Digest:
-    """`age` counts the runs that were stored since."""
+    """The key of a note on a recent run. `age` counts the runs that were stored since."""
     return digest_bytes(f"xtrace-last-run {weak}{f' {age}' if age else ''}".encode())
 
 
 def changes_from_pathset(candidate: Candidate, disk: Disk) -> Iterator[str]:
-    """For a run that was stored elsewhere, only its pathset is known, and not what the entries pinned."""
+    """What differs from a run that was stored elsewhere. Only its pathset is known, not what the entries pinned."""
     stamps = disk.stamps(candidate.absolute_paths(disk.context.roots).paths)
     entries = list(zip(candidate.entries, stamps, strict=True))
     differing = [(path, kind) for (path, kind, _), stamp in entries if (kind == Kind.MISS) != bool(stamp[ERROR])]
@@ -110,7 +112,7 @@ def changes_from_pathset(candidate: Candidate, disk: Disk) -> Iterator[str]:
 
 
 def _as_latest(note: str) -> str:
-    """Version 1 has no list of variables."""
+    """A stored note in the latest version. Version 1 has no list of variables."""
     if not note.startswith("xtrace-last-run-1\0"):
         return note
     _, *lengths, rest = note.split("\0", 4)

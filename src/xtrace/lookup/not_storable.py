@@ -1,3 +1,5 @@
+"""The exceptions by which storing a run is given up."""
+
 from xtrace.model.reasons import Reason
 
 

@@ -80,7 +80,7 @@ class Stored:
 
     @property
     def is_served(self) -> bool:
-        """False if the result is not stored, or waits for a second run to confirm it."""
+        """Will a lookup hit? Not if the result is not stored, or waits for a second run to confirm it."""
         return self.stored and (not self.trial or self.trial.is_served(self.trial.started_ns))
 
     def __bool__(self) -> bool:
@@ -143,7 +143,7 @@ class Hit:
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
-        """Those of the candidate, and the places along this PATH that a run would have tried."""
+        """The candidate's entries, and the places along this PATH that a run would have tried."""
         return with_searches_unfolded(self.candidate, self._context)
 
     @property

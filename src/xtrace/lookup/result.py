@@ -111,7 +111,7 @@ def encode_result(result: Result) -> bytes:
 
 
 def decode_result(data: bytes) -> Result:
-    """Raises ValueError for data that is damaged or of another version."""
+    """Parse a stored result. Raises ValueError for data that is damaged or of another version."""
     _require(len(data) <= _SIZE_LIMIT)
     try:
         name, version, outputs, temporaries, spool, printed, facts, duration, *later = json.loads(data)

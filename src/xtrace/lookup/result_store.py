@@ -1,3 +1,5 @@
+"""Results, pathsets and notes on the last run, as they are kept in a store."""
+
 from collections.abc import Callable, Iterator, Sequence
 
 from xtrace.lookup.confirm.trials import Standing, Trial
@@ -13,7 +15,7 @@ _EARLIER_RUNS = 2
 
 
 def unconfirmed_key(strong: Digest) -> Digest:
-    """A result lies here until it is confirmed, and then under its strong fingerprint."""
+    """The key under which a result lies until it is confirmed. It then moves to its strong fingerprint."""
     return digest_bytes(f"xtrace-unconfirmed {strong}".encode())
 
 
@@ -35,7 +37,7 @@ class ResultStore:
         return (result for _, result in self.results(tier, keys, context))
 
     def put(self, entry: CacheEntry, weak: Digest, destination: Digest, *, shares_unconfirmed: bool) -> None:
-        """The pathset goes last, so that whoever finds it finds the rest."""
+        """Store a cache entry. The pathset goes last, so that whoever finds it finds the rest."""
         result, trial = entry.result, entry.result.trial
         # An unconfirmed result may be a secret key. And a remote may keep the first value of a key for good.
         # An output outside every root has a place on this machine only.
@@ -69,7 +71,7 @@ class ResultStore:
         return LastRun.decode(record.data) if record and not record.remote else LastRun()
 
     def earlier_runs(self, weak: Digest) -> list[LastRun]:
-        """Those before the last, newest first."""
+        """The notes on the runs before the last, newest first."""
         records = self.store.local.get_records([last_run_key(weak, age + 1) for age in range(_EARLIER_RUNS)])
         return [LastRun.decode(record.data) for record in records if record and not record.remote]
 

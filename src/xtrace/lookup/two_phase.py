@@ -116,7 +116,7 @@ class TwoPhaseLookup:
         return [seen._replace(candidate=seen.candidate.with_facts(facts)) for facts in choices]
 
     def _batches(self, store: Store) -> Iterator[list[Candidate]]:
-        """Locally, examining a pathset costs more than a query. With a remote it costs less."""
+        """The pathsets to examine: one at a time locally, where a query is cheap, and all at once for a remote."""
         if store.remote:
             return iter([list(self._search)])
         return ([pathset] for pathset in self._search)

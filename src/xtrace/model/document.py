@@ -27,7 +27,7 @@ class VersionError(XtraceError):
 
 
 def parse_json(data: bytes | str) -> object:
-    """Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Parse JSON within the limits. Bytes may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     if len(data) > limits.JSON_VALUES and _count_values(data) > limits.JSON_VALUES:
         raise XtraceError(f"it is over the limit of {limits.JSON_VALUES:,} JSON values")
     try:
@@ -43,12 +43,15 @@ def parse_json(data: bytes | str) -> object:
 
 
 def _count_values(data: bytes | str) -> int:
-    """Without parsing, so a comma or bracket in a string counts too."""
+    """An upper bound on the number of JSON values. It does not parse, so a comma or bracket in a string counts too."""
     return sum(map(data.count, ",[{")) if isinstance(data, str) else sum(map(data.count, b",[{"))
 
 
 def refuse_other_format(head: bytes, name: str) -> None:
-    """A trace is no JSON as a whole, and no other file is line by line, so parsing would hide the mix-up."""
+    """Raise XtraceError if a file begins as another of our formats.
+
+    Parsing would hide the mix-up, since a trace is no JSON as a whole, and no other file is JSON line by line.
+    """
     if (found := _OPENING.match(head)) and (other := found[1].decode()) != name:
         raise XtraceError(f"it is an {other} file, where an {name} file is needed")
 

@@ -11,7 +11,7 @@ def placeholder(number: int) -> str:
 
 
 class RootsWithDrawnNames(Roots):
-    """With these, two checks that differ only in such names have the same rooted paths."""
+    """Roots that also hide drawn names, so that two checks which differ only in those have the same rooted paths."""
 
     def __init__(self, folders: Mapping[str, str], names: Sequence[str]) -> None:
         super().__init__(folders)

@@ -89,7 +89,10 @@ def _parse(glob: str, cwd: str, roots: Roots) -> _Glob:
 
 
 def _spellings(base: str) -> set[str]:
-    """Paths are recorded without links, but a glob may be written through one, or name one."""
+    """The real paths that a glob's base may stand for.
+
+    Paths are recorded without links, but a glob may be written through one, or name one.
+    """
     folder, _, name = base.rpartition("/")
     return {base, os.path.realpath(base), os.path.join(os.path.realpath(folder or "/"), name)} if base else {base}
 
@@ -120,7 +123,7 @@ def _translate(pattern: str) -> re.Pattern[str]:
 
 
 def _files(top: str, covers: Callable[[str], bool], depth: int | None) -> Iterator[str]:
-    """`depth` is how many levels down a match can begin."""
+    """The files below `top` that a glob covers. `depth` is how many levels down a match can begin."""
     pending = [(top, 1)]
     while pending:
         folder, level = pending.pop()

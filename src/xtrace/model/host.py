@@ -44,7 +44,7 @@ class Host(NamedTuple):
     @staticmethod
     @functools.lru_cache(maxsize=16)
     def parse(nodename: str, domainname: str, cpus: str, limits: str) -> "Host":
-        """From the parts that csrc/client/host.c writes. Raises ValueError."""
+        """A Host from the parts that csrc/client/host.c writes. Raises ValueError."""
         numbers = [int(number) for number in limits.split()]
         if len(numbers) != 2 * RESOURCE_COUNT:
             raise ValueError(f"expected {2 * RESOURCE_COUNT} limits")
@@ -52,7 +52,7 @@ class Host(NamedTuple):
 
 
 def _domainname() -> str:
-    """os.uname leaves it out."""
+    """The host's NIS domain name, which os.uname leaves out."""
     try:
         with open("/proc/sys/kernel/domainname", "rb") as file:
             return os.fsdecode(file.read().removesuffix(b"\n"))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 
 def is_within(path: str, folder: str) -> bool:
-    """A folder is within itself."""
+    """Is the path at or below the folder?"""
     return path == folder or path.startswith(folder.rstrip("/") + "/")
 
 
@@ -16,7 +16,7 @@ def is_kernel_path(path: str) -> bool:
 
 
 def home_folder(env: Mapping[str, str]) -> str:
-    """Empty for a user who has none."""
+    """The user's home folder. Empty for a user who has none."""
     if (home := env.get("HOME", "")).startswith("/"):
         return home
     try:
@@ -26,5 +26,5 @@ def home_folder(env: Mapping[str, str]) -> str:
 
 
 def folders_above(path: str) -> list[str]:
-    """Nearest first, ending with the top folder."""
+    """The folders above a path, nearest first, ending with the top folder."""
     return [path[:index] or "/" for index in reversed(range(len(path.rstrip("/")))) if path[index] == "/"]

@@ -42,7 +42,7 @@ class Roots:
         return path
 
     def all_rooted(self, paths: Sequence[str]) -> list[str]:
-        """`rooted` of each path, several times faster."""
+        """What `rooted` gives for each path, several times faster."""
         joined = "\0".join(["", *paths, ""])
         for label, folder, prefix in self._prefixes:
             joined = joined.replace(f"\0{prefix}", f"\0{label}/")

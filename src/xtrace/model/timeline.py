@@ -91,7 +91,7 @@ class Timeline:
 
 
 def label_of(program: str, argv: Sequence[str], written: Iterable[str]) -> str:
-    """Such as `gcc lvm.o`: the program, and of the files that it wrote the one that its arguments name best."""
+    """A label such as `gcc lvm.o`: the program, and the file that it wrote which its arguments name best."""
     named = {word.rpartition("/")[2] for word in argv[1:]}
     names = (path.rpartition("/")[2] for path in written)
     best = min(names, key=lambda name: (name not in named, name.endswith(".d"), name), default="")

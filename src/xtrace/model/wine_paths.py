@@ -64,7 +64,10 @@ def other_case_subject(entry: str) -> str:
 
 
 def fold_case(name: str) -> str:
-    """Names that Windows takes for the same have the same result. So do a few that it does not, such as ß and SS."""
+    """A name without its letter case.
+
+    Names that Windows takes for the same have the same result. So do a few that it does not, such as ß and SS.
+    """
     return name.upper()
 
 

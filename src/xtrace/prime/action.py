@@ -20,6 +20,8 @@ class OverlayKind(StrEnum):
 
 
 class Overlay(NamedTuple):
+    """Where the content of an input that the build makes can be had before the build has made it."""
+
     kind: OverlayKind
     element: str
     path: str
@@ -31,6 +33,8 @@ class Overlay(NamedTuple):
 
 
 class BuiltPath(NamedTuple):
+    """The mode of a path that the build makes, and its text if it is a link."""
+
     mode: int
     link: str = ""
 
@@ -48,6 +52,8 @@ class RecordedCommand(NamedTuple):
 
 
 class SpeculativeAction(NamedTuple):
+    """A recorded step, with all that is needed to run it ahead of the next build."""
+
     id: str
     element: str
     command: RecordedCommand

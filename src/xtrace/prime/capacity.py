@@ -85,13 +85,13 @@ def make_idle(pid: int) -> None:
 
 
 def make_expendable(pid: int) -> None:
-    """If memory runs out, the kernel kills a speculative run before a real step."""
+    """Have the kernel kill this process before any real step if memory runs out."""
     with suppress(OSError), open(f"/proc/{pid}/oom_score_adj", "wb", buffering=0) as score:
         score.write(b"1000")
 
 
 def make_self_nice() -> None:
-    """Low priority but not idle, since real steps may have to wait for a lock that we hold."""
+    """Give this process a low priority. It is not idle, since real steps may have to wait for a lock that we hold."""
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, 0, _LOWEST)
 

@@ -12,6 +12,8 @@ from xtrace.prime.outcomes import ActionOutcome, ActionStatus
 
 @dataclass
 class PrimerReport:
+    """What the primer did in one build, as read from its event log."""
+
     generated: int = 0
     outcomes: dict[str, ActionOutcome] = field(default_factory=dict)
     """The latest for each action."""
@@ -22,7 +24,7 @@ class PrimerReport:
         return {outcome.strong for outcome in self.outcomes.values() if outcome.status == ActionStatus.STORED}
 
     def summary(self, hits: Collection[Digest | None]) -> dict[str, object]:
-        """For `--result`. Each action is skipped, used or wasted."""
+        """The counts for `--result`. Each action is skipped, used or wasted."""
         outcomes = self.outcomes.values()
         statuses = Counter(outcome.status for outcome in outcomes)
         statuses[ActionStatus.NOT_REACHED] = self.generated - len(outcomes)
@@ -40,6 +42,8 @@ class PrimerReport:
 
 
 class EventLog:
+    """Appends the primer's events to its log."""
+
     def __init__(self, path: str) -> None:
         self._path = path
 

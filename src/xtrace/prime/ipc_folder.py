@@ -22,6 +22,8 @@ _NOT_STORED = "none"
 
 
 class WaitTerms(NamedTuple):
+    """How long, and on what condition, a real step is to wait for its speculative run."""
+
     patience_s: float
     primer: int = 0
     """The primer's pid, if the run proceeds only while a core is spare."""
@@ -37,7 +39,7 @@ class Claim:
         """Set once the result is stored. Otherwise the claim is withdrawn, so that another may try."""
 
     def allow_wait(self, terms: WaitTerms) -> None:
-        """Until this is called, the real step does not wait."""
+        """Let the real step wait for this run. Until this is called, it does not."""
         if terms != self._terms:
             self._terms = terms
             os.pwrite(self._descriptor, json.dumps(terms).ljust(64).encode(), 0)
@@ -71,7 +73,10 @@ class IpcFolder:
                     os.unlink(f"{self.folder}/{weak}")
 
     def wait_for_speculation(self, weak: Digest) -> bool:
-        """For a real step that missed. True if its speculative run has ended, so that a second lookup may hit."""
+        """Have a real step that missed wait for its speculative run.
+
+        True if that has ended, so that a second lookup may hit.
+        """
         path = f"{self.folder}/{weak}"
         with suppress(OSError):
             with suppress(FileExistsError), open(path, "xb"):
@@ -94,7 +99,7 @@ class IpcFolder:
             os.symlink(strong or _NOT_STORED, f"{self.folder}/{weak}.result")
 
     def real_result(self, weak: Digest) -> Digest | None:
-        """None until the real step has ended, and then empty if it was not stored."""
+        """The strong fingerprint of a real step. None until it has ended, and then empty if it was not stored."""
         with suppress(FileNotFoundError):
             return os.readlink(f"{self.folder}/{weak}.result").removeprefix(_NOT_STORED)
         return None
@@ -110,7 +115,10 @@ class IpcFolder:
 
 
 def _wait_for_release(claim: int) -> bool:
-    """The wait is bounded: a run at idle priority stalls on a busy machine, and we may not raise its priority."""
+    """Wait for a claim to be released, and return whether it was.
+
+    The wait is bounded: a run at idle priority stalls on a busy machine, and we may not raise its priority.
+    """
     try:
         terms = WaitTerms(*json.loads(os.read(claim, 64)))
     except ValueError:

@@ -8,6 +8,8 @@ from xtrace.model.errors import XtraceError
 
 
 class ActionStatus(StrEnum):
+    """How far a speculative action got."""
+
     UNRESOLVED = "unresolved"
     ENVIRONMENT_CHANGED = "environment-changed"
     NOT_REACHED = "not-reached"
@@ -28,6 +30,8 @@ class ActionStatus(StrEnum):
 
 
 class ActionOutcome(NamedTuple):
+    """What became of one speculative action."""
+
     status: ActionStatus
     weak: Digest = ""
     strong: Digest = ""
@@ -38,6 +42,8 @@ class ActionOutcome(NamedTuple):
 
 
 class Unresolved(XtraceError):
+    """An input of a speculative action cannot be provided."""
+
     def __init__(self, what: str) -> None:
         super().__init__(f"{what} cannot be provided")
 

@@ -13,6 +13,8 @@ _LEEWAY = 0.1
 
 
 class Quota(NamedTuple):
+    """How many cores a container may use, and how much processor time it has used."""
+
     cores: float
     used_s: Callable[[], float]
 
@@ -56,7 +58,7 @@ def _groups(top: Path, own: Path) -> Iterator[tuple[Callable[[Path], Quota], Pat
 
 
 def _version_1(top: Path) -> Quota:
-    """As a container sees it, with its own group at the top."""
+    """The quota under cgroup version 1, as a container sees it, with its own group at the top."""
     quota, period = (int((top / f"cpu/cpu.cfs_{name}_us").read_text()) for name in ("quota", "period"))
     return Quota(quota / period, lambda: int((top / "cpuacct/cpuacct.usage").read_text()) / 1e9)
 

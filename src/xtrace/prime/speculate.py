@@ -54,7 +54,10 @@ class NewInputs:
                 (self._system if is_system_path(path) else self._others)[path] = None
 
     def add_reads(self, action: SpeculativeAction, run: Run) -> None:
-        """A local run sees all system files, so it finds at once what a remote one finds one attempt at a time."""
+        """Add the system files that a local run read.
+
+        It sees them all, whereas a remote one finds one at each attempt.
+        """
         new = set(run.pathset.entries).difference(action.entries)
         self.add(path for path, kind, _ in new if kind is Kind.READ and is_system_path(path))
 
@@ -135,5 +138,5 @@ class Speculator:
 
 
 def _without_jobserver(env: dict[str, str]) -> dict[str, str]:
-    """It was the last build's."""
+    """An environment without make's jobserver, which was the last build's."""
     return env | {name: _JOBSERVER.sub("", env[name]) for name in MAKE_FLAGS if name in env}

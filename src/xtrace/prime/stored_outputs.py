@@ -24,7 +24,7 @@ def _decoded(record: Record) -> Result | None:
 
 
 def ran_only_toolchain(result: Result) -> bool:
-    """Any other program's result is pinned to its descriptors."""
+    """Did only the toolchain run? Any other program's result is pinned to its descriptors."""
     return Facts.DESCRIPTORS not in result.facts
 
 
@@ -40,7 +40,7 @@ def printed_by(result: Result, store: Store) -> bytes | None:
 
 
 def write_output(result: Result, name: str, place: str, store: Store) -> bool:
-    """False if the action left no such output, or the store has lost it."""
+    """Write one of an action's outputs to a place. False if it left no such output, or the store has lost it."""
     if name != STDOUT:
         blob = files_of(result).get(name)
         return blob is not None and write_blob(blob, place, store)

@@ -37,7 +37,10 @@ class ActionCacheEntry(NamedTuple):
 
 
 def encode_entry(value: bytes, packs: Sequence[CasDigest]) -> bytes:
-    """Only a server may inline an output's contents, so the copy of a small value goes in the auxiliary metadata."""
+    """An entry as an ActionResult.
+
+    Only a server may inline an output's contents, so the copy of a small value goes in the auxiliary metadata.
+    """
     files = [_output_file(_pack_path(number), pack) for number, pack in enumerate(packs)]
     copy = bytes_field(_TYPE_URL, _BYTES_TYPE) + bytes_field(_PAYLOAD, bytes_field(_WRAPPED, value))
     metadata = bytes_field(_AUXILIARY_METADATA, copy) if len(value) <= _INLINE_SIZE_LIMIT else b""
@@ -45,7 +48,7 @@ def encode_entry(value: bytes, packs: Sequence[CasDigest]) -> bytes:
 
 
 def decode_entry(message: bytes) -> ActionCacheEntry:
-    """Raises ValueError."""
+    """The entry in an ActionResult. Raises ValueError."""
     outputs = [dict(fields(file)) for file in _repeated(message, _OUTPUT_FILES)]
     by_path = {_as_bytes(file.get(_PATH)).decode(): file for file in outputs}
     value = by_path.pop(VALUE_PATH, {})
@@ -56,7 +59,7 @@ def decode_entry(message: bytes) -> ActionCacheEntry:
 
 
 def _auxiliary_values(message: bytes) -> Iterator[bytes]:
-    """A server may add metadata of its own."""
+    """Our values in an ActionResult's auxiliary metadata. A server may add metadata of its own."""
     for metadata in _repeated(message, _EXECUTION_METADATA):
         for item in _repeated(metadata, _AUXILIARY_METADATA):
             if _BYTES_TYPE in _repeated(item, _TYPE_URL):

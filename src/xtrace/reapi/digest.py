@@ -1,3 +1,5 @@
+"""The SHA-256 digest and size by which the Remote Execution API names content."""
+
 import hashlib
 from typing import IO, NamedTuple
 

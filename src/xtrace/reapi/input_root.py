@@ -22,12 +22,12 @@ class Source(Protocol):
     """The files of an input root, by absolute path. Its methods raise OSError or XtraceError."""
 
     def mode(self, path: str) -> int:
-        """As from lstat."""
+        """A path's mode, as lstat gives it."""
 
     def link_text(self, path: str) -> str: ...
 
     def members(self, folder: str) -> Iterable[str]:
-        """Their names."""
+        """The names in a folder."""
 
     def digest(self, path: str) -> CasDigest: ...
 
@@ -45,7 +45,10 @@ class InputRoot(NamedTuple):
 def build_input_root(
     pathset: Pathset, roots: Roots, cwd: str, source: Source, added: Mapping[str, Node] | None = None
 ) -> InputRoot:
-    """`added` is further nodes by absolute path, whose content is for the caller to supply."""
+    """The input root for a pathset.
+
+    `added` is further nodes by absolute path, whose content is for the caller to supply.
+    """
     nodes: dict[str, Node] = dict.fromkeys(_needed_folders(pathset, roots, cwd), Folder())
     blobs: dict[CasDigest, Opener] = {}
     for path, with_content in dict(_inputs(pathset, roots, source)).items():
@@ -58,7 +61,7 @@ def build_input_root(
 
 
 def describe(path: str, source: Source, *, with_content: bool = True) -> Node | None:
-    """None for a socket, a pipe or a device, which a tree cannot hold."""
+    """The node for a path. None for a socket, a pipe or a device, which a tree cannot hold."""
     try:
         mode = source.mode(path)
         if S_ISREG(mode):
@@ -86,6 +89,6 @@ def _inputs(pathset: Pathset, roots: Roots, source: Source) -> Iterator[tuple[st
 
 
 def _needed_folders(pathset: Pathset, roots: Roots, cwd: str) -> set[str]:
-    """Those that the command takes for granted."""
+    """The folders that the command takes for granted."""
     made = {roots.absolute(path) for path, kind in pathset.outputs if kind is OutputKind.DIRECTORY}
     return {cwd, "/tmp", *(os.path.dirname(roots.absolute(output.path)) for output in pathset.outputs)} - made

@@ -29,12 +29,14 @@ Node: TypeAlias = File | Symlink | Folder
 
 
 class MerkleTree(NamedTuple):
+    """The digest of a tree's top folder, and the Directory message of each folder."""
+
     root: CasDigest
     directories: dict[CasDigest, bytes]
 
 
 def build_tree(nodes: Mapping[str, Node]) -> MerkleTree:
-    """The paths are normal and relative to the root."""
+    """The Merkle tree of some nodes. Their paths must be normal and relative to the root."""
     members = _members_by_folder(nodes)
     digests: dict[str, CasDigest] = {}
     directories = {}

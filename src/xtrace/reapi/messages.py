@@ -12,7 +12,10 @@ from xtrace.reapi.protobuf import bytes_field, digest_field, number_field
 
 
 def declared_outputs(pathset: Pathset, roots: Roots) -> dict[str, OutputKind]:
-    """By absolute path. A worker makes the folders above each, so a new folder is named instead of what is in it."""
+    """The outputs to declare, by absolute path.
+
+    A worker makes the folders above each, so a new folder is named instead of what is in it.
+    """
     existing = {entry.path for entry in pathset.entries if entry.kind is not Kind.MISS}
     new_folders = {path for path, kind in pathset.outputs if kind is OutputKind.DIRECTORY} - existing
     return {
@@ -24,7 +27,7 @@ def declared_outputs(pathset: Pathset, roots: Roots) -> dict[str, OutputKind]:
 
 
 def command_message(argv: Sequence[str], env: Mapping[str, str], cwd: str, outputs: Iterable[str]) -> bytes:
-    """`cwd` and `outputs` are absolute."""
+    """The encoded Command. `cwd` and `outputs` are absolute."""
     variables = [bytes_field(1, _utf8(name)) + bytes_field(2, _utf8(env[name])) for name in sorted(env)]
     paths = sorted(_relative(path, cwd) for path in outputs)
     return (
@@ -70,7 +73,7 @@ class ResultMessage:
 
 
 def _repeated(number: int, values: Iterable[bytes]) -> bytes:
-    """Unlike a single field, an element is written even if it is empty."""
+    """Encode a repeated field. Unlike a single field, an element is written even if it is empty."""
     return b"".join(bytes_field(number, value) or bytes([number << 3 | 2, 0]) for value in values)
 
 

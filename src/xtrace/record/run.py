@@ -106,7 +106,7 @@ class Obtained:
 
 
 class Walk(NamedTuple):
-    """Of a run that walked its environment: what the search for ambient variables needs."""
+    """What the search for ambient variables needs to know of a run that walked its environment."""
 
     texts: Sequence[str]
     """The real paths of the inputs that may name one."""

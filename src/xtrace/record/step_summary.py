@@ -45,7 +45,7 @@ class StepEffects(NamedTuple):
 
 
 def encode_entries(entries: Iterable[Entry]) -> str:
-    """Paths by kind, so that a reader can drop those it has met before a set at a time."""
+    """Entries as JSON. Paths are grouped by kind, so that a reader can drop those it has met before a set at a time."""
     groups: dict[str, list[str]] = {}
     for path, kind, stamped in entries:
         groups.setdefault(kind + STAMPED if stamped else kind, []).append(path)

@@ -38,6 +38,8 @@ READ_ONLY_MACHINE = Mount("/", "/")
 
 
 class View(NamedTuple):
+    """The files, working directory and variables that a command in bubblewrap sees."""
+
     root: str
     """The folder that becomes `/`. It is writable, and has the mount points and the folders /dev and /proc."""
     mounts: Sequence[Mount]
@@ -93,10 +95,11 @@ def trial_failure(program: str, *, strict: bool = False) -> str | None:
 def traced_command(
     view: View, argv: Sequence[str], *, outer_env: Mapping[str, str], log: int, backend: str, script: str
 ) -> list[str]:
-    """To be started with `outer_env`, and with a file for the trace open as descriptor `log`.
+    """The command line that runs and traces a command in a view.
 
-    If that file stays empty, the command did not run to its end. Otherwise the trace has the true status, whereas
-    bubblewrap's own is 128 + N for a signal. `script` is a free path, for a command line that is too long.
+    Start it with `outer_env`, and with a file for the trace open as descriptor `log`. If that file stays empty, the
+    command did not run to its end. Otherwise the trace has the true status, whereas bubblewrap's own is 128 + N for a
+    signal. `script` is a free path, for a command line that is too long.
     """
     mounts = [Mount(view.root, "/", writable=True), Mount(launcher_path(), _LAUNCHER), *view.mounts]
     # Anyone can read a command line, so a value that can be inherited is not spelled out.

@@ -22,7 +22,7 @@ def create_empty(path: str) -> None:
 
 
 def copy_file(source: str, destination: str) -> None:
-    """Like `shutil.copy2`, with a third of its system calls."""
+    """Copy a file as `shutil.copy2` does, with a third of its system calls."""
     reading = os.open(source, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CLOEXEC)
     try:
         status = os.fstat(reading)
@@ -46,7 +46,7 @@ def copy_link(source: str, destination: str) -> None:
 
 
 def copy_tree(source: str, destination: str, time_ns: int) -> None:
-    """Everything gets the given time. The top of the destination is there already, and of the right type."""
+    """Copy a tree, and give everything one time. The top of the destination must exist, and be of the right type."""
     copies = []
     for path, status in walk(source):
         place, mode = destination + path[len(source) :], status.st_mode

@@ -43,6 +43,8 @@ class GlobScope(NamedTuple):
 
 
 class DeclaredOutputs:
+    """The globs of a command's declared outputs, and where their files can lie."""
+
     def __init__(self, context: Context, scopes: Iterable[GlobScope] | None = None) -> None:
         """`scopes` are those of an earlier instance, from before the command."""
         globs = context.action.outputs

@@ -22,7 +22,7 @@ _SIZE_LIMIT = 256 << 20
 
 
 def with_fixed_times(layout: Layout, context: Context) -> Layout:
-    """For all inputs under the roots or for none, since make compares them with each other."""
+    """The layout with fixed times: for all inputs under the roots or for none, since make compares them."""
     is_make = os.path.basename(context.action.argv[0]) in MAKES
     if not is_make or any(item.role == Role.EDITABLE for item in layout.values()):
         return layout
@@ -43,7 +43,7 @@ def with_fixed_times(layout: Layout, context: Context) -> Layout:
 
 
 def without_fixed_stamps(run: Run, root: SandboxRoot) -> Run:
-    """Stops pinning the fixed times. The sizes go with them, but the weak fingerprint has the inputs' content."""
+    """The run without stamps on the fixed times. The sizes go too, but the weak fingerprint has the inputs' content."""
     absolute = run.context.roots.absolute
     entries = tuple(
         entry._replace(stamped=False) if entry.stamped and root.has_fixed_time(absolute(entry.path)) else entry

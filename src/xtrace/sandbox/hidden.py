@@ -33,7 +33,10 @@ def explain_failure(trace: Trace, run: Run, root: SandboxRoot, outer_env: Mappin
 
 
 def _hidden_program(run: Run, outer_env: Mapping[str, str]) -> Iterator[str]:
-    """Its folder is not in the sandbox's PATH, so the trace has no miss for it."""
+    """The command's own program, if the sandbox hid it.
+
+    Its folder is not in the sandbox's PATH, so the trace has no miss for it.
+    """
     name = run.context.action.argv[0]
     if run.returncode == _NOT_FOUND and "/" not in name and not run.processes[0].executable:
         found = shutil.which(name, path=outer_env.get("PATH", ""))
@@ -42,7 +45,10 @@ def _hidden_program(run: Run, outer_env: Mapping[str, str]) -> Iterator[str]:
 
 
 def _hidden_misses(trace: Trace, run: Run, root: SandboxRoot) -> Iterator[str]:
-    """Taken from the trace, since for a file in a hidden folder the pathset names only the folder."""
+    """The hidden files that the command looked for.
+
+    They are taken from the trace, since for a file in a hidden folder the pathset names only the folder.
+    """
     roots = run.context.roots
     for missed in dict.fromkeys(event.path for event in trace.events if event.error == errno.ENOENT):
         if missed.startswith("/") and os.path.exists(missed):

@@ -24,6 +24,8 @@ _MOUNTED_FOLDERS = 64
 
 
 class Role(IntEnum):
+    """How a path gets into the sandbox."""
+
     FOLDER = 0
     """The sandbox's own, and writable."""
     MOUNTED = 1
@@ -35,6 +37,8 @@ class Role(IntEnum):
 
 
 class LayoutItem(NamedTuple):
+    """One path in the sandbox, and where its content comes from."""
+
     role: Role
     mode: int
     source: str = ""
@@ -116,7 +120,7 @@ class _Planner:
                 pending += [f"{path}/{name}" for name in _members(source)]
 
     def _add_way_to_output(self, scope: GlobScope) -> None:
-        """The command finds the folders that it would find outside, but none of its old outputs."""
+        """Add the folders above an output, so that the command finds those, but none of its old outputs."""
         folder = scope.base if scope.pattern or not os.path.islink(scope.base) else os.path.dirname(scope.base)
         while folder and not os.path.isdir(folder):
             folder = folder.rpartition("/")[0]
@@ -142,7 +146,7 @@ class _Planner:
                 self._folder_mounts += 1
 
     def _add_folder(self, path: str) -> bool:
-        """False if something read-only stands there or above."""
+        """Add a writable folder and those above it. False if something read-only stands there or above."""
         if path in ("", "/"):
             return True
         if path not in self.layout and self._add_folder(path.rpartition("/")[0]) and (status := _status(path)):

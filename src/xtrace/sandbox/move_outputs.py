@@ -39,7 +39,7 @@ class OutputMover:
             raise XtraceError(f"cannot bring {path or 'the outputs'} out of the sandbox: {error.strerror}") from None
 
     def _walk(self) -> Iterator[tuple[str, os.stat_result]]:
-        """A folder comes before its members."""
+        """The paths in the root folder that are not read-only, each folder before its members."""
         folders = [""]
         for folder in folders:
             for name in os.listdir(self._root.folder + folder):
@@ -99,7 +99,7 @@ class OutputMover:
 
 
 def _move(source: str, destination: str, status: os.stat_result) -> None:
-    """The destination is replaced at once, also from another file system."""
+    """Move a file so that the destination is replaced at once, also from another file system."""
     try:
         os.replace(source, destination)
         return

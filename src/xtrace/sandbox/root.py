@@ -15,12 +15,14 @@ _FIXED_TIME_NS = 946_684_800 * 10**9
 
 
 class SandboxRoot:
+    """The folder that becomes `/` in the sandbox, with the layout that it is filled by."""
+
     def __init__(self, folder: str, layout: Layout) -> None:
         self.folder, self.layout = folder, layout
         self._read_only = {path: item for path, item in layout.items() if item.is_read_only}
 
     def lay_out(self) -> None:
-        """Enough for `locate` and for listings. Read-only files are empty until `fill`, which a hit never needs."""
+        """Create what `locate` and listings need. Read-only files are empty until `fill`, which a hit never needs."""
         os.mkdir(self.folder)
         os.chmod(self.folder, 0o755)
         for path, item in self.layout.items():
@@ -62,7 +64,7 @@ class SandboxRoot:
         return bool(above := self._read_only_above(path)) and self._read_only[above].has_fixed_time
 
     def identity(self, path: str) -> Sequence[int]:
-        """It differs after any change. Empty if nothing is there."""
+        """Numbers that differ after any change to a path. Empty if nothing is there."""
         try:
             status = os.lstat(self.folder + path)
         except OSError:
@@ -70,12 +72,15 @@ class SandboxRoot:
         return [status.st_ino, status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
     def tampered_inputs(self, started_ns: int) -> list[str]:
-        """Copies can be written to, and a mount can be moved with its folder."""
+        """The read-only inputs that the command changed.
+
+        Copies can be written to, and a mount can be moved with its folder.
+        """
         changed = (path for path in self._read_only if not (now := self.identity(path)) or now[-1] > started_ns)
         return [path for path in changed if not self._was_only_linked(path)]
 
     def outdated_copies(self) -> list[str]:
-        """Those whose originals have changed since the layout was planned."""
+        """The copies whose originals have changed since the layout was planned."""
         return [
             path
             for path, item in self._read_only.items()
@@ -83,7 +88,7 @@ class SandboxRoot:
         ]
 
     def _was_only_linked(self, path: str) -> bool:
-        """A new hard link moves the ctime too."""
+        """Did the file only gain a hard link? That moves its ctime too."""
         item, place = self._read_only[path], self.folder + path
         try:
             now = os.lstat(place)

@@ -61,7 +61,10 @@ class Sandbox:
 
     @classmethod
     def prepare(cls, folder: str, outer: Context, image: Image | None, kept_variables: Sequence[str]) -> Self:
-        """In an empty folder, given by its real path, which the caller removes in the end. Raises OSError."""
+        """Set up a sandbox in an empty folder, given by its real path, which the caller removes in the end.
+
+        Raises OSError.
+        """
         outputs = DeclaredOutputs(outer)
         layout = plan_layout(outer, outputs, image.root if image else None)
         root = SandboxRoot(f"{folder}/root", with_fixed_times(layout, outer))
@@ -85,7 +88,10 @@ class Sandbox:
 
     @classmethod
     def resume(cls, folder: str, outer: Context) -> Self:
-        """After the command, perhaps in another process. Only once: outputs that have left would seem deleted."""
+        """Reopen a sandbox after its command, perhaps in another process.
+
+        That works only once, since outputs that have left would seem deleted.
+        """
         try:
             with open(f"{folder}/plan") as file:
                 fields, items = json.load(file)

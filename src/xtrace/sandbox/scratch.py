@@ -40,7 +40,7 @@ def sweep(parent: str) -> None:
 
 
 def remove_tree(top: str) -> None:
-    """As far as it can. It follows no link, and is not put off by read-only folders or by depth."""
+    """Remove as much of a tree as can be. It follows no link, and is not put off by read-only folders or by depth."""
     if not os.path.isdir(top) or os.path.islink(top):
         with suppress(OSError):
             os.unlink(top)
@@ -54,7 +54,7 @@ def remove_tree(top: str) -> None:
 
 
 def _empty(folder: str, top: str) -> list[str]:
-    """Subfolders are moved up to the top, so that no path grows too long. Returns their new paths."""
+    """Empty a folder. Subfolders are moved up to the top, so that no path grows too long. Returns their new paths."""
     moved = []
     os.chmod(folder, 0o700)
     with os.scandir(folder) as listing:
@@ -87,7 +87,7 @@ def _is_abandoned(member: os.DirEntry[str]) -> bool:
 
 
 def _start_time(pid: str) -> str:
-    """A pid is reused, but not with the same start time. Empty if there is no such process."""
+    """When a process started, or empty if there is none. A pid is reused, but not with the same start time."""
     try:
         with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
             return file.read().rpartition(b")")[2].split()[_START_TIME_FIELD].decode()

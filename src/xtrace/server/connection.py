@@ -22,7 +22,7 @@ class Service(NamedTuple):
 
 
 def serve_request(connection: socket.socket, service: Service, *, private: bool) -> bool:
-    """False once the launcher has gone."""
+    """Answer one request. Returns False once the launcher has gone."""
     request = wire.receive(connection)
     if request is None:
         return False

@@ -12,6 +12,8 @@ GROUPS_OPTION_LIMIT = 1024
 
 
 class Peer(NamedTuple):
+    """The process, user and group at the other end of a socket."""
+
     pid: int
     user: int
     group: int

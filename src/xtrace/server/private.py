@@ -41,7 +41,7 @@ def _fork_waiting_parent(connection: socket.socket) -> int:
 
 
 def _has_background_work() -> bool:
-    """Such as uploads, which the user should not wait for."""
+    """Is a thread still at work, as on uploads, which the user should not wait for?"""
     return any(not thread.daemon and thread is not threading.main_thread() for thread in threading.enumerate())
 
 

@@ -15,6 +15,8 @@ RECEIVE_TIMEOUT = struct.pack("ll", 10, 0)
 
 
 class Worker:
+    """Accepts connections on the server's socket, and answers the request on each."""
+
     def __init__(self, listener: socket.socket, shutdown_pipe: int, idle_s: float) -> None:
         """It ends after `idle_s` without a request, or once `shutdown_pipe` is closed and no launcher waits."""
         self._listener = listener
@@ -26,7 +28,7 @@ class Worker:
         self.poller.register(shutdown_pipe, select.EPOLLIN)
 
     def run(self, service: Service) -> bool:
-        """True if it ended for lack of work."""
+        """Serve requests until it is time to end. Returns True if that was for lack of work."""
         try:
             while resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < MEMORY_LIMIT_KIB:
                 if not (ready := self.poller.poll(self._idle_s, 2)):

@@ -23,7 +23,7 @@ class Element(NamedTuple):
 
 
 def _elements(value: object, origin: kinds.Origin) -> tuple[Element, ...]:
-    """Each comes after those that it depends on."""
+    """Read the `element` setting. Each element comes after those that it depends on."""
     if not isinstance(value, dict) or not all(name and isinstance(table, dict) for name, table in value.items()):
         raise ValueError
     elements = {name: _element(name, table, origin) for name, table in value.items()}

@@ -29,7 +29,7 @@ class SettingsFile(NamedTuple):
     text: str
 
     def parse(self) -> dict[str, Any]:
-        """Without its version, which may be left out."""
+        """The file's keys, without `version`, which may be left out."""
         keys = self._load()
         if (version := keys.pop("version", VERSION)) not in (VERSION, str(VERSION)):
             raise XtraceError(f"{self.path} has version {version!r:.40}, and this xtrace reads version {VERSION}")
@@ -49,7 +49,10 @@ class SettingsFile(NamedTuple):
 
 
 def _lookalike(text: str, complaint: str) -> str:
-    """Text from a web page or a word processor can look right, with other spaces and quotes than TOML's."""
+    """A hint if a TOML error is at a character outside ASCII.
+
+    Text from a web page or a word processor can look right, with other spaces and quotes than TOML's.
+    """
     import unicodedata
 
     place = re.search(r"line (\d+), column (\d+)", complaint)

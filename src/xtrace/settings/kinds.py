@@ -15,6 +15,8 @@ SWITCH_WORDS = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys((
 
 
 class Origin(NamedTuple):
+    """Where a setting's value came from, as far as that affects its paths."""
+
     folder: str
     """What its relative paths start from."""
     home: str
@@ -32,6 +34,8 @@ def extend(weaker: tuple[Any, ...], stronger: tuple[Any, ...]) -> tuple[Any, ...
 
 
 class ValueKind(NamedTuple):
+    """One kind of value: how it is read, checked and merged."""
+
     expected: str
     """Completes "must be ..."."""
     read: Callable[[Any, Origin], Any]
@@ -85,7 +89,7 @@ def _folder(value: object, origin: Origin) -> str:
 
 
 def _globs(value: object, origin: Origin) -> tuple[str, ...]:
-    """In a file, a relative glob means the same from whichever folder the command runs in."""
+    """Read a list of globs. In a file, a relative glob means the same from whichever folder the command runs in."""
     globs = tuple(_expand_home(glob, origin) for glob in _texts(value))
     if not origin.in_file:
         return globs
@@ -121,7 +125,7 @@ def _allowlist(value: object, origin: Origin) -> tuple[Mapping[str, object], ...
 
 
 def _urls(value: object, origin: Origin) -> tuple[str, ...]:
-    """A folder may stand for a URL, if it begins as only a path can."""
+    """Read a list of remotes. A folder may stand for a URL, if it begins as only a path can."""
     texts = [text.strip() for text in _texts(value)]
     is_relative = re.compile(r"(\.\.?|~)(/|$)").match
     return tuple(os.path.normpath(_folder(text, origin)) if is_relative(text) else text for text in texts)

@@ -24,6 +24,8 @@ class GivenFlag(NamedTuple):
 
 
 class Given(NamedTuple):
+    """One value for a setting, and the place that gave it."""
+
     setting: Setting
     place: str
     value: object
@@ -89,7 +91,7 @@ def _merge(
 
 
 def _anchored(name: str, value: str, cwd: str) -> tuple[str, str]:
-    """The server's working directory is not the caller's."""
+    """A variable with its certificate paths made absolute, since the server's working directory is not the caller's."""
     return name, ":".join(
         os.path.join(cwd, path) for path in value.split(":")
     ) if name in CERTIFICATE_VARIABLES else value

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Ends a message with "; did you mean X?", or is empty."""
+    """The ending "; did you mean X?" for a message, or nothing."""
     import difflib
 
     close = difflib.get_close_matches(word[:100], list(known), n=1, cutoff=0.7)

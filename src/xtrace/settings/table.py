@@ -12,6 +12,8 @@ VARIABLE_PREFIX = "XTRACE_"
 
 
 class SettingFlag(NamedTuple):
+    """A command-line flag that stands for a setting."""
+
     spelling: str
     """As in the help: "-i --input GLOB"."""
     help: str
@@ -98,6 +100,8 @@ class Settings:
 
 
 class Setting(NamedTuple):
+    """One setting, with its key, variable, flags and kind of value."""
+
     attribute: str
     key: str
     variable: str | None

@@ -1,3 +1,5 @@
+"""`xtrace.Remote`: the address of a remote store, and the settings for reaching it."""
+
 import base64
 import math
 import os
@@ -63,19 +65,22 @@ class Remote:
         self._must_exist = url.startswith("/")
 
     def check_folder(self) -> None:
-        """A plain path must name a folder, since a typing error would start an empty cache. A `file://` one is made."""
+        """Raise XtraceError if a plain path names no folder, since a typing error would start an empty cache.
+
+        The folder of a `file://` URL is made instead.
+        """
         if self._must_exist and not os.path.isdir(self.path):
             fault = "is not a folder" if os.path.exists(self.path) else "does not exist; create the folder first"
             raise XtraceError(f"the remote {self.path} {fault}")
 
     @property
     def via_proxy(self) -> str:
-        """For the end of a message. Empty if there is no proxy."""
+        """The words that end a message about a failure through a proxy. Empty if there is none."""
         return f" through the proxy {self.proxy.removeprefix('http://').rpartition('@')[2]}" if self.proxy else ""
 
     @property
     def needs_settings(self) -> bool:
-        """Its name alone is not enough to reach it."""
+        """Does reaching it take more than its name?"""
         return self.scheme != "file" and bool(self.headers or self.ca_file or self.client_cert)
 
     def quote(self, text: str) -> str:
@@ -99,7 +104,10 @@ class Remote:
 
 
 def _split(url: str) -> SplitResult:
-    """No message repeats the URL: in a malformed one there is no telling where the password is."""
+    """Split a remote's URL.
+
+    No message repeats the URL: in a malformed one there is no telling where the password is.
+    """
     if not isinstance(url, str):
         raise XtraceError(f"a remote takes a URL, not {type(url).__name__}")
     if url.startswith("/") and url.strip("/") and "\0" not in url:

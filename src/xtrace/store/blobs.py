@@ -46,6 +46,8 @@ class Draft(NamedTuple):
 
 
 class BlobFiles:
+    """The folder of blobs in a local store."""
+
     def __init__(self, folder: str) -> None:
         self._blobs = os.path.join(folder, "blobs")
         self._drafts = os.path.join(folder, "tmp")
@@ -63,7 +65,7 @@ class BlobFiles:
             raise
 
     def scratch_folder(self) -> str:
-        """For large temporary files, since /tmp may be held in memory."""
+        """A folder for large temporary files, since /tmp may be held in memory."""
         os.makedirs(os.path.dirname(self._drafts), mode=0o700, exist_ok=True)
         os.makedirs(self._drafts, exist_ok=True)
         return self._drafts
@@ -82,7 +84,7 @@ class BlobFiles:
         _remove(draft.path)
 
     def copy(self, blob: Blob, target: BinaryIO) -> None:
-        """Raises DamagedBlobError, perhaps after writing to the target."""
+        """Copy a blob's content to a file. Raises DamagedBlobError, perhaps after writing to the target."""
         with self._open(blob.digest) as file:
             if file.name.endswith(_PLAIN) and _reflink(file, target):
                 self._read(file, blob, len)
@@ -90,7 +92,7 @@ class BlobFiles:
                 self._read(file, blob, target.write)
 
     def read(self, blob: Blob, write: Callable[[bytes], object]) -> None:
-        """Raises DamagedBlobError, perhaps after some calls of `write`."""
+        """Pass a blob's content to `write` in chunks. Raises DamagedBlobError, perhaps after some calls of `write`."""
         with self._open(blob.digest) as file:
             self._read(file, blob, write)
 
@@ -194,7 +196,7 @@ def _copy_verified(chunks: Iterator[bytes], blob: Blob, write: Callable[[bytes],
 
 
 def _small_content(file: BinaryIO, size: int) -> Iterator[bytes]:
-    """One call is several times faster than setting up a stream."""
+    """A small blob's content, decompressed in one call, which is several times faster than setting up a stream."""
     try:
         yield decompress(file.read(size + size // 128 + 1024), size)
     except (ValueError, OSError) as error:

@@ -95,7 +95,10 @@ class Database:
             self._disconnect()
 
     def _run(self, work: Callable[[], _T], patience: float) -> _T:
-        """Other threads take their turns while this one waits for another process."""
+        """Do some work on the database, and retry while it is busy.
+
+        Other threads take their turns while this one waits for another process.
+        """
         deadline, pause = time.monotonic() + patience, _FIRST_POLL_SECONDS
         while True:
             try:

@@ -18,7 +18,10 @@ _BLOB = struct.Struct("<32sQ")
 
 
 class _Codecs(threading.local):
-    """Making one takes longer than using it on a record, and no two threads may share one."""
+    """A compressor and decompressor for each thread.
+
+    Making one takes longer than using it on a record, and no two threads may share one.
+    """
 
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(COMPRESSION_LEVEL)
@@ -42,7 +45,7 @@ def decompress(frame: bytes, limit: int = VALUE_SIZE_LIMIT) -> bytes:
 
 
 def starts_with(frame: bytes, prefix: bytes) -> bool:
-    """Unpacks no more than it must. False for what is damaged."""
+    """Does a compressed value start with these bytes? Unpacks no more than it must. False for what is damaged."""
     try:
         return _codecs.decompressor.stream_reader(frame).read(len(prefix)) == prefix
     except zstandard.ZstdError:

@@ -38,7 +38,7 @@ _SCHEMA = (
 
 
 class ItemKind(IntEnum):
-    """Among items that were used together, this is the order of eviction."""
+    """The kinds of item in the index. Among items that were used together, this is the order of eviction."""
 
     UPLOAD = 1
     RECORD = 2
@@ -51,6 +51,8 @@ _KEPT_PER_KEY = {ItemKind.RECORD: 1, ItemKind.CANDIDATE: CANDIDATES_PER_KEY}
 
 
 class IndexItem(NamedTuple):
+    """An item that is to be put in the index."""
+
     kind: ItemKind
     key: Digest
     value: bytes
@@ -58,6 +60,8 @@ class IndexItem(NamedTuple):
 
 
 class IndexRow(NamedTuple):
+    """An item as it is read from the index."""
+
     id: int
     checksum: bytes
     value: bytes
@@ -66,6 +70,8 @@ class IndexRow(NamedTuple):
 
 
 class Index:
+    """The SQLite index of a local store."""
+
     def __init__(self, folder: str, files: BlobFiles, size_limit: int) -> None:
         self.database = Database(os.path.join(folder, FILE_NAME), VERSION, self._create)
         self._files = files

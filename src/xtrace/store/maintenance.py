@@ -8,6 +8,8 @@ from xtrace.store.remote.health import forget_all
 
 
 class Usage(NamedTuple):
+    """The size of a local store, and how many items of each kind it holds."""
+
     size: int
     records: int
     candidates: int

@@ -29,7 +29,10 @@ def _variable(name: str, env: Mapping[str, str]) -> str:
 
 
 def _covers(exception: str, host: str, port: int) -> bool:
-    """An item of `no_proxy` is `*`, a domain, an address or a range of addresses, perhaps with a port."""
+    """Does an item of `no_proxy` cover this host?
+
+    It is `*`, a domain, an address or a range of addresses, perhaps with a port.
+    """
     name = exception if exception.count(":") > 1 and "]" not in exception else exception.removesuffix(f":{port}")
     with suppress(ValueError):
         return ipaddress.ip_address(host) in ipaddress.ip_network(name.strip("[]"), strict=False)

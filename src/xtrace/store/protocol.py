@@ -50,7 +50,7 @@ class Store(Protocol):
     def put_with_candidate(
         self, records: Mapping[Digest, Record], key: Digest, value: bytes, local_records: Mapping[Digest, Record]
     ) -> None:
-        """As `put_records` and then `add_candidate`, in one transaction with records that are never uploaded."""
+        """Do `put_records` and then `add_candidate`, in one transaction with records that are never uploaded."""
 
     def put_blobs(self, sources: Mapping[Blob, Opener]) -> None:
         """Read and keep those that the store lacks. Content that differs from its digest is a StoreError.

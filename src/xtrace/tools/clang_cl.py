@@ -18,7 +18,7 @@ def is_called_as_cl(argv: Sequence[str]) -> bool:
 
 
 def arguments_from_variables(env: Mapping[str, str]) -> list[str]:
-    """In CL and _CL_, a `#` may stand for the `=` of an option."""
+    """The options that clang-cl takes from CL and _CL_. There a `#` may stand for the `=` of an option."""
     words = [word for name in ("CL", "_CL_") for word in split_response_file(os.fsencode(env.get(name, "")))]
     return [word.replace("#", "=", 1) for word in words]
 

@@ -13,7 +13,7 @@ def wrap_as_clang(depfile: bytes) -> bytes:
 
 
 def _wrap(depfile: bytes, indent: bytes, column_after_break: int = 0) -> bytes:
-    """Lays out the prerequisites of the first rule anew. Its targets and all later rules stay as they are."""
+    """Wrap the prerequisites of a depfile's first rule anew. Its targets and all later rules stay as they are."""
     targets, colon, rest = depfile.partition(b":")
     prerequisites, newline, later = rest.replace(_CONTINUATION, b"").partition(b"\n")
     pieces, column = [targets, colon], len(targets.rpartition(b"\n")[2]) + 1

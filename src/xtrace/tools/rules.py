@@ -88,7 +88,7 @@ def builtin_rules() -> tuple[Rule, ...]:
 
 @cache
 def builtin_version() -> str:
-    """Stands for the built-in rules in the weak fingerprint."""
+    """The text that stands for the built-in rules in the weak fingerprint."""
     meaning = meaning_of([_groups(), *_table()["rule"]])
     return f"{_RECORDER_VERSION}-{digest_bytes(meaning.encode())[:16]}"
 
@@ -180,7 +180,7 @@ def _any_glob(globs: tuple[str, ...]) -> re.Pattern[str] | None:
 
 @lru_cache(maxsize=512)
 def _any_word(words: tuple[str, ...], phrases: tuple[str, ...]) -> re.Pattern[bytes] | None:
-    """A word does not count as part of a longer one, or of one of the phrases."""
+    """A pattern for any of these words. A word does not count as part of a longer one, or of one of the phrases."""
     # The test of what comes before stands last, where it does not keep the search from skipping ahead.
     pieces = [rf"{re.escape(word)}(?!\w)(?<!\w{re.escape(word)}){_outside(phrases, word)}" for word in words]
     return re.compile("|".join(pieces).encode(errors="surrogateescape")) if words else None

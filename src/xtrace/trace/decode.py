@@ -54,7 +54,7 @@ PORT = struct.Struct("!2xH")
 
 
 def read_trace(log: BinaryIO) -> Trace:
-    """The trace may go on reading `log`, which must stay open while it is in use."""
+    """Decode a log. The trace may go on reading `log`, which must stay open while it is in use."""
     header = read_header(log)
     is_small = header.end - header.first <= KEPT_IN_MEMORY
     decoder = Decoder(header)
@@ -112,6 +112,8 @@ class _Redecoded:
 
 
 class Decoder:
+    """Turns the records of one log into events, and builds the process tree on the way."""
+
     def __init__(self, header: LogHeader) -> None:
         self.tree = ProcessTree(header.root, adopts_unannounced=not header.flags & LogFlag.NESTED)
         self.descriptors: list[Descriptor] = []
@@ -278,7 +280,7 @@ def _decode_operand(payload: bytes, at: int, path: str, real: str, link: str) ->
 
 
 def format_address(family: int, logged: str) -> str:
-    """`logged` is a path, the hex digits of a sockaddr, or empty."""
+    """A socket's address as text. `logged` is a path, the hex digits of a sockaddr, or empty."""
     if logged.startswith("/"):
         return logged
     raw = bytes.fromhex(logged)

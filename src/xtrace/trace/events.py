@@ -161,7 +161,7 @@ class Process:
 
     @property
     def walks_environment(self) -> bool:
-        """It may have seen variables that it did not ask for by name. A use of main's third argument is not noticed."""
+        """May it have seen variables that it did not ask for by name? A use of main's third argument is not noticed."""
         return not self.environment_watched or bool(self.imports_environ)
 
 

@@ -16,6 +16,8 @@ FILE_STATE: Final = struct.Struct("<QQQQqqq")
 
 
 class LogFlag:
+    """The bits of the flags in a log's header."""
+
     LOST: Final = 2
     INTERRUPTED: Final = 4
     SURVIVORS: Final = 8

@@ -69,7 +69,7 @@ def lstat_along(paths: Iterable[str]) -> tuple[bytes, bytes, bytes] | None:
 
 
 def in_64_bits(time_ns: int) -> int:
-    """As a STATUS has a time after the year 2262."""
+    """A time wrapped to 64 bits, as a STATUS holds one after the year 2262."""
     return (time_ns + (1 << 63)) % (1 << 64) - (1 << 63)
 
 

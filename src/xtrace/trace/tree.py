@@ -5,6 +5,8 @@ from xtrace.trace.layout import returncode_of
 
 
 class ProcessTree:
+    """The processes of one trace, and the index of the program that each pid is running now."""
+
     def __init__(self, root_pid: int, *, adopts_unannounced: bool) -> None:
         self.processes: list[Process] = []
         self.index_of: dict[int, int] = {}

@@ -36,7 +36,10 @@ def raising_on_signals() -> Iterator[None]:
 
 
 def run_child(argv: Sequence[str], env: Mapping[str, str]) -> int:
-    """Returns its status as `subprocess` does. After a signal it waits for the child, and then raises Signalled."""
+    """Run a child to its end.
+
+    Returns its status as `subprocess` does. After a signal it waits for the child, and then raises Signalled.
+    """
     awaited = {signal.SIGCHLD, *_heeded_signals()}
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
     try:
@@ -55,7 +58,7 @@ def run_child(argv: Sequence[str], env: Mapping[str, str]) -> int:
 
 
 def _spawn(argv: Sequence[str], env: Mapping[str, str], mask: Iterable[int]) -> int:
-    """Not posix_spawn, which would leave the C library's own two signals ignored in the command."""
+    """Fork and exec. posix_spawn would leave the C library's own two signals ignored in the command."""
     if child := os.fork():
         return child
     try:
@@ -70,5 +73,5 @@ def _spawn(argv: Sequence[str], env: Mapping[str, str], mask: Iterable[int]) -> 
 
 
 def _heeded_signals() -> list[signal.Signals]:
-    """Under `nohup`, for example, SIGHUP stays ignored."""
+    """The signals that end the watch and are not ignored, as SIGHUP is under `nohup`."""
     return [number for number in _ENDING_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]

@@ -65,7 +65,10 @@ class ChangesDuringRun:
         return entry in self._in_pathset and entry.kind is not Kind.MISS and not is_only_in_sandbox
 
     def _is_by_another(self, path: str, before: InputState | None, now: Stamp) -> bool:
-        """For a file whose ctime is recent. The run itself moves that if it makes or removes a hard link to it."""
+        """Did another process cause this file's recent ctime?
+
+        The run itself moves that if it makes or removes a hard link to it.
+        """
         if self._started_ns <= now[MTIME] <= now[CTIME] or now[CTIME] > self._run.ended_ns:
             return True
         if before:

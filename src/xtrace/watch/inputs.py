@@ -87,7 +87,7 @@ class Inputs:
         return states
 
     def describe(self, entry: Entry, before: InputState, now: InputState) -> str | None:
-        """None if the entry fits both states."""
+        """How an entry has changed, in words. None if it fits both states."""
         if before.stamp[ERROR] or now.stamp[ERROR]:
             if before.stamp[ERROR] and now.stamp[ERROR]:
                 return None

@@ -38,7 +38,10 @@ class WatchLoop:
     _warnings: set[str] = field(default_factory=set)
 
     def run(self) -> int:
-        """Raises Signalled. It returns only if the first run leaves no trace, and then with that run's status."""
+        """Watch until a signal raises Signalled.
+
+        It returns only if the first run leaves no trace, and then with that run's status.
+        """
         with raising_on_signals(), tempfile.TemporaryDirectory(prefix="xtrace-watch-") as scratch, ExitStack() as stack:
             own = OwnFiles(tuple(map(os.path.realpath, [scratch, *self.own_paths])), _streams())
             inputs, earlier = None, self._states_before_first_run(own)
@@ -83,7 +86,10 @@ class WatchLoop:
         return status, run
 
     def _states_before_first_run(self, own: OwnFiles) -> InputStates:
-        """File times cannot show that a member left a folder in which the run wrote. Most often it is this folder."""
+        """The listing of the working directory from before the first run.
+
+        File times cannot show that a member left a folder in which the run wrote. Most often it is this folder.
+        """
         listing = Entry(self.context.roots.rooted(self.context.cwd), Kind.ENUMERATE)
         run = Run(self.context, 0, (), (), Pathset((listing,)), (), (), {}, {}, False, 0, 0)
         inputs = Inputs(run, self.settings_files, own, self._memo)

@@ -90,7 +90,10 @@ class _InotifyWaiter:
         self._inotify = INotify()
 
     def add_watches(self) -> None:
-        """Outer folders come first, so that an inner one which appears meanwhile is either found or reported."""
+        """Add the inotify watches.
+
+        Outer folders come first, so that an inner one which appears meanwhile is either found or reported.
+        """
         watched = set()
         for folder, mask in sorted(self._masks.items()):
             try:
@@ -137,7 +140,7 @@ class _InotifyWaiter:
         return not_empty - needed
 
     def _add(self, path: str, mask: int) -> bool:
-        """False if there is nothing to watch at that path."""
+        """Add one watch. False if there is nothing to watch at that path."""
         try:
             self._paths[self._inotify.add_watch(path, mask | flags.EXCL_UNLINK)].add(path)
         except OSError as error:
@@ -188,7 +191,7 @@ def _has_content(entry: Entry) -> bool:
 
 
 def _has_members(entry: Entry) -> bool:
-    """If it is a folder, a new or removed member changes it. A stamp has the folder's mtime."""
+    """Would a new or removed member change this entry, if it is a folder? A stamp has the folder's mtime."""
     return entry.kind is Kind.ENUMERATE or entry.stamped
 
 

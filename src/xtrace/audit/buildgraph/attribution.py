@@ -38,7 +38,7 @@ def runs_command_of(job: Job, target: Target) -> bool:
 
 
 def attribute(jobs: Sequence[Job], graph: BuildGraph) -> dict[Job, Target]:
-    """Jobs that are left out belong to no target, as those of `$(shell)` do."""
+    """The target that each job was run for. Jobs that belong to none, as those of `$(shell)` do, are left out."""
     return _Attribution(graph).of(jobs)
 
 
@@ -106,7 +106,7 @@ class _Attribution:
             self._give_in_turn(left, key)
 
     def _give_in_turn(self, jobs: list[Job], key: str) -> None:
-        """First to the targets that are known to have run, then to those that always do."""
+        """Give jobs with this command to its targets: first those known to have run, then those that always do."""
         counts = self._by_command[key]
         ranked = sorted(counts, key=lambda target: (target not in self._jobs, not target.is_forced))
         turns = [target for target in ranked for _ in range(counts[target])]
@@ -114,7 +114,7 @@ class _Attribution:
             self._give(job, target, key)
 
     def _most_alike(self, job: Job) -> Target | None:
-        """Among the commands that no job has run, the one that has this job's rarest word and most of its others."""
+        """The target of the unrun command that has this job's rarest word and most of its others, if just one has."""
         words = _operands(next(spellings(job.process.argv), ""))
         candidates = min(filter(None, map(self._unrun_by_word.get, sorted(words))), key=len, default=[])
         scores = [(2 * len(words & others) / (len(words) + len(others)), target) for target, others in candidates]
@@ -139,5 +139,5 @@ def _commands_around(target: Target, key: str) -> tuple[list[str], list[str]]:
 
 
 def _operands(command: str) -> set[str]:
-    """Options do not count: $(MAKEFLAGS) holds others when make is only asked for its graph."""
+    """A command's words without its options, since $(MAKEFLAGS) holds others when make is asked for its graph."""
     return {word.translate(_QUOTING) for word in command.split() if not word.startswith("-")}

@@ -20,6 +20,8 @@ _Idle = Mapping[tuple[BuildGraph, str], Target]
 
 
 class Faults:
+    """Finds the faults in a build's graph, by comparing it with what the steps did to each file."""
+
     def __init__(self, steps: Sequence[TargetStep], uses: Mapping[str, Uses], audited: AuditedRun) -> None:
         self._steps, self._uses, self._audited = steps, uses, audited
         idle = _idle_targets(steps)
@@ -74,7 +76,10 @@ class Faults:
             yield self._finding("double-write", uses.path, step, uses.writers.get(step), message, fix)
 
     def _reads_of_source(self, uses: Uses) -> Iterator[Finding]:
-        """Each recursive step above the reader must be rebuilt too, or its sub-make is never started."""
+        """Findings on readers of a source that are not rebuilt when it changes.
+
+        Each recursive step above the reader must be rebuilt too, or its sub-make is never started.
+        """
         for reader, process in uses.readers.items():
             for step in reader.upwards():
                 if not self._rebuilds.notices(step, uses):
@@ -141,7 +146,10 @@ class Faults:
                 yield self._finding("missing-dependency", path, step, process, message, _depend(step, path))
 
     def _shadows_in(self, folder: Uses) -> Iterator[Finding]:
-        """A compiler drops a missing folder from its search, so it never asks for the header that appears there."""
+        """Findings on files that appear in a folder which a compiler found missing.
+
+        A compiler drops a missing folder from its search, so it never asks for the header that appears there.
+        """
         names = self._audited.lineage.names
         searchers = [step for step in folder.missers if not names(folder.probers[step]).isdisjoint(COMPILERS | LINKERS)]
         for step in sorted(searchers, key=lambda step: step.process):
@@ -235,7 +243,10 @@ def _maker(step: TargetStep, path: str) -> str:
 
 
 def _depend(step: TargetStep, path: str, maker: TargetStep | None = None) -> str:
-    """The tool has no rule for a file that is written on the side, so that one goes by its maker's name."""
+    """Advice on making a step depend on a path.
+
+    A file that is written on the side has no rule, so its maker is named.
+    """
     is_on_the_side = maker and maker.graph is step.graph and path not in maker.target.files
     name = maker.target.name if maker and is_on_the_side else step.graph.spell(path)
     return step.graph.addition(step.target, name, order_only=False)

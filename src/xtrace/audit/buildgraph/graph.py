@@ -38,6 +38,8 @@ class Target:
 
 
 class BuildGraph(ABC):
+    """The targets that one run of make or ninja knows, with the edges between them."""
+
     makes_folders = False
     """The tool itself makes the folder of each output."""
 
@@ -64,7 +66,7 @@ class BuildGraph(ABC):
         target.files |= dict.fromkeys(self.paths(name), name)
 
     def paths(self, name: str) -> list[str]:
-        """As the trace spells it; and for a link, also where it leads."""
+        """The rooted paths that one of the tool's names stands for: as the trace spells it, and where a link leads."""
         folder, base = os.path.split(os.path.join(self.folder, name).rstrip("/"))
         if folder not in self._real_folders:
             self._real_folders[folder] = os.path.realpath(folder)
@@ -101,7 +103,7 @@ class BuildGraph(ABC):
 
 
 def run_in_phases(phases: Sequence[Sequence[Target]]) -> None:
-    """Whatever a phase needs and no earlier one does, waits for all the earlier ones."""
+    """Add order-only edges, so that what a phase is the first to need waits for all the earlier phases."""
     seen: set[Target] = set()
     earlier: list[Target] = []
     for phase in phases:

@@ -18,6 +18,8 @@ def siblings(one: TargetStep, other: TargetStep) -> tuple[TargetStep, TargetStep
 
 
 class Order:
+    """Tells which steps of a build are certain to run before which others."""
+
     def __init__(self, steps: Sequence[TargetStep], others: Sequence[Target] = ()) -> None:
         targets = [*(step.target for step in steps), *others]
         self._reach = Reachability(targets, Target.comes_after, set(targets))
@@ -40,6 +42,8 @@ class Order:
 
 
 class Rebuilds:
+    """Tells which steps the build tool would run again after a file has changed."""
+
     def __init__(self, steps: Sequence[TargetStep], uses: Mapping[str, Uses], roots: Roots) -> None:
         self._roots = roots
         self._makers = {path: step.target for step in steps for path in step.written}

@@ -16,6 +16,8 @@ _HOUSEKEEPING = re.compile(
 
 @dataclass(eq=False)
 class Invocation:
+    """One run of make or ninja, with the jobs that it started."""
+
     tool: str
     process: Process
     parent: "Job | None"
@@ -41,6 +43,8 @@ class Job:
 
 
 class Invocations:
+    """All runs of make and ninja in a process tree, and the job or tool that each process belongs to."""
+
     def __init__(self, processes: Sequence[Process]) -> None:
         self.all: list[Invocation] = []
         """Each comes after the one that started it."""

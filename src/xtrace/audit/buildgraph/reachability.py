@@ -8,7 +8,10 @@ Successors = Callable[[Target], list[Target]]
 
 
 class Reachability:
-    """Each target gets a bit for each goal below it. A goal is a target, or a rooted path that one stands for."""
+    """Tells which goals can be reached from a target.
+
+    A goal is a target, or a rooted path that one stands for. Each target has a bit for each goal below it.
+    """
 
     def __init__(self, starts: Iterable[Target], successors: Successors, goals: Container[Hashable]) -> None:
         self._bits: dict[Hashable, int] = {}

@@ -13,13 +13,15 @@ SECONDS_LIMIT = 600
 
 
 class ToolOutput(NamedTuple):
+    """The exit status of a build tool, and what it printed."""
+
     returncode: int
     stdout: str
     stderr: str
 
 
 def ask(argv: Sequence[str], cwd: str, env: Mapping[str, str], scratch: str) -> ToolOutput:
-    """Its output goes to files, so that a process which it leaves behind does not keep us waiting."""
+    """Run a build tool to its end. Its output goes to files, so a process that it leaves behind cannot block us."""
     with open(f"{scratch}/stdout", "w+b") as stdout, open(f"{scratch}/stderr", "w+b") as stderr:
         try:
             status = subprocess.call(
@@ -35,7 +37,7 @@ def ask(argv: Sequence[str], cwd: str, env: Mapping[str, str], scratch: str) -> 
 
 
 def working_bubblewrap() -> str | None:
-    """None where it is missing or may not make namespaces."""
+    """The path of bubblewrap. None where it is missing or may not make namespaces."""
     program = shutil.which("bwrap")
     return program if program and trial_failure(program) is None else None
 

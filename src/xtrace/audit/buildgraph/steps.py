@@ -50,11 +50,15 @@ class TargetStep:
 
 
 class Gap(NamedTuple):
+    """A part of the build that could not be checked, and why."""
+
     process: int
     reason: str
 
 
 class Steps:
+    """The steps of all the build tools in a run, and the parts that could not be turned into steps."""
+
     def __init__(self, invocations: Invocations, audited: AuditedRun) -> None:
         self.all: list[TargetStep] = []
         self.of_job: dict[Job, TargetStep] = {}
@@ -94,9 +98,10 @@ class Steps:
 
 
 def _credit_unseen_prerequisites(invocation: Invocation, graph: BuildGraph, owners: dict[Job, Target]) -> None:
-    """The dry run may lack a variable that the build had, and so lack prerequisites.
+    """Add the prerequisites that the dry run may have missed.
 
-    A target whose command differs is therefore taken to depend on each file that only the real make probed.
+    The dry run may lack a variable that the build had, and so lack prerequisites. A target whose command differs is
+    therefore taken to depend on each file that only the real make probed.
     """
     if changed := {target for job, target in owners.items() if not runs_command_of(job, target)}:
         unseen = invocation.probed.difference(*(target.files for target in graph.targets))

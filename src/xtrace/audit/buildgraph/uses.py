@@ -27,6 +27,8 @@ Users = dict[TargetStep, int]
 
 @dataclass(slots=True)
 class Uses:
+    """The steps that wrote, read or looked for one path."""
+
     path: str
     writers: Users = field(default_factory=dict)
     """With those that removed it."""
@@ -41,11 +43,13 @@ class Uses:
 
     @property
     def failures(self) -> Users:
-        """They missed it, and failed."""
+        """The steps that missed the path and then failed."""
         return {step: process for step, process in self.probers.items() if step.has_failed and step in self.missers}
 
 
 class UseFinder:
+    """Gathers the `Uses` of each path from a run's accesses."""
+
     def __init__(self, invocations: Invocations, steps: Steps, audited: AuditedRun) -> None:
         self._invocations, self._steps, self._audited = invocations, steps, audited
         self._is_ignored = audited.context.matcher(audited.action.ignore)

@@ -72,7 +72,7 @@ class _UndeclaredUse:
                 yield self._tested(entry.path, process, "which exists and is not a declared input", Level.ERROR)
 
     def _link(self, entry: Entry) -> Iterator[Finding]:
-        """A link on the way to a file needs its own declaration only if it is part of the checkout."""
+        """Findings on an undeclared link. One on the way to a file needs declaring only if it is in the checkout."""
         absolute = self._audited.absolute(entry.path)
         leads_to_declared = os.path.isdir(absolute) and any(path.startswith(f"{absolute}/") for path in self._declared)
         if entry.path.startswith("${") and not leads_to_declared and not self._is_made(entry.path):
@@ -88,7 +88,7 @@ class _UndeclaredUse:
                 yield self._tested(path, process, "which is absent here and is not a declared input", Level.WARNING)
 
     def _is_search(self, path: str) -> bool:
-        """Tools also look for their settings in each folder above the checkout, and in the home folder."""
+        """Is this miss a routine search, as for settings in the folders above the checkout or in the home folder?"""
         places, name = self._audited.places, os.path.basename(path)
         if path.startswith("/") and (name.startswith(".") or places.is_in_home(path) or self._is_upward_search(path)):
             return True
@@ -120,7 +120,7 @@ class _UndeclaredUse:
         return self._is_globbed(f"{prefix}*") or prefix in self._globbed_folders
 
     def _lists_only_to_search(self, process: int, folder: str) -> bool:
-        """make and Python's `import` list a folder once, rather than try each name in it."""
+        """Did the process list the folder in place of trying names in it, as make and Python's `import` do?"""
         audited = self._audited
         names = audited.lineage.names(process)
         if "python" in names:
@@ -157,7 +157,7 @@ class _UndeclaredUse:
 
 
 def check_unused_inputs(audited: AuditedRun) -> Iterator[Finding]:
-    """Each change to one misses the cache for nothing."""
+    """Findings on declared inputs that were never used. Each change to one misses the cache for nothing."""
     if audited.run.returncode or not audited.action.inputs:
         return
     roots = audited.roots
@@ -180,7 +180,7 @@ def check_unused_inputs(audited: AuditedRun) -> Iterator[Finding]:
 
 
 def check_depfiles(audited: AuditedRun) -> Iterator[Finding]:
-    """With no other declarations: what each step read, against the depfile that it wrote."""
+    """Findings on files that a step read and its depfile does not name. Other declarations replace this check."""
     by_step: dict[int, list[Depfile]] = defaultdict(list)
     # The graph of make or ninja may name what a depfile does not, and has a check of its own.
     jobs = audited.invocations.job_of
@@ -202,7 +202,7 @@ def check_depfiles(audited: AuditedRun) -> Iterator[Finding]:
 
 
 def _known_to(step: int, depfiles: list[Depfile], audited: AuditedRun) -> set[str]:
-    """Whoever started the step also knows of the files on its command line."""
+    """The files that a step's starter knows it to depend on: those in its depfiles and on its command line."""
     known = {path for depfile in depfiles for path in depfile.prerequisites}
     for process in (audited.run.processes[index] for index in audited.lineage.upwards(step)):
         words = [word.rpartition("=")[2].removeprefix("@") for word in (process.executable, *process.argv)]

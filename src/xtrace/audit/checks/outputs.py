@@ -29,7 +29,10 @@ def check_outputs(audited: AuditedRun) -> Iterator[Finding]:
 
 
 def _existed(path: str, audited: AuditedRun) -> bool:
-    """A saved trace keeps no state for a file that was overwritten unread, but it shows that none was created."""
+    """Was the path there before the run?
+
+    A saved trace keeps no state for a file that was overwritten unread, but it shows that none was created.
+    """
     ops = [access.op for access in audited.by_path.get(path, ()) if access.op in CHANGES]
     return path in audited.run.before or ops[:1] in (["write"], ["delete"])
 

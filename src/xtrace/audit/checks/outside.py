@@ -85,7 +85,7 @@ def check_home(audited: AuditedRun) -> Iterator[Finding]:
 
 
 def with_cache_folder(finding: Finding, audited: AuditedRun) -> Finding:
-    """A tool's cache has thousands of files whose names change, so its folder stands for them."""
+    """A finding on a file in a tool's cache, moved to that cache's folder. Its thousands of names keep changing."""
     if finding.rule != "home-access" or not (folder := audited.places.cache_folder(finding.path)):
         return finding
     return replace(finding, path=folder, message=finding.message.replace(finding.path, folder))

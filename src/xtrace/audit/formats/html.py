@@ -30,6 +30,8 @@ COMMAND_LIMIT = 4000
 
 
 class PageSection(NamedTuple):
+    """One section of the HTML page."""
+
     name: str
     """That of its template, and of its script and style if it has them."""
     title: str
@@ -65,7 +67,7 @@ def _processes(report: Report) -> PageSection:
 
 
 def _accesses(report: Report) -> PageSection:
-    """Each path and operation is written once, and an access is three numbers."""
+    """The section of accesses. To keep it small, each path and op is written once, and an access is three numbers."""
     ops: dict[str, int] = {}
     paths: dict[str, int] = {}
     rows: list[int] = []
@@ -107,7 +109,7 @@ def _page(
     whole: Span | None = None,
     result: RunResult | None = None,
 ) -> str:
-    """`whole` has the outcome, and for a hit its own times and not those of the run that it replays."""
+    """The HTML of a whole page. `whole` has the outcome, and for a hit its own times, not those of the replayed run."""
     scripted = [section for section in sections if (FOLDER / f"{section.name}.js").exists()]
     script = "\n".join(_read(f"{name}.js") for name in ("page", *(section.name for section in scripted)))
     styled = [section.name for section in sections if (FOLDER / f"{section.name}.css").exists()]
@@ -152,12 +154,12 @@ def _read(name: str) -> str:
 
 
 def _hash_source(text: str) -> str:
-    """Lets the browser run our own script and style, and nothing else."""
+    """The Content-Security-Policy source that allows this one script or style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
 def timeline_data(timeline: Timeline) -> dict[str, object]:
-    """Times are milliseconds since the command began."""
+    """A timeline as data for the page's script. Times are milliseconds since the command began."""
     origin_ns = timeline.spans[0].started_ns
     spans = [
         {

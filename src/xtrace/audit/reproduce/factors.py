@@ -25,6 +25,8 @@ _LOCALE_FOLDER = "/tmp/.xtrace-locale"
 
 @dataclass(frozen=True)
 class Conditions:
+    """The circumstances that one rerun is given."""
+
     env: Mapping[str, str]
     umask: int
     workspace: str
@@ -36,12 +38,14 @@ class Conditions:
     """For a path that the command sees, the file or folder that we put there."""
 
     def with_env(self, **variables: str | None) -> Self:
-        """None removes a variable."""
+        """These conditions with some variables changed. None removes a variable."""
         merged = {**self.env, **variables}
         return replace(self, env={name: value for name, value in merged.items() if value is not None})
 
 
 class Variation(NamedTuple):
+    """One way of varying a factor on this machine."""
+
     factor: str
     detail: str
     """Completes "The output differs with ..."."""
@@ -76,7 +80,7 @@ def another_day(base: Conditions) -> Variation:
 
 
 def _timezone(base: Conditions, _scratch: str) -> Variation:
-    """The local date stays the same, so that an output with only the date in it is put down to time."""
+    """Another time zone with the same local date, so that an output with only the date in it is put down to time."""
     offset = _offset(base)
     is_morning = (time.time() + offset) % DAY < DAY / 2
     zone = _zone_at(offset + (5 * 3600 + 45 * 60) * (1 if is_morning else -1))
@@ -88,13 +92,13 @@ def _offset(base: Conditions) -> int:
 
 
 def _zone_at(offset: int) -> str:
-    """POSIX counts westwards."""
+    """The value of TZ for an offset in seconds east of UTC. POSIX counts westwards."""
     hours, minutes = divmod(abs(offset) // 60, 60)
     return f"XTZ{'-' if offset > 0 else '+'}{hours}:{minutes:02}"
 
 
 def _path(base: Conditions, _scratch: str) -> Variation:
-    """Beside the workspace, so that `../sdk` leads to the same place."""
+    """Another path for the checkout. It lies beside the workspace, so that `../sdk` leads to the same place."""
     folder, name = os.path.split(base.workspace)
     other = os.path.join(folder, f"other-{name[:100]}-copy")
     return Variation("path", f"the checkout at {other}", lambda old: replace(old, workspace=other))
@@ -178,6 +182,8 @@ def _amended(scratch: str, first_lines: dict[str, str], *, keep: bool = True) ->
 
 
 class Factor(NamedTuple):
+    """A circumstance that reruns can vary, and the usual fix when an output depends on it."""
+
     noun: str
     vary: Callable[[Conditions, str], Variation]
     """Is given the first run's conditions and a scratch folder. May raise Unavailable."""

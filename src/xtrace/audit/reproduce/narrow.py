@@ -23,7 +23,7 @@ _CHANCE_FIX = "look for random seeds, process ids, temporary names, a fine clock
 
 
 def reproduce(audited: AuditedRun, snapshot: Snapshot, seen: Iterable[Finding]) -> tuple[list[Finding], list[Trial]]:
-    """`seen` is what the search of the outputs has found."""
+    """Rerun the command to find what its outputs depend on. `seen` is what the search of the outputs has found."""
     try:
         experiment = _Experiment(audited, snapshot, seen)
         hindrance = _hindrance(audited) or experiment.run()
@@ -45,7 +45,7 @@ def _hindrance(audited: AuditedRun) -> str:
 
 
 def _caches_off(audited: AuditedRun) -> dict[str, str]:
-    """A hit inside the command would make any two runs agree."""
+    """Variables that turn off the caches which the command used, since a hit would make any two runs agree."""
     return {name: value for tool, (name, value) in _CACHE_SWITCHES.items() if audited.ran(tool)}
 
 
@@ -63,7 +63,7 @@ class _Experiment:
         self.trials: dict[str, Trial] = {}
 
     def run(self) -> str:
-        """Returns why the command cannot be run again, if it cannot."""
+        """Make the reruns. Returns why the command cannot be run again, or nothing if it can."""
         variations = list(self._variations())
         everything = reduce(lambda conditions, variation: variation.apply(conditions), variations, self._base)
         _pause_after(self._audited.run.ended_ns / 1e9)
@@ -109,7 +109,7 @@ class _Experiment:
             self._blame_no_factor(control.differences(varied), "differs only when several factors are varied together")
 
     def _tell_time_from_chance(self, unsteady: set[str], variations: list[Variation]) -> None:
-        """Runs at the same moment agree on an output that depends on time alone."""
+        """Find which unsteady outputs depend on time alone, since runs at the same moment agree on those."""
         for _ in range(ATTEMPTS):
             one, other = self._reruns.run(self._base, self._base)
             if one.within_a_second or not one.differences(other) & unsteady:

@@ -27,6 +27,8 @@ _JOBSERVER = re.compile(r" ?--jobserver-\S+")
 
 
 class RerunOutcome(NamedTuple):
+    """What one rerun left behind, or how it failed."""
+
     digests: Mapping[str, str]
     """By rooted path, for the outputs that are there."""
     failure: str = ""
@@ -38,7 +40,7 @@ class RerunOutcome(NamedTuple):
 
 
 def digests_of(places: Mapping[str, str]) -> dict[str, str]:
-    """As version control sees a file: its content and whether it can be run. The other bits follow the umask."""
+    """A digest of each file's content and executable bit. The other mode bits only follow the umask."""
     digests = {}
     for path, place in places.items():
         try:
@@ -53,6 +55,8 @@ def digests_of(places: Mapping[str, str]) -> dict[str, str]:
 
 
 class Prepared(NamedTuple):
+    """A rerun whose copy of the workspace and command line are ready."""
+
     own: str
     prefix: list[str]
     """bubblewrap's part of the command line."""
@@ -63,6 +67,8 @@ class Prepared(NamedTuple):
 
 
 class Reruns:
+    """Runs one command again, each time in a new copy of its workspace."""
+
     def __init__(self, audited: AuditedRun, snapshot: Snapshot) -> None:
         self._audited, self._snapshot = audited, snapshot
         self.view = RerunView(audited, snapshot.folder)
@@ -70,7 +76,7 @@ class Reruns:
         self.time_limit = 20 * self._seconds + 60
 
     def run(self, *all_conditions: Conditions) -> list[RerunOutcome]:
-        """Several are run at once, and within one second if they fit, so that they see the same time."""
+        """Rerun once for each set of conditions: all at once and if possible within a second, to see the same time."""
         with ExitStack() as stack:
             reruns = [self.prepare(conditions, stack) for conditions in all_conditions]
             if len(reruns) > 1:
@@ -107,7 +113,7 @@ class Reruns:
         return Prepared(own, prefix, command, mounts, conditions, writable)
 
     def move(self, text: str, conditions: Conditions) -> str:
-        """As it would be written in the other checkout."""
+        """A text as it would be written in the rerun's checkout."""
         old = re.escape(self._audited.roots.workspace)
         return re.sub(rf"(?:(?<![\w./])|(?<=-[A-Za-z])){old}(?![\w.+-])", lambda _: conditions.workspace, text)
 
@@ -128,7 +134,7 @@ class Reruns:
         return child
 
     def _wait(self, child: subprocess.Popen[bytes], rerun: Prepared) -> str:
-        """Returns how it failed, if it did."""
+        """Wait for a rerun. Returns how it failed, or nothing if it succeeded."""
         try:
             if not child.wait(self.time_limit):
                 return ""

@@ -1,3 +1,5 @@
+"""Copying the workspace before a command runs, so that reruns can start from the same files."""
+
 import os
 import shutil
 import tempfile
@@ -30,7 +32,7 @@ class Snapshot:
 
     @classmethod
     def take(cls, context: Context, user: str = "--reproduce", *, leave_out: Collection[str] = ()) -> Self:
-        """Raises XtraceError if the command could not be rerun from it."""
+        """Copy the workspace. Raises XtraceError if the command could not be rerun from it."""
         _check_bubblewrap(user)
         if context.roots.workspace == "/":
             raise XtraceError(f"{user} copies the workspace, which here is /; run it in a project's folder")
@@ -92,7 +94,7 @@ class Snapshot:
             os.utime(target + below, ns=(redate(status.st_mtime_ns),) * 2, follow_symlinks=False)
 
     def _oldest_checkout_time(self) -> int | None:
-        """Everything from this time on moves back together, so that make sees the files in the same order."""
+        """The mtime from which on files are made older together, so that make sees them in the same order."""
         times = sorted(((status.st_mtime_ns, status.st_ctime_ns) for status in self._statuses.values()), reverse=True)
         oldest = min(
             (mtime_ns for mtime_ns, ctime_ns in times if is_dated_by_writing(mtime_ns, ctime_ns)), default=None

@@ -57,7 +57,10 @@ class RerunView:
         return [*mounts, *self._closed_sockets()], stand_ins | copies
 
     def _fill(self, stand_in: str, folder: str, stand_ins: dict[str, str]) -> Iterator[Mount]:
-        """Members that were only listed are there by name alone."""
+        """Fill a stand-in with the members that the first run used.
+
+        Those that it only listed are there by name alone.
+        """
         used = set(_members(folder)) if folder == "/" else self._used[folder]
         for name in sorted(used.union(_members(folder) if folder in self._listed else ())):
             path, place = os.path.join(folder, name), f"{stand_in}/{name}"
@@ -74,7 +77,7 @@ class RerunView:
                 os.mknod(place)
 
     def _closed_sockets(self) -> Iterator[Mount]:
-        """A daemon would do its work on the real files."""
+        """Mounts that hide the sockets which the command used, since a daemon would work on the real files."""
         for address in {self._audited.absolute(access.path) for access in self._audited.by_op["socket"]}:
             if address.startswith("/") and self._is_outside(address) and os.path.exists(address):
                 yield Mount(os.devnull, os.path.realpath(address))

@@ -114,7 +114,10 @@ class Bazel(Runner[BazelAction]):
         return f"{top}/{name}", os.path.realpath(f"{top}/{name}")
 
     def _attribute(self, actions: list[BazelAction]) -> None:
-        """A job is known by the outputs that it wrote. One in a sandbox writes elsewhere, and a worker serves many."""
+        """Give each job to the action whose outputs it wrote.
+
+        A sandboxed job writes elsewhere, and a worker serves many.
+        """
         makers = {path: action for action in actions if action.has_work for path in action.outputs}
         job_of = {each.index: job for job in self.jobs for each in self.subtree(job)}
         made: dict[int, set[BazelAction]] = {}
@@ -131,13 +134,16 @@ class Bazel(Runner[BazelAction]):
             action.dependencies = list({producers[path] for path in action.hashed if path in producers})
 
     def is_relevant(self, path: str) -> bool:
-        """External repositories are pinned by their rules. Bazel makes parameter files and runfiles links itself."""
+        """Should the path be declared?
+
+        External repositories are pinned by their rules. Bazel makes parameter files and runfiles links itself.
+        """
         if is_within(path, f"{self._execroot}/bazel-out"):
             return not _MADE_BY_BAZEL.search(path)
         return is_within(path, self.root) and "/__pycache__/" not in f"{path}/"
 
     def reworded(self, finding: Finding) -> Finding:
-        """Every build tries whether Bazel's sandbox works, even if no action uses it."""
+        """The finding, as a mere note if it comes from Bazel trying its sandbox, which every build does."""
         processes = (each for job in self.jobs for each in self.subtree(job))
         sandboxed = [each.argv[-1] for each in processes if each.executable.endswith("/linux-sandbox")]
         if finding.rule == "unchecked" and "changed its mounts" in finding.message and set(sandboxed) == {"/bin/true"}:
@@ -149,7 +155,7 @@ class Bazel(Runner[BazelAction]):
         return _is_below(path, task.hashed)
 
     def removable(self, task: BazelAction) -> set[str]:
-        """Sources of its own package, and for a genrule, other targets that give it a single file."""
+        """The inputs that could be dropped: the package's sources, and for a genrule, targets that give it one file."""
         sources = (path for path in task.direct if is_within(path, self.root) and os.path.isfile(path))
         generated = {path: self._producers[path].name for path in task.direct if path in self._producers}
         files = Counter(generated.values())
@@ -221,7 +227,7 @@ class _ActionGraph:
         return {artifact for number in seen for artifact in self._sets[number].get("directArtifactIds", ())}
 
     def expanded(self, artifacts: set[int]) -> set[int]:
-        """With the files that each middleman or runfiles tree among them stands for."""
+        """The artifacts, with the files that each middleman or runfiles tree among them stands for."""
         found, pending = set(artifacts), list(artifacts)
         for artifact in pending:
             if artifact in self.groups:

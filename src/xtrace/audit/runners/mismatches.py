@@ -135,7 +135,7 @@ class Comparison:
         return sorted(unused)
 
     def unused_tops(self, task: Task, unused: list[str]) -> list[str]:
-        """A folder in the task's own stands for its files, with a final slash, if none of them is of use."""
+        """The unused files. A wholly unused folder in the task's own stands for its files, with a final slash."""
         if not self.runner.has_globs:
             return unused
         usages = [self.usages[each] for each in self.runner.users_of_key(task) if each in self.usages]

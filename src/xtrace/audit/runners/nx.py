@@ -89,13 +89,16 @@ class Nx(PackageRunner[NxTask]):
         return list(tasks.values())
 
     def _check_version(self) -> None:
-        """An older Nx may hand --graph on to the tasks, and run them."""
+        """Raise UnknownGraph for an older Nx, which may hand --graph on to the tasks and run them."""
         for manifest in (path for path in self.own_accesses("read") if path.endswith("/nx/package.json")):
             if 0 < int(read_settings(manifest).get("version", "0").partition(".")[0]) < OLDEST_VERSION:
                 raise UnknownGraph(f"it is older than version {OLDEST_VERSION}")
 
     def _arguments(self) -> list[str]:
-        """`nx build app` becomes `nx run app:build`, so that no other subcommand can ever be run again."""
+        """Nx's arguments as a `run`, so that no other subcommand is ever rerun.
+
+        `nx build app` becomes `nx run app:build`.
+        """
         first, *rest = self.process.argv[2:]
         if first in _RUN_COMMANDS:
             return [first, *rest]
@@ -145,7 +148,10 @@ class Nx(PackageRunner[NxTask]):
         return task
 
     def _read_by(self, commands: Sequence[str]) -> set[str]:
-        """The key has the output of each runtime input, which is taken to follow the files that it read."""
+        """The files that these runtime inputs read.
+
+        The key has each one's output, which is taken to follow those files.
+        """
         return {path for job in self.jobs if job.argv[-1] in commands for path in self._paths(job, READS)}
 
     def _paths(self, job: Process, ops: frozenset[str]) -> set[str]:
@@ -159,7 +165,7 @@ class Nx(PackageRunner[NxTask]):
         return accesses
 
     def _attribute(self, tasks: list[NxTask]) -> None:
-        """A job is known by its shell command. An executor's process shows no task, and is known by its files."""
+        """Give each job to a task. A job is known by its shell command, or if an executor ran it, by its files."""
         for job in self.jobs:
             running = [task for task in tasks if task.has_work and self._was_running(task, job)]
             processes = self.subtree(job)
@@ -218,7 +224,7 @@ class Nx(PackageRunner[NxTask]):
         return Treatment.HASHED if is_printed or variable in task.plan.variables else Treatment.UNHASHED
 
     def removable(self, task: NxTask) -> set[str]:
-        """Files of other projects are left out, since they stand for those projects' outputs."""
+        """The hashed files that could be dropped. Those of other projects stay, since they stand for their outputs."""
         files = task.plan.files - task.plan.fixed - {f"{task.folder}/package.json"}
         return {path for path in files if self.is_relevant(path) and self._plans.owners.get(path) in (task.project, "")}
 
@@ -263,12 +269,12 @@ class Nx(PackageRunner[NxTask]):
         return list(task.definition.get("outputs") or (f"{{workspaceRoot}}/{each}" for each in task.outputs))
 
     def _checksums(self, paths: list[str]) -> list[dict[str, str]]:
-        """No glob reaches a file that git ignores, but a command does."""
+        """A runtime input that hashes these files. No glob reaches a file that git ignores, but a command does."""
         names = shlex.join(f"./{os.path.relpath(path, self.root)}" for path in paths)
         return [{"runtime": f"cksum {names} 2>/dev/null || true"}] if paths else []
 
     def _ignored(self, paths: list[str]) -> list[str]:
-        """Those that git would ignore if they appeared."""
+        """Those of the paths that git would ignore if they appeared."""
         if not paths or not shutil.which("git"):
             return []
         argv, names = ["git", "check-ignore", "--stdin", "-z"], os.fsencode("\0".join(paths))
@@ -293,13 +299,13 @@ def is_executor(process: Process) -> bool:
 
 
 def _command_pattern(command: str | list[str]) -> re.Pattern[str]:
-    """Nx fills in {args} and appends further arguments."""
+    """A pattern for the shell command that Nx makes of this one, by filling in {args} and appending arguments."""
     parts = re.split(r"\{args[^}]*\}", command if isinstance(command, str) else " ".join(command))
     return re.compile(".*".join(re.escape(part.strip()) for part in parts) + r"(\s|$)", re.DOTALL)
 
 
 def _with_command(tasks: list[NxTask], process: Process) -> list[NxTask]:
-    """Of the tasks that have this shell's command, those that spell out most of it."""
+    """The tasks that have this shell's command, and of those the ones that spell out most of it."""
     if process.argv[-2:-1] != ("-c",):
         return []
 

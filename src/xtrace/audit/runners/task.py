@@ -135,7 +135,7 @@ class Runner(ABC, Generic[AnyTask]):
         """The lines to paste for `wanted`. A list that these replace must hold its part of `whole`."""
 
     def is_relevant(self, path: str) -> bool:
-        """False for what lies outside the workspace, and for what the tool keeps or covers in another way."""
+        """Should the path be declared? Not if it is outside the workspace, or the tool covers it in another way."""
         return is_within(path, self.root)
 
     def reworded(self, finding: Finding) -> Finding:

@@ -46,7 +46,7 @@ class Usage:
 
 
 def gather_usage(runner: Runner[Any]) -> dict[Task, Usage]:
-    """For the tasks that were seen to run."""
+    """The accesses of each task that was seen to run."""
     audited = runner.audited
     usages = {
         task: Usage([process for job in task.jobs for process in runner.subtree(job)])
@@ -104,7 +104,7 @@ def _note(usage: Usage, op: str, path: str, process: int) -> None:
 
 
 def _writers(path: str, runner: Runner[Any]) -> list[int]:
-    """A file may have come to its place with a folder that was renamed."""
+    """The processes that wrote a file, or else renamed a folder with it into place."""
     ops = WRITES
     while "/" in path:
         if found := [access.process for access in runner.audited.by_path.get(path, ()) if access.op in ops]:

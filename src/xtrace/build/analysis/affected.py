@@ -110,7 +110,7 @@ class _UnitMarker(Marker[_Node]):
         yield from (self._edge(_WHOLE, child) for child in printers if child not in reader.ancestors())
 
     def _own_entries(self, unit: Unit) -> Entries:
-        """Its own outputs are not its inputs. A dispatcher looks at its recipes' files only to see which must run."""
+        """A unit's inputs, without its own outputs or what a dispatcher probes only to see which recipes must run."""
         if not unit.dispatches:
             return [(path, kind) for path, kind in unit.entries if kind == Kind.READ or path not in unit.written]
         return [(path, kind) for path, kind in unit.entries if kind != Kind.PROBE and not self._is_by_a_recipe(path)]

@@ -63,7 +63,10 @@ class ToPaths:
         return False
 
     def _alters_listing(self, folder: str, run: Run) -> bool:
-        """Editing a member leaves a listing as it is. A member that is missing now, or may be new, changes it."""
+        """Does the change alter this listing?
+
+        An edit to a member does not, but one that is missing or may be new does.
+        """
         return any(
             stamp[ERROR] or (stamp[CTIME] > run.ended_ns and path not in run.before)
             for path, stamp in self._members.get(folder, ())

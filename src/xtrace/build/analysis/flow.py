@@ -1,3 +1,5 @@
+"""Which step of a build wrote each file that another step read."""
+
 import json
 from bisect import bisect_left
 from collections import defaultdict
@@ -61,7 +63,10 @@ class Flow:
 
 
 def _written_around(steps: Sequence[Step], run: Run) -> Iterator[tuple[int, str]]:
-    """In `gen >a.tmp && mv a.tmp a.h` no step writes. What a recipe with one step writes counts as that step's."""
+    """The files that each step's recipe wrote around it, as in `gen >a.tmp && mv a.tmp a.h`.
+
+    Only a recipe with one step counts.
+    """
     step_of = _steps_by_process(steps, run)
     below: dict[int | None, int] = dict(step_of)
     for process in reversed(run.processes):

@@ -12,6 +12,8 @@ _NAMESAKES_COMPARED = 8
 
 
 class Difference(NamedTuple):
+    """One thing that differed from a step's earlier run."""
+
     text: str
     writer: int | None = None
     """The step of this build that wrote the file."""
@@ -41,7 +43,7 @@ class MissCause(NamedTuple):
 
 
 def explain_misses(flow: Flow, earlier: Iterable[tuple[str, BuildRecord]]) -> dict[int, MissCause]:
-    """For each step that ran. `earlier` is builds by run id, newest first, and is read only as far as needed."""
+    """Why each step that ran did so. `earlier` is builds by run id, newest first, and is read only as far as needed."""
     found: dict[int, MissCause] = {}
     unknown: dict[int, Explanation] = {}
     for step in (step for step in flow.steps.values() if not step.was_replayed):
@@ -67,7 +69,7 @@ def _from_changes(step: Step, explanation: Explanation, flow: Flow) -> MissCause
 
 
 def _writer_of_change(change: str, step: Step, flow: Flow) -> Step | None:
-    """A change is a path and then some words. The path may hold spaces too, so the longest one wins."""
+    """The step that wrote the file which a change names. The path may hold spaces, so the longest one wins."""
     path = change
     while path := path.rpartition(" ")[0]:
         if writer := flow.writer(path, step):
@@ -92,6 +94,6 @@ def _compared(
 
 
 def _names(step: Step) -> Iterator[Hashable]:
-    """A step is known from one build to the next by its command, or else by what it makes."""
+    """The names by which a step is known from one build to the next: its command, and then each of its outputs."""
     yield tuple(step.argv), step.cwd
     yield from ((step.is_leaf, output.path) for output in step.outputs)

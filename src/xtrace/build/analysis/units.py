@@ -67,7 +67,7 @@ def stored_as(weak: str | None, strong: str | None, pathset: Pathset) -> Fingerp
 
 
 def divide(run: Run, steps: Sequence[Step], stored: Fingerprints | None) -> list[Unit]:
-    """The command's own unit comes first, and each comes after its parent."""
+    """The units of a run. The command's own unit comes first, and each comes after its parent."""
     unit_of, step_of = _assign_processes(run, steps)
     for process, op, path in run.accesses:
         if op in _KINDS:

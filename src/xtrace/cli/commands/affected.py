@@ -53,7 +53,7 @@ def _change(call: Call, current: CurrentUnits, roots: Roots) -> WorkspaceChange:
 
 
 def _recorded(call: Call) -> Iterator[list[Unit]]:
-    """Newest first."""
+    """The units of each run that the answer rests on, newest first."""
     last = find_recorded(call)
     if call.options.run:
         yield _units(call, last)

@@ -102,7 +102,10 @@ def _update_baseline(call: Call, report: Report, streams: ReplyStreams) -> None:
 
 
 def _write_report(call: Call, report: Report, streams: ReplyStreams) -> None:
-    """Text goes to stderr, as a compiler's does, and the other forms to stdout. A file does not silence the text."""
+    """Write the report: text to stderr, as a compiler does, and other forms to stdout.
+
+    A file does not silence the text.
+    """
     path, form = call.options.report, call.options.format
     form = form or next((name for suffix, name in SUFFIXES.items() if (path or "").lower().endswith(suffix)), "text")
     destination = None if path is None and form == "text" else Destination(call, "--report", path or "-")

@@ -106,7 +106,7 @@ def _flush(store: LocalStore, call: Call) -> int:
 
 
 def _describe_upload(key: Digest, record: Record) -> str:
-    """A result goes by its largest output, which is the likeliest cause of a refusal."""
+    """An upload's name for a message. A result is named by its largest output, the likeliest cause of a refusal."""
     from xtrace.lookup.result import decode_result
 
     size = _size(sum(blob.size for blob in record.blobs))

@@ -73,6 +73,8 @@ complete -c xtrace -f -a '(__xtrace_complete)'
 
 
 class Shell(NamedTuple):
+    """The templates of one shell's completion script."""
+
     script: str
     case: str
     pattern_space: str

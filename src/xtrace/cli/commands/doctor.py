@@ -38,6 +38,8 @@ YAMA = "/proc/sys/kernel/yama/ptrace_scope"
 
 
 class Check(NamedTuple):
+    """One thing that `xtrace doctor` tries."""
+
     name: str
     run: Callable[[], str]
     """Returns what it found, or raises."""
@@ -104,7 +106,7 @@ def _variables(call: Call) -> str:
 
 
 def _run(*argv: str, env: dict[str, str] | None = None) -> None:
-    """Raises the first thing that the program complains of."""
+    """Run a program. If it fails, raise its first complaint as an XtraceError."""
     try:
         done = subprocess.run(argv, env=env, stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT_S)
     except subprocess.TimeoutExpired:

@@ -23,6 +23,8 @@ PHASES = {
 
 
 class RunExplanation(NamedTuple):
+    """Why one run missed or was not stored, with the fields that `explain --json` prints."""
+
     run: str
     outcome: str
     reason: str

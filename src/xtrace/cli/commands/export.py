@@ -93,7 +93,7 @@ def _write_to(path: str, chosen: Format, request: ExportRequest) -> None:
 
 
 def _stored_spool(call: Call, strong: str | None) -> BinaryIO | None:
-    """Only the cache keeps what a command printed."""
+    """What the command printed, from its stored result. The history does not keep that."""
     if not strong:
         return None
     from xtrace.store.tiers import open_store

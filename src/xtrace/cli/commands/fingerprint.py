@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def command_start(call: Call) -> Finish | AskPrivately:
-    """Answered by the server, whose memo spares hashing the compiler at each call."""
+    """Compute the fingerprints. This runs in the server, whose memo spares hashing the compiler at each call."""
     from xtrace.lookup.fingerprints import strong_fingerprint, weak_fingerprint
 
     name = call.options.pathset
@@ -39,7 +39,7 @@ def command_start(call: Call) -> Finish | AskPrivately:
 
 
 def _locate(call: Call, name: str) -> str:
-    """A name for a descriptor means the launcher's."""
+    """The path by which we can open the user's file. A name for a descriptor means the launcher's."""
     if match := DESCRIPTOR_NAME.fullmatch(name):
         return f"/proc/{call.request.pid}/fd/{match[1] or 0}"
     return call.path(name)

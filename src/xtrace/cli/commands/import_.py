@@ -53,7 +53,7 @@ def _load(call: Call) -> tuple[Pathset, Action | None]:
 
 
 def _context_of(call: Call, action: Action) -> Context:
-    """As if this shell went to the action's folder and ran it."""
+    """The context that the action would have if this shell went to its folder and ran it."""
     cwd = os.path.realpath(action.cwd)
     if cwd != call.cwd and "PWD" in action.env:
         action.env["PWD"] = cwd

@@ -113,7 +113,7 @@ def _filter(call: Call, run: Run) -> Callable[[Access], bool]:
 
 
 def _path_matcher(call: Call, run: Run, pattern: str) -> Callable[[str], bool]:
-    """As `find` does: without a slash a pattern fits a file's name, and `*` crosses folders."""
+    """A test for --path. As in `find`, a pattern without a slash fits a file's name, and `*` crosses folders."""
     whole = pattern if pattern.startswith("${") else run.context.roots.rooted(os.path.realpath(call.path(pattern)))
     below = whole.rstrip("/") + "/"
     return lambda path: (

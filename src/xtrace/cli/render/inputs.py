@@ -20,7 +20,7 @@ _NOT_YET_MADE, _FOUND_ELSEWHERE = "outputs not yet made", "names found in anothe
 
 
 def input_lines(pathset: Pathset, paint: Painter, *, in_full: bool) -> list[str]:
-    """Those under a root. The line that stands for the folded ones comes first, so that no cut loses it."""
+    """Lines for the inputs under a root. The line for the folded ones comes first, so that no cut loses it."""
     folded = {} if in_full else dict(_routine_misses(pathset))
     listed = [entry for entry in pathset.entries if entry.path.startswith("${") and entry.path not in folded]
     lines = [access_line(entry.kind, entry.path, paint, PLAIN_WORDS) for entry in listed]

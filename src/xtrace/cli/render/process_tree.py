@@ -88,7 +88,7 @@ def _with_ancestors(processes: Sequence[Process], indexes: Iterable[int]) -> set
 
 
 def _walk(processes: Sequence[Process]) -> Iterator[tuple[str, Process]]:
-    """Depth first, each with its indentation."""
+    """The processes, depth first, each with its indentation."""
     children = defaultdict(list)
     for process in reversed(processes):
         children[process.parent_index].append(process)

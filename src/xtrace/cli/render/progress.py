@@ -11,6 +11,8 @@ _SECONDS_BETWEEN_COUNTS = 2.0
 
 
 class Progress:
+    """The progress display of one long piece of work."""
+
     def __init__(self, title: str) -> None:
         from rich import progress
         from rich.console import Console

@@ -23,13 +23,13 @@ def step_counts(analysis: RunAnalysis) -> str:
 
 
 def short_command(argv: Sequence[str]) -> str:
-    """The middle goes, since the files tend to come last."""
+    """A command line cut to fit. The middle is dropped, since the files tend to come last."""
     text, half = command_line(argv), COMMAND_WIDTH // 2
     return text if len(text) <= COMMAND_WIDTH else f"{text[: half - 3]}...{text[-half:]}"
 
 
 def build_sections(analysis: RunAnalysis, *, in_full: bool) -> list[Section]:
-    """Of a large build, only the steps that ran."""
+    """The sections on a build's steps. For a large build, they list only the steps that ran."""
     paint, timeline = Painter(), analysis.timeline
     spans = timeline.spans[1:]
     ran = spans if in_full or len(spans) <= SECTION_LINES else [span for span in spans if span.id in analysis.misses]

@@ -19,6 +19,8 @@ SHOWN_VARIABLES = 30
 
 
 class Section(NamedTuple):
+    """A titled list in the output of `xtrace show`."""
+
     title: str
     size: int
     lines: Iterable[str]
@@ -40,14 +42,14 @@ def headline(result: RunResult, paint: Painter) -> list[str]:
 
 
 def outcome_text(result: RunResult, paint: Painter) -> str:
-    """It is no fault if a build cannot be replayed as a whole, so that has no colour."""
+    """A run's outcome in words. It is no fault if a build cannot be replayed as a whole, so that has no colour."""
     return f"{result.outcome} as a whole" if result.has_steps else paint.outcome(result.outcome)
 
 
 def summary_lines(
     entry: HistoryEntry, run: Run, step_counts: str = "", steps: Sequence[Section] = (), *, in_full: bool = False
 ) -> Iterator[str]:
-    """For a build, the sections on its steps take the place of the processes."""
+    """The lines of `xtrace show`. For a build, the sections on its steps take the place of the processes."""
     paint, result, pathset = Painter(), entry.result, run.pathset
     yield from headline(result, paint)
     yield paint(command_line(entry.argv), "bold")

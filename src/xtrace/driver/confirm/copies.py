@@ -39,7 +39,7 @@ class Copies:
         self._reruns = Reruns(AuditedRun(run), snapshot)
 
     def make(self, workspace: str, *, earlier: bool) -> "Copy":
-        """It appears at `workspace`. An earlier one has older files."""
+        """A new copy, which appears at `workspace`. With `earlier` its files have older times."""
         old, files = self._context, {_LAUNCHER: launcher_path()}
         conditions = Conditions(old.action.env, old.umask, workspace, earlier_checkout=earlier, files=files)
         prepared = self._reruns.prepare(conditions, self._cleanup)
@@ -66,7 +66,7 @@ class Copy:
         self._prepared, self._reruns, self._backend = prepared, reruns, backend
 
     def run(self) -> Run:
-        """Raises XtraceError if the command did not get to its end."""
+        """Run and record the command in this copy. Raises XtraceError if the command did not get to its end."""
         time.sleep(_TICK_S)
         with ExitStack() as cleanup:
             log = cleanup.enter_context(open(os.memfd_create("xtrace-log"), "r+b", buffering=0))
@@ -101,7 +101,7 @@ class Copy:
 
 
 def _stream_shapes(context: Context) -> list[str]:
-    """As the first run saw them, since a program may print colours on a terminal."""
+    """The kinds of standard streams that the first run had, since a program may print colours on a terminal."""
     shapes = {each.number: f"terminal {each.size}" for each in context.descriptors if each.terminal}
     return ["null", shapes.get(1, "pipe"), JOINED if has_joined_output(context) else shapes.get(2, "pipe")]
 

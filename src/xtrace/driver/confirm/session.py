@@ -42,7 +42,7 @@ class Session:
         self._witnesses: list[Experiment] = []
 
     def confirm(self) -> bool:
-        """Returns whether the result is served."""
+        """Make all the reruns. Returns whether the result is served."""
         time.sleep(max(0, self._run.started_ns / 1e9 + 1 - time.time()))
         repeat = self._rerun(copy := self._copies.make(self._workspace, earlier=False))
         if repeat.difference:
@@ -113,7 +113,7 @@ class Session:
         return _Rerun(difference, run, Miss("it was run to confirm", weak, originals=originals))
 
     def _read_or_written(self) -> list[str]:
-        """A rerun over the old outputs may read and rewrite any of them."""
+        """The paths that a rerun over the old outputs may read and rewrite."""
         return [*self._entry.last_run.rewritten, *(output.path for output in self._entry.result.outputs)]
 
     def _first_difference(self, rerun: CacheEntry) -> str:

@@ -51,12 +51,12 @@ class Destination:
 
     @property
     def is_file(self) -> bool:
-        """It is a regular file, or will be one."""
+        """Is it a regular file, or will it be one?"""
         return self.descriptor is None and (os.path.isfile(self.path) or not os.path.exists(self.path))
 
     @property
     def needs_own_process(self) -> bool:
-        """It may block, as a pipe does, or mean something else to a server, as /dev/tty does."""
+        """Must a private process write it? A pipe may block, and /dev/tty means something else to a server."""
         return self.descriptor not in (1, 2) and self.path != os.devnull and not self.is_file
 
     def check(self) -> None:
@@ -103,7 +103,7 @@ class Destination:
 
 @contextlib.contextmanager
 def replace_atomically(path: str) -> Iterator[BinaryIO]:
-    """A reader sees the old content or all of the new. The file keeps its mode."""
+    """Open a file such that a reader sees its old content or all of the new. It keeps its mode."""
     unfinished = f"{os.path.dirname(path)}/.xtrace-{os.urandom(6).hex()}"
     try:
         descriptor = os.open(unfinished, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)

@@ -21,6 +21,8 @@ from xtrace.record.run_file import write_run
 
 
 class FinishedRun(NamedTuple):
+    """What the reports and the history are made from, once a command has run or hit."""
+
     entry: HistoryEntry
     run: Callable[[], Run]
     explanation: Callable[[], str] = str
@@ -31,6 +33,8 @@ class FinishedRun(NamedTuple):
 
 
 class ReportFlag(NamedTuple):
+    """One flag that asks for a report, and how to write that report."""
+
     name: str
     help: str
     write: Callable[[FinishedRun, BinaryIO, "Reports"], object]
@@ -75,7 +79,7 @@ class Reports:
 
     @property
     def paths(self) -> list[str]:
-        """For `Launch.reports`. A stream is no output, but must count, or the launcher would close it."""
+        """The value of `Launch.reports`. A stream is no output, but must be listed, or the launcher would close it."""
         return [destination.path if destination.is_file else os.devnull for _, destination in self._wanted]
 
     @property
@@ -104,7 +108,7 @@ class Reports:
 
 
 def write_depfile(call: Call, run: Run, file: BinaryIO, path: str | None, reports: Sequence[str]) -> None:
-    """`path` is None for a stream."""
+    """Write the depfile for --depfile. `path` is None for a stream."""
     if run.returncode and path and os.path.isfile(path) and os.path.getsize(path):
         # A command that stopped early has seen too little. The old rule made it run, and will do so again.
         with open(path, "rb") as old:

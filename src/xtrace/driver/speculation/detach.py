@@ -12,7 +12,10 @@ _RESUME = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); pick
 
 
 def detach(work: Callable[[], object], keep: int, *, afresh: bool = False) -> None:
-    """The descriptor `keep` stays open. With `afresh` the work is pickled for a new Python. Raises OSError."""
+    """Do the work in a detached process.
+
+    The descriptor `keep` stays open. With `afresh` the work is pickled for a new Python. Raises OSError.
+    """
     if child := os.fork():
         os.waitpid(child, 0)
         return

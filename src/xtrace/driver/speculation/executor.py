@@ -21,7 +21,7 @@ def run_to_repeat(call: Call) -> HistoryEntry | None:
 
 
 def execute(call: Call, last: HistoryEntry) -> bool:
-    """True if the executor's result is now in the cache."""
+    """Run the command on the executor. Returns whether its result is now in the cache."""
     try:
         _execute(call, last)
     except (OSError, XtraceError) as error:

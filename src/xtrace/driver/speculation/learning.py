@@ -19,7 +19,10 @@ _LOCK_TIMEOUT_S = 30
 
 
 def learn_later(call: Call, run: Run, strong: str | None, build: BuildRecord) -> None:
-    """The lock is taken now, so that the primer of a build that follows at once waits for the actions."""
+    """Generate the actions after the reply.
+
+    The lock is taken now, so that the primer of a build that follows at once waits for the actions.
+    """
     settings, summary = call.settings, BuildSummary(run, strong, build)
     if settings.cache_mode == "read-only":
         return
@@ -43,6 +46,6 @@ def _learn(settings: Settings, summary: BuildSummary) -> None:
 
 
 def _lock_path(settings: Settings, keys: Keys) -> str:
-    """Checkouts share a few locks, so that these need no cleaning up."""
+    """The file to lock while a checkout's actions are generated. Checkouts share a few, so none needs cleaning up."""
     os.makedirs(folder := f"{settings.dir}/priming", exist_ok=True)
     return f"{folder}/{keys.latest[0]}.lock"

@@ -18,11 +18,13 @@ _SLACK = 2
 
 
 def is_dated_by_writing(mtime_ns: int, ctime_ns: int) -> bool:
-    """As a checkout dates its files. A time that was set, as by tar or `touch -d`, lies far from the change time."""
+    """Did the file get its mtime by being written, as in a checkout? One that was set lies far from the ctime."""
     return abs(ctime_ns - mtime_ns) < DAY * 10**9
 
 
 class FileTimeDetector:
+    """Finds archive members that are dated by the run or by the checkout."""
+
     def __init__(self, index: RunIndex, sources: Sources, clock: RunClock) -> None:
         self._index, self._sources, self._clock = index, sources, clock
 
@@ -62,7 +64,7 @@ class FileTimeDetector:
 
     @cached_property
     def _files(self) -> dict[str, list[os.stat_result]]:
-        """By name, the files and folders outside the system that the command used."""
+        """The files and folders outside the system that the command used, by their base names."""
         index = self._index
         files = defaultdict(list)
         for path in (*index.run.before, *(output.path for output in index.run.pathset.outputs)):
@@ -72,7 +74,7 @@ class FileTimeDetector:
 
     @cached_property
     def _checkout_times(self) -> set[int]:
-        """The states from before the run count too, since gzip removes its input."""
+        """The seconds at which the run's files were written. Old states count too, since gzip removes its input."""
         now = [(status.st_mtime_ns, status.st_ctime_ns) for statuses in self._files.values() for status in statuses]
         before = [(state.mtime_ns, state.ctime_ns) for state in self._index.run.before.values() if state.ctime_ns]
         return {mtime_ns // 10**9 for mtime_ns, ctime_ns in now + before if is_dated_by_writing(mtime_ns, ctime_ns)}

@@ -81,6 +81,8 @@ def _libc_version() -> str:
 
 
 class IdentityDetector:
+    """Finds the name of the host or user, or the version of the C library."""
+
     def __init__(self, index: RunIndex, sources: Sources) -> None:
         self._index, self._sources = index, sources
         self._facts = [fact for fact in _facts(index) if fact.word]
@@ -123,7 +125,10 @@ class IdentityDetector:
         return False
 
     def _is_copied(self, before: bytes, word: bytes, after: bytes) -> bool:
-        """An input's "square root" does not account for an output's "built by root"."""
+        """Does an input hold the word in the same phrase?
+
+        An input's "square root" does not account for an output's "built by root".
+        """
         left, right = re.search(rb"\w+\W*$", before), re.match(rb"\W*\w+", after)
         phrases = [left[0] + word] if left else []
         phrases += [word + right[0]] if right else []
@@ -132,12 +137,12 @@ class IdentityDetector:
         return any(self._sources.hold(phrase, system_too=True) for phrase in phrases)
 
     def _is_linked_in(self, data: bytes, start: int, end: int) -> bool:
-        """A static library brings its own strings."""
+        """Does an input hold this whole string, as a static library that was linked in would?"""
         string = data[max(start - 1, 0) : end + 1]
         return string.endswith(b"\0") and self._sources.hold(string, system_too=True, joining=frozenset())
 
     def _is_part_of_path(self, data: bytes, start: int, word: bytes) -> bool:
-        """Then `PathDetector` reports it."""
+        """Is the word part of a folder's path? Then `PathDetector` reports it."""
         places = ((folder, start - offset) for folder in self._folders for offset in occurrences(folder, word))
         return any(at >= 0 and data.startswith(folder, at) for folder, at in places)
 
@@ -153,6 +158,9 @@ class IdentityDetector:
 
 
 def _may_be_chance(data: bytes, start: int, end: int) -> bool:
-    """Machine code and compressed data are full of short words. The span is all the printable text around one."""
+    """Could this span of printable text be there by chance?
+
+    Machine code and compressed data are full of short words.
+    """
     is_a_string = data.endswith((b"\0", b"\n"), 0, start) and data.startswith((b"\0", b"\n\0"), end)
     return end - start < _LONG_TEXT and not is_a_string and not is_text(data)

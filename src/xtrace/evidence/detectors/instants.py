@@ -77,7 +77,9 @@ class InstantDetector:
 
     @cached_property
     def _dates(self) -> dict[bytes, dict[bytes, list[int]]]:
-        """By year, since one search for that rules out most."""
+        """The seconds that each spelling of a date stands for, grouped by year, since one search for that rules out
+        most.
+        """
         days: dict[int, list[int]] = {}
         for second in self._searchable:
             for offset in self._offsets:
@@ -91,7 +93,7 @@ class InstantDetector:
 
     @cached_property
     def _minutes(self) -> dict[int, list[tuple[int, int]]]:
-        """By the minute of the day, in seconds: the second within that minute, and the moment."""
+        """The moments in each minute of the day (given in seconds), each with its second within that minute."""
         minutes: dict[int, list[tuple[int, int]]] = {}
         for second in self._searchable:
             for offset in self._offsets:

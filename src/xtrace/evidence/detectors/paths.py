@@ -15,6 +15,8 @@ _DISTINCTIVE_LENGTH = 12
 
 
 class PathDetector:
+    """Finds the path of a root, of the working directory or of the home folder."""
+
     def __init__(self, index: RunIndex, sources: Sources) -> None:
         self._index, self._sources = index, sources
         self._folders = [(f"the path of {label}", folder) for label, folder in index.roots.deepest_first]
@@ -30,7 +32,7 @@ class PathDetector:
                 return
 
     def _logical_cwd(self) -> str:
-        """Compilers prefer $PWD, which may lead through a link."""
+        """The working directory as $PWD spells it, which compilers prefer and which may lead through a link."""
         named = self._index.action.env.get("PWD", "")
         return named if named.startswith("/") and os.path.realpath(named) == self._index.context.cwd else ""
 

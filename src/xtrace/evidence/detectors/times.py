@@ -32,6 +32,8 @@ _LONGEST_RUN_HOURS = 48
 
 
 class TimeDetector:
+    """Finds the date, time or time zone of the run."""
+
     def __init__(self, index: RunIndex, sources: Sources, clock: RunClock) -> None:
         self._index, self._sources, self._clock = index, sources, clock
         moments = self._on_each_clock(*range(clock.first, clock.last, 3600)[:_LONGEST_RUN_HOURS], clock.last)
@@ -98,7 +100,10 @@ class TimeDetector:
                 yield date
 
     def _years_in(self, data: bytes, writer: int | None) -> Iterator[bytes]:
-        """A year alone is just a number, unless its writer asked for the time or `date` was asked for the year."""
+        """The run's years in the data.
+
+        A year alone is just a number, unless its writer asked for the time or `date` was asked for the year.
+        """
         if (self._asked_for_year or writer in self._clock_readers) and is_text(data):
             yield from (year for year in self._years if has_word(data, year))
 
@@ -131,7 +136,7 @@ def _matches(pattern: re.Pattern[bytes], data: bytes, start: bytes) -> Iterator[
 
 
 def _has_zone(data: bytes, word: bytes) -> bool:
-    """An offset may follow a digit."""
+    """Does the data hold this zone's name or offset? An offset may follow a digit."""
     if not word.startswith((b"+", b"-")):
         return has_word(data, word)
     return any(not data[at + len(word) : at + len(word) + 1].isdigit() for at in occurrences(data, word))

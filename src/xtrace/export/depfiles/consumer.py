@@ -12,6 +12,8 @@ _STATUS = re.compile(rb"\d+ \((.*)\) \S (\d+) ", re.DOTALL)
 
 
 class Consumer(NamedTuple):
+    """The build tool that will read a depfile, and how it ran the command."""
+
     tool: str = ""
     """make or ninja. Empty if neither is known to read the depfile itself."""
     folder: str = ""
@@ -21,7 +23,7 @@ class Consumer(NamedTuple):
 
 
 def find_consumer(pid: int) -> Consumer:
-    """`pid` is the xtrace that the tool started, perhaps through a shell."""
+    """The build tool above a launcher. `pid` is the xtrace that the tool started, perhaps through a shell."""
     redirected = _redirected_file(pid)
     try:
         _, pid = _name_and_parent(pid)

@@ -36,7 +36,7 @@ class Dependencies:
 
     @cached_property
     def targets(self) -> list[str]:
-        """Spelled, with the likeliest to be the build rule's own first."""
+        """The depfile's targets as spelled, with the likeliest to be the build rule's own first."""
         if not (targets := list(self.request.targets) or list(map(self.spell, self._target_paths))):
             raise XtraceError("the command wrote no file, so name the depfile's target with --depfile-target")
         is_own_target = not self.request.targets and self._target_paths == [self.request.destination]
@@ -45,7 +45,7 @@ class Dependencies:
         return targets
 
     def spell(self, path: str) -> str:
-        """As a build file would: relative if it is near."""
+        """A path as a build file would write it: relative if it is near."""
         if path.startswith(self.base + "/"):
             return path[len(self.base) + 1 :]
         is_near = path == self.base or is_within(path, self.request.run.context.roots.workspace)

@@ -48,7 +48,7 @@ def _checks(dependencies: Dependencies) -> Iterator[tuple[str, str]]:
 
 
 def _listing_checks(dependencies: Dependencies, folder: str) -> Iterator[tuple[str, str]]:
-    """There are as many members as there were, and the old ones are among them."""
+    """Checks that a folder has as many members as it had, and that the old ones are among them."""
     name = dependencies.name(folder, _fits_a_pattern)
     members = _members(dependencies, folder)
     yield _count([f"{_pattern(name)}/{glob}" for glob in _MEMBERS]), str(_words(f"{name}/{one}" for one in members))
@@ -58,7 +58,7 @@ def _listing_checks(dependencies: Dependencies, folder: str) -> Iterator[tuple[s
 
 
 def _members(dependencies: Dependencies, folder: str) -> list[str]:
-    """As the command left them, with the reports that are yet to be written and the outputs still in a sandbox."""
+    """A folder's members as the command left them, with reports yet to be written and outputs still in a sandbox."""
     ended_ns = dependencies.request.ended_ns
     try:
         names = {name for name in os.listdir(folder) if not name.startswith(_UNFINISHED_REPORT)}
@@ -74,7 +74,10 @@ def _members(dependencies: Dependencies, folder: str) -> list[str]:
 
 
 def _count_existing(dependencies: Dependencies, paths: list[str]) -> str:
-    """$(wildcard) would count an alias whether or not it leads anywhere."""
+    """A make expression for how many of these paths exist.
+
+    $(wildcard) would count an alias whether or not it leads anywhere.
+    """
     names = {path: dependencies.spell(path) for path in paths}
     odd = dict.fromkeys(path for path, name in names.items() if not _fits_a_pattern(name))
     plain = [_pattern(name) for path, name in names.items() if path not in odd]

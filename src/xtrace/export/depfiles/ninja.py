@@ -20,7 +20,7 @@ _LOST = re.compile(r"[\r\n]|^ |program files|microsoft visual studio", re.IGNORE
 
 
 def write_ninja(request: ExportRequest, file: BinaryIO) -> None:
-    """With one target, since ninja refuses any that the build statement does not declare."""
+    """Write a depfile with one target, since ninja refuses any that the build statement does not declare."""
     dependencies = Dependencies(request)
     _write(
         dependencies,

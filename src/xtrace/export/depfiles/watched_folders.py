@@ -59,7 +59,10 @@ def _restless(dependencies: Dependencies) -> set[str]:
 
 
 def _written_by_command(dependencies: Dependencies) -> set[str]:
-    """Making a folder does not count: that happens once, and before the outputs in it are written."""
+    """The folders that the command wrote in.
+
+    Making a folder does not count: that happens once, and before the outputs in it are written.
+    """
     run = dependencies.request.run
     changed = {run.context.roots.absolute(path) for _, op, path in run.accesses if op in _FOLDER_CHANGES}
     written = [path for path in dependencies.own | changed if dependencies.outputs.get(path) != OutputKind.DIRECTORY]

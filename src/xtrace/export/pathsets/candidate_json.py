@@ -26,7 +26,7 @@ def write_candidate(request: ExportRequest, file: BinaryIO) -> None:
 
 
 def read_candidate(file: BinaryIO, roots: Roots, env: Mapping[str, str]) -> tuple[Pathset, Action | None]:
-    """The action is moved to these roots. A file from --pathset has none."""
+    """Read a pathset and its action, moved to these roots. A file from --pathset has no action."""
     pathset = pathset_of(document := read_document(file))
     for entry in pathset.entries:
         roots.absolute(entry.path)  # Refuses a root that is not set.

@@ -64,7 +64,7 @@ class DiskSource:
 
 
 def write_reapi(request: ExportRequest, file: BinaryIO) -> None:
-    """`file` gets the action's digest."""
+    """Add the run to the destination folder, and write the action's digest to `file`."""
     run, context = request.run, request.run.context
     assert request.destination
     _check_inputs_survived(run)
@@ -106,7 +106,7 @@ def _check_inputs_survived(run: Run) -> None:
 
 
 def _check_result_holds(run: Run, source: DiskSource) -> None:
-    """A wrong result would be served to whoever uses the folder as a cache."""
+    """Raise XtraceError unless the result is safe to serve to whoever uses the folder as a cache."""
     if run.returncode:
         raise XtraceError("the command failed")
     if run.obstacles:
@@ -119,7 +119,7 @@ def _check_result_holds(run: Run, source: DiskSource) -> None:
 
 
 def _result(request: ExportRequest, outputs: dict[str, OutputKind], source: DiskSource, blobs: Blobs) -> bytes:
-    """Adds the content that it names to `blobs`."""
+    """The encoded ActionResult. The content that it names is added to `blobs`."""
     nodes = _output_nodes(request.run, source)
     blobs |= {node.digest: partial(source.open, path) for path, node in nodes.items() if isinstance(node, File)}
     result = ResultMessage(request.run.context.cwd)

@@ -22,7 +22,7 @@ _RESPONSE_FILE_LIMIT = 2000
 
 
 class Compilation(NamedTuple):
-    """Of one source, with the field names of compile_commands.json."""
+    """The compile of one source, with the field names of compile_commands.json."""
 
     directory: str
     file: str
@@ -73,7 +73,7 @@ def _expanded(words: Sequence[str], cwd: str) -> Iterator[str]:
 
 
 def _sources_and_output(arguments: list[str]) -> tuple[set[int], str | None]:
-    """The sources are indexes."""
+    """The indexes of the sources among a compiler's arguments, and its output if it names one."""
     sources: set[int] = set()
     values = {"-x": "none"}
     words = iter(enumerate(arguments[1:], 1))

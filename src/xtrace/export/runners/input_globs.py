@@ -62,7 +62,7 @@ class InputGlobs:
             yield from (path for path in paths if self._comparison.producer(path) and path not in self._sources)
 
     def _is_hashable(self, name: str) -> bool:
-        """Nx leaves out by itself what git ignores."""
+        """Could a folder of this name get into the task's key? Nx leaves out by itself what git ignores."""
         return name not in TOOL_FOLDERS or self._comparison.runner.tool == "turbo"
 
     def _unused_members(self, folder: str) -> Iterator[str]:
@@ -76,7 +76,7 @@ class InputGlobs:
 
 
 def _alike(paths: Iterable[str]) -> Iterator[str]:
-    """`src/*.ts` where that names just the same files, and else each file."""
+    """Globs for these files: `src/*.ts` where that matches just the same files, and else each file's name."""
     kinds = defaultdict(set)
     for path in paths:
         kinds[os.path.dirname(path), os.path.splitext(path)[1]].add(os.path.basename(path))

@@ -62,7 +62,7 @@ def _inexpressible(comparison: Comparison, task: Task) -> Iterator[str]:
 
 
 def _merge(into: dict[str, Any], patch: dict[str, Any]) -> None:
-    """A task may have run twice. Then its lists are joined, and only the exclusions that both have are kept."""
+    """Merge a patch into settings. If a task ran twice, its lists are joined, and only shared exclusions are kept."""
     for key, value in patch.items():
         if key not in into:
             into[key] = value

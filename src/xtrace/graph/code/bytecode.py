@@ -27,12 +27,16 @@ class Use(NamedTuple):
 
 
 class Import(NamedTuple):
+    """An import statement inside a function."""
+
     module: str
     names: tuple[str, ...]
     level: int
 
 
 class CodeSummary(NamedTuple):
+    """The fingerprint of some bytecode, and the names outside it that it uses."""
+
     fingerprint: str
     uses: tuple[Use, ...]
     imports: tuple[Import, ...]
@@ -42,7 +46,7 @@ class CodeSummary(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def summarise(code: CodeType) -> CodeSummary:
-    """It covers the functions, classes and comprehensions inside."""
+    """The summary of a code object, with the functions, classes and comprehensions inside it."""
     instructions = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     uses, imports, names = list(_uses(instructions)), list(_imports(instructions)), frozenset(code.co_names)
     for inner in (summarise(constant) for constant in code.co_consts if isinstance(constant, CodeType)):

@@ -79,7 +79,10 @@ class CodeFingerprints:
         self._snapshot: list[object] = []
 
     def of(self, start: object, within: frozenset[int] = frozenset()) -> str:
-        """Raises Unfollowable. `within` are the sets that are being put in order."""
+        """The fingerprint of all that can be reached from an object.
+
+        Raises Unfollowable. `within` are the sets that are being put in order.
+        """
         hasher, pending = blake3(PYTHON.encode()), deque([start])
         numbers: dict[int, tuple[int, object]] = {}
         for _ in range(_OBJECT_LIMIT):
@@ -103,7 +106,7 @@ class CodeFingerprints:
         return self._of_class[kind]
 
     def clear_memos(self) -> None:
-        """An answer from `functools.cache` would hide what the helper read for another task."""
+        """Empty the `functools.cache` helpers, whose answers would hide what they read for another task."""
         for memo in self._memos:
             memo.cache_clear()
 
@@ -192,7 +195,7 @@ def class_name(kind: type) -> str:
 
 
 def _annotations(function: FunctionType) -> str:
-    """As text, since code that names a class there rarely depends on what the class does."""
+    """A function's annotations as text, since code that names a class there rarely depends on what the class does."""
     try:
         return _ADDRESS.sub("", repr(function.__annotations__))
     except Exception:  # From Python 3.14 on, they are evaluated now.
@@ -205,7 +208,7 @@ def _refuse_native(module: str) -> None:
 
 
 def _leaf(value: Any) -> str:
-    """Empty unless the value is made of no others."""
+    """The label of a value that is made of no others. Empty for any other value."""
     kind = type(value)
     if kind in _ATOMS:
         return hex(value) if kind is int else repr(value)
@@ -227,7 +230,7 @@ def _wrapper(value: object) -> _Parts | None:
 
 
 def _instance(value: Any) -> _Parts:
-    """An object is what it would be copied from. Nothing is ever built from that description."""
+    """The label and parts of an instance, which are what it would be copied from. Nothing is ever built from them."""
     kind = type(value)
     if _is_inert(value):
         return "inert", ()

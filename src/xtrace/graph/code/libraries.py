@@ -15,7 +15,7 @@ _PACKAGE_FOLDERS = ("/site-packages/", "/dist-packages/")
 
 
 def library_version(file: str) -> str | None:
-    """For the file of a module or function. None if it is the user's own code."""
+    """The version that stands for the code in this file. None if it is the user's own code."""
     for marker in _PACKAGE_FOLDERS:
         if marker in file and not file.startswith(_OWN):
             return _installed_versions(file[: file.index(marker) + len(marker)])
@@ -31,7 +31,7 @@ def is_installed(file: str) -> bool:
 
 
 def module_version(name: str) -> str | None:
-    """For a module that has been imported. None if it is the user's own code."""
+    """The version that stands for an imported module. None if it is the user's own code."""
     namespace = getattr(sys.modules.get(name), "__dict__", {})
     if file := namespace.get("__file__") or next(iter(namespace.get("__path__", ())), None):
         return library_version(str(file))
@@ -40,7 +40,7 @@ def module_version(name: str) -> str | None:
 
 @cache
 def _installed_versions(folder: str) -> str:
-    """Of all packages in the folder, since any of them may be used by the one in question."""
+    """A fingerprint of the versions of all packages in a folder, since each may use any of the others."""
     try:
         names = sorted(name for name in os.listdir(folder) if name.endswith((".dist-info", ".egg-info")))
     except OSError:

@@ -30,6 +30,8 @@ class Unfollowable(Exception):
 
 
 class References:
+    """Resolves the names in functions, and remembers each binding so that a change to it can be noticed."""
+
     def __init__(self) -> None:
         self.bindings: dict[tuple[int, str], tuple[dict[str, Any], str]] = {}
         """Each namespace and name that was looked up."""
@@ -53,7 +55,7 @@ class References:
             yield self._look_up(vars(sys), "argv")
 
     def members(self, namespace: dict[str, Any]) -> tuple[object, ...]:
-        """Of a module that is used as a whole."""
+        """The names and values of a module that is used as a whole."""
         names = sorted(namespace.keys() - _MODULE_BOOKKEEPING)
         return tuple((name, self._look_up(namespace, name)) for name in names)
 
@@ -69,7 +71,7 @@ class References:
         return namespace.get(name, UNBOUND)
 
     def _follow(self, value: object, use: Use) -> object:
-        """Of a module, only the member that is named counts."""
+        """The object that a use stands for. Of a module, only the member that is named counts."""
         attributes = list(use.attributes)
         while attributes and isinstance(value, ModuleType):
             if module_version(value.__name__):
@@ -93,7 +95,7 @@ def _is_standard(kind: type) -> bool:
 
 
 def _library_setting(module: ModuleType, name: str) -> object:
-    """Such as `sys.argv`, which no version stands for."""
+    """The value of a library's member that no version stands for, such as `sys.argv`. None for any other member."""
     if (module.__name__, name) in {("sys", "stdin"), ("sys", "modules"), ("xtrace", "trace")}:
         raise Unfollowable(f"{module.__name__}.{name}")
     value = vars(module).get(name)

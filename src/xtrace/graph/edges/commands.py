@@ -42,6 +42,8 @@ class CommandKey(NamedTuple):
 
 
 class CommandInputs(NamedTuple):
+    """The inputs of a command that a task ran, from which its edge is made."""
+
     command: CommandKey
     context: Context
     observed: ObservedPathset
@@ -61,6 +63,8 @@ class CommandInputs(NamedTuple):
 
 
 class CommandOutcome(NamedTuple):
+    """What a command gave, whether it ran or was replayed."""
+
     returncode: int
     stdout: bytes
     stderr: bytes

@@ -25,6 +25,8 @@ _DIGITS = 32
 
 
 class FileQueries:
+    """Answers queries about files, each with the edge that records the answer."""
+
     def __init__(self, memo: DigestMemo, roots: Roots) -> None:
         self.memo = memo
         self.new_hints: dict[tuple[str, str], int] = {}
@@ -71,7 +73,7 @@ class FileQueries:
 
 
 def read_file(path: str) -> tuple[bytes, Edge]:
-    """The edge is to the very bytes that were read. Raises OSError."""
+    """A file's content, and an edge to those very bytes. Raises OSError."""
     began_ns = time.time_ns()
     with open(path, "rb", buffering=0) as file:
         data = file.readall()
@@ -79,18 +81,18 @@ def read_file(path: str) -> tuple[bytes, Edge]:
 
 
 def probe(path: str) -> tuple[bool, Edge]:
-    """Raises OSError."""
+    """True, and an edge to the type of what is at a path. Raises OSError if nothing is."""
     return True, (TYPE + path, _type(path), 0)
 
 
 def list_folder(path: str) -> tuple[list[str], Edge]:
-    """Raises OSError."""
+    """A folder's sorted names, and an edge to them. Raises OSError."""
     names = sorted(os.listdir(path))
     return names, (NAMES + path, _names_fingerprint(names), 0)
 
 
 def no_other_members_edge(folder: str, members: Iterable[str]) -> Edge:
-    """It holds while the folder is missing, or has no members but these."""
+    """An edge that holds while the folder is missing, or has no members but these."""
     return OTHER_MEMBERS + "\0".join([folder, *sorted(members)]), "", 0
 
 
@@ -104,7 +106,10 @@ def _names_fingerprint(names: list[str]) -> str:
 
 
 def _content_edge(path: str, digest: Digest, stamp: Stamp, began_ns: int) -> Edge:
-    """The hint is a hash of the stamp, if that can stand for the content. It spares the next check from reading."""
+    """An edge to a file's content.
+
+    The hint is a hash of the stamp, if that can stand for the content. It spares the next check from reading.
+    """
     return CONTENT + path, digest[:_DIGITS], 0 if is_young(stamp, began_ns) else hash(stamp)
 
 

@@ -21,7 +21,7 @@ def is_stack_half_full() -> bool:
 
 
 def on_fresh_stack(work: Callable[[], _R]) -> _R:
-    """In another thread, while this one waits. So tasks can nest deeply, and the recursion limit stays as it is."""
+    """Do the work in another thread while this one waits, so that tasks can nest beyond the recursion limit."""
     outcome: Future[_R] = Future()
 
     def run() -> None:

@@ -15,6 +15,8 @@ from xtrace.store.protocol import Store
 
 
 class GraphResources:
+    """The stores, cache and file queries that one revision has open."""
+
     def __init__(self, folder: str, store: Store, roots: Mapping[str, PathLike], warn: Callable[[str], None]) -> None:
         self._warn, self._warned = warn, set[str]()
         # Restoring needs only the roots and the umask of a context, so any action will do.

@@ -28,6 +28,8 @@ _Task: TypeAlias = Task[..., Any]
 
 
 class Revision:
+    """Answers the calls of tasks within one `with graph:` block."""
+
     _program: TaskCode
     _marker: TaskMarker
 
@@ -75,7 +77,7 @@ class Revision:
         return value
 
     def _forget_what_was_marked_ahead(self, caller: Recording) -> None:
-        """The caller has removed outputs that its marking put in place. Their tasks must be marked again."""
+        """Have tasks marked again, because the caller has removed outputs that their marking put in place."""
         marker = self._marker
         start = marker.visited.get(next(reversed(self._calls), ""))
         ahead = takewhile(lambda key: key != start and key not in caller.callees, reversed(marker.fingerprints))
@@ -94,7 +96,7 @@ class Revision:
                 self._program.code.accept_changes()
 
     def _notice_changes(self) -> None:
-        """Between two calls, the program may have defined a task, set a constant or moved to another folder."""
+        """Catch up with the program, which may have defined a task, set a constant or changed folder between calls."""
         old = self._program
         if old.tasks is not self._tasks or old.may_have_changed():
             new = TaskCode(self._tasks, self.resources.roots)

@@ -1,3 +1,5 @@
+"""The fingerprints of the tasks' code, for one revision."""
+
 import posix
 from collections.abc import Mapping
 from typing import Any

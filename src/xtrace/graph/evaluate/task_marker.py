@@ -24,6 +24,8 @@ from xtrace.model.errors import XtraceError
 
 
 class TaskMarker(Marker[TaskNode]):
+    """Marks the nodes of Python tasks."""
+
     def __init__(self, program: TaskCode, resources: GraphResources, rerun: Callable[[Edge], None]) -> None:
         super().__init__()
         self.nodes: dict[str, TaskNode] = {}
@@ -59,7 +61,10 @@ class TaskMarker(Marker[TaskNode]):
         return kind == VARIABLE_NAMES and names_edge()[1] == edge[1]
 
     def promote(self, key: str, node: TaskNode) -> bool:
-        """A node of this checkout stays as it is saved, with its value, unless it has new stamps to remember."""
+        """Restore a green node's outputs and keep it.
+
+        A node of this checkout stays as it is saved, with its value, unless it has new stamps to remember.
+        """
         if node.outputs and not self._resources.outputs.restore(node):
             return False
         self.nodes[key] = TaskNode((), *node[1:])

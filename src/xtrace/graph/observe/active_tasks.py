@@ -18,7 +18,10 @@ stacks: dict[int, list[Recording]] = {}
 
 
 def current() -> Sequence[Recording]:
-    """There is no telling which task another thread works for, so it counts for all that are running."""
+    """The tasks that this thread's accesses count for.
+
+    There is no telling which task another thread works for, so it counts for all that are running.
+    """
     if thread.recordings is not None:
         return thread.recordings
     if threading.current_thread().name.startswith("xtrace-"):

@@ -41,7 +41,10 @@ _CAPABILITIES = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks
 
 
 def _path(given: Any, folder: int | None = None) -> str | None:
-    """None for what is no concern of a task: a descriptor, or a file of Python or of an installed package."""
+    """The path that a call was given.
+
+    None for what is no concern of a task: a descriptor, or a file of Python or of an installed package.
+    """
     try:
         path = os.fsdecode("." if given is None else given)
         if folder is not None and folder >= 0:
@@ -52,7 +55,10 @@ def _path(given: Any, folder: int | None = None) -> str | None:
 
 
 def _from_folder(folder: int, path: str) -> str:
-    """Relative if it can be, so that another checkout checks its own file."""
+    """The path for a name under a `dir_fd`.
+
+    It is relative if it can be, so that another checkout checks its own file.
+    """
     real = posix.readlink(f"/proc/self/fd/{folder}")
     return os.path.join(real if is_installed(f"{real}/") else os.path.relpath(real), path)
 
@@ -151,7 +157,7 @@ def _making_link(task: Recording, _: FrameType, text: object, target: object, fo
 
 
 def _touching(task: Recording, _: FrameType, given: object, *rest: Any) -> None:
-    """`Path.touch` makes the file only if this fails."""
+    """Note a setting of times as a probe, since `Path.touch` makes the file only if that fails."""
     if path := _path(given, rest[-1]):
         task.depend_implicitly(TYPE, path)
 
@@ -198,7 +204,7 @@ def _audit(event: str, arguments: tuple[object, ...]) -> None:
 
 
 def _report(note: Callable[..., None], *arguments: object) -> None:
-    """To be called straight from a hook or a wrapper."""
+    """Have `note` tell each running task of an access. Call this straight from a hook or a wrapper."""
     if not active_tasks.current() or not (caller := sys._getframe(1).f_back):
         return
     if caller.f_code.co_filename.startswith(imports.IMPORT_SYSTEM):
@@ -253,7 +259,7 @@ def _wrap(original: Callable[..., object], note: Callable[..., None]) -> Callabl
 
 
 def _wrap_open(original: Callable[..., int]) -> Callable[..., int]:
-    """Its audit event does not tell of a `dir_fd`."""
+    """A wrapper for `os.open`, whose audit event does not tell of a `dir_fd`."""
 
     @wraps(original)
     def wrapper(path: Any, flags: int, mode: int = 0o777, *, dir_fd: int | None = None) -> int:
@@ -298,7 +304,7 @@ def _install_wrappers(undo: ExitStack) -> None:
 
 @cache
 def _install_audit_hook() -> None:
-    """It can never be removed."""
+    """Install the audit hook, which can never be removed."""
     sys.addaudithook(_audit)
 
 
@@ -308,7 +314,7 @@ _undo = ExitStack()
 
 @contextmanager
 def watching(running: list[Recording]) -> Iterator[None]:
-    """For as long as the revision with this stack of tasks is open, in its thread."""
+    """Keep the hooks active for as long as the revision with this stack of tasks is open, in its thread."""
     before, active_tasks.thread.recordings = active_tasks.thread.recordings, ()
     with _lock:
         if not active_tasks.stacks:

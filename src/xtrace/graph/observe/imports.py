@@ -31,7 +31,7 @@ def opening(task: Recording, caller: FrameType, path: str) -> None:
 
 
 def depend_on_imported_modules(task: Recording) -> None:
-    """As they were when they were imported."""
+    """Make a task depend on the modules that earlier tasks imported, as those were at the time."""
     for edge in list(_imported.values()):
         task.depend_on_location()
         task.depend(edge)

@@ -25,6 +25,8 @@ _INERT_FILES = ("/dev/null", "/dev/zero")
 
 
 class Recording:
+    """The edges and outputs of one task, gathered while it runs."""
+
     def __init__(self, files: FileQueries, roots: Roots, cwd: str, warn: Callable[[str], None]) -> None:
         self.repeatable = True
         """Whether its edges account for all that the task did. If not, the task runs in every revision."""
@@ -47,7 +49,7 @@ class Recording:
         self._newly_made: list[str] = []
 
     def mark_unrepeatable(self, cause: str = "") -> None:
-        """The task will not be saved. With a cause, the user gets a warning."""
+        """Keep the task from being saved. With a cause, the user gets a warning."""
         self.repeatable = False
         if cause:
             self._warn(cause)
@@ -64,9 +66,10 @@ class Recording:
         self.depend((LOCATION, location_fingerprint(self._roots), 0))
 
     def before_task(self) -> list[str]:
-        """The callee may read what this task has made. While marking, it must not be asked unless that is in place.
+        """Prepare for a call of another task.
 
-        Gives what the task has found and removed since its last call.
+        Returns what this one has found and removed since its last call. The callee may read what this task has made, so
+        while marking it must not be asked unless that is in place.
         """
         self._check_opened()
         removed = []
@@ -95,7 +98,7 @@ class Recording:
             self._explicit.add(edge[0])
 
     def depend_implicitly(self, query: str, path: str) -> None:
-        """The task is about to query a file through one of Python's own functions."""
+        """Note that the task is about to query a file through one of Python's own functions."""
         if not self._is_input(query, path):
             return
         edge = self._anchored(self.files.ask(query, path))
@@ -112,14 +115,17 @@ class Recording:
         self.declared[real] = digest
 
     def anchor(self, path: str) -> str:
-        """Edges are checked from the revision's working directory, which the task may have left."""
+        """A path that holds from the revision's working directory, where edges are checked.
+
+        The task may have left it.
+        """
         if path.startswith("/") or (cwd := posix.getcwd()) == self._cwd:
             return path
         self.depend_on_location()
         return os.path.join(cwd, path)
 
     def writes(self, path: str, *, follow: bool) -> None:
-        """The task is about to make, replace or remove something."""
+        """Note that the task is about to make, replace or remove something."""
         real = _real(CONTENT if follow else LINK, path)
         if real.startswith(_LIVE_FOLDERS) and not real.startswith("/dev/shm/"):
             return
@@ -136,7 +142,7 @@ class Recording:
             self._make(self._roots.absolute(path), existed=kind == OutputKind.DELETED, is_output=True)
 
     def finish(self) -> list[Edge]:
-        """Its edges, in order."""
+        """End the recording, and return the task's edges in order."""
         self._check_opened()
         if not all(map(os.path.lexists, self._removed)):
             self.mark_unrepeatable()
@@ -161,7 +167,10 @@ class Recording:
     def _final_edges(
         self, use: Edge | CommandInputs, is_own: Callable[[str, bool], bool], members: dict[str, list[str]]
     ) -> Iterator[Edge]:
-        """`members` are the task's own, of each of its own folders."""
+        """The edges for one use, less those to the task's own files.
+
+        `members` lists what it made in each of its folders.
+        """
         if isinstance(use, CommandInputs):
             # That a folder was missing also stood for all that the command did not find in it.
             missed = (self._absolute(entry) for entry in use.observed.candidate.entries if entry.kind == Kind.MISS)
@@ -177,7 +186,7 @@ class Recording:
             yield use
 
     def _note_place(self, path: str, real: str) -> None:
-        """An output is kept by its rooted path, which must be where the task's own name for it leads."""
+        """Depend on where an output's name leads, since the output is kept by its rooted path."""
         if os.path.isabs(path):
             self.depend_on_location()
         if real != os.path.abspath(path):
@@ -201,7 +210,7 @@ class Recording:
         return True
 
     def _check_opened(self) -> None:
-        """A file was hashed before the task read it, so it must not have changed in between."""
+        """Check that the files hashed before the task read them have not changed in between."""
         if not all(real in self._made or self.files.is_unchanged(edge) for edge, real in self._opened):
             self.mark_unrepeatable()
         self._opened.clear()

@@ -31,7 +31,7 @@ class GraphStore:
         return node._replace(value_blob=blob)
 
     def value(self, node: TaskNode) -> str:
-        """Empty if it was not kept, or has been evicted."""
+        """A node's encoded value. Empty if it was not kept, or has been evicted."""
         if not node.value_blob:
             return node.value
         blob = Blob(*node.value_blob)

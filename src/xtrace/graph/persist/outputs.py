@@ -24,6 +24,8 @@ from xtrace.model.pathset import OutputKind
 
 
 class TaskOutputs:
+    """Stores the files that tasks leave, and restores them."""
+
     def __init__(self, context: Context, memo: DigestMemo, storage: GraphStore) -> None:
         self._context, self._roots = context, context.roots
         self._memo, self._storage = memo, storage
@@ -53,7 +55,7 @@ class TaskOutputs:
         return encode_result(_result(outputs)).decode()
 
     def restore(self, node: TaskNode) -> bool:
-        """On False they cannot be put back, and the task must run."""
+        """Put a node's outputs back. Returns False if that cannot be done, and the task must then run."""
         try:
             result = decode_result(node.outputs.encode())
             if node.foreign:

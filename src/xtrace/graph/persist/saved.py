@@ -66,7 +66,7 @@ class SavedGraph:
         return (decode_own_node(row[3]) for row in rows if _is_intact(row))
 
     def put(self, key: str, node: TaskNode) -> None:
-        """Nothing is written until `save`."""
+        """Set the node for a key. Nothing is written until `save`."""
         self._changed[_name(key)] = encode_node(node)
 
     def save(self) -> None:

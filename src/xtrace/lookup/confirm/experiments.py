@@ -55,7 +55,7 @@ def short_digest(text: str) -> str:
 
 
 def read_experiments(store: Store, weak: Digest) -> list[Experiment]:
-    """Newest first. Raises StoreError, as do the others."""
+    """The latest experiments under a weak fingerprint, newest first. Raises StoreError, as do the others."""
     return list(_read(store, weak, Experiment, _EXPERIMENTS_COMPARED))
 
 
@@ -71,7 +71,7 @@ def keep(store: Store, key: Digest, record: Experiment | Finding) -> None:
 
 
 def _read(store: Store, key: Digest, kind: type[_Record], limit: int | None = None) -> Iterator[_Record]:
-    """Those that are damaged or of another version are passed over."""
+    """The stored records of one kind. Those that are damaged or of another version are passed over."""
     for data in store.candidates(_key(kind, key))[:limit]:
         with suppress(ValueError, TypeError, RecursionError):
             name, version, *fields = json.loads(data)

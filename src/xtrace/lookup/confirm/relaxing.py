@@ -33,8 +33,10 @@ class Relaxed(NamedTuple):
 def relax(
     entry: CacheEntry, weak: Digest, key: Digest, store: Store, witnesses: Sequence[Experiment], verified: Digest | None
 ) -> Relaxed:
-    """`key` is that of the command and its code. `witnesses` are runs known to have had the same inputs, and `verified`
-    is the strong fingerprint of a result that fitted. Raises StoreError and OSError.
+    """Compare a run with earlier ones, and drop from its entry the circumstances that are shown not to matter.
+
+    `key` is that of the command and its code. `witnesses` are runs known to have had the same inputs, and `verified` is
+    the strong fingerprint of a result that fitted. Raises StoreError and OSError.
     """
     # A build takes over the entries of its steps, and would know nothing of what stands in for those left out.
     if entry.run.context.salt:
@@ -84,7 +86,10 @@ def relax(
 
 
 def as_experiment(entry: CacheEntry, circumstances: Circumstances, weak: Digest) -> Experiment:
-    """Raises NotStorable if a file that the run only statted cannot be read."""
+    """A run in the form that later runs are compared with.
+
+    Raises NotStorable if a file that the run only statted cannot be read.
+    """
     run, loosest = entry.run, circumstances.candidate(lambda _: True, for_comparison=True).with_facts(Facts.NONE)
     return Experiment(
         os.fsdecode(loosest.data),

@@ -30,7 +30,7 @@ _STREAMS = {1: "stdout", 2: "stderr"}
 
 
 def outcome_digest(result: Result, sources: Mapping[Blob, Opener]) -> Digest:
-    """Equal for two results whose files are equal, and whose printed text is equal apart from durations."""
+    """A digest that two results share if their files are equal, and their printed text is equal but for durations."""
     printed = result.printed
     if result.spool and result.spool.size <= _REPORT_LIMIT:
         with sources[result.spool]() as spool:
@@ -59,7 +59,10 @@ def differences(stored: Result, rerun: Result, *, printed_differs: bool) -> Iter
 
 
 def first_difference(stored: Result, rerun: Result, store: Store, sources: Mapping[Blob, Opener]) -> str:
-    """With the text around it, if the store still has the earlier content. Raises StoreError and OSError."""
+    """Where two results first differ.
+
+    With the text around it, if the store still has the earlier content. Raises StoreError and OSError.
+    """
     old = {output.path: output.blob for output in stored.outputs}
     for path, blob in ((output.path, output.blob) for output in rerun.outputs):
         if blob and (earlier := old.get(path)) and earlier != blob:
@@ -91,7 +94,7 @@ def _without_durations(spool: BinaryIO, number: int) -> bytes:
 
 
 def _fetch(store: Store, blob: Blob | None) -> BinaryIO:
-    """Empty if there is no such blob, or it is too large."""
+    """A temporary file with a blob's content. It is empty if there is no such blob, or it is too large."""
     file = TemporaryFile()  # noqa: SIM115
     writer: Opener = partial(open, file.fileno(), "wb", closefd=False)  # type: ignore[assignment]
     if blob and blob.size <= _SHOWN_LIMIT and not store.get_blobs([(blob, writer)]):

@@ -60,7 +60,7 @@ class Trial(NamedTuple):
 
 
 def read_trials(store: Store, key: Digest) -> list[Trial]:
-    """Newest first. Those that are damaged or of another version are passed over. Raises StoreError."""
+    """A command's trials, newest first. Those that are damaged or of another version are skipped. Raises StoreError."""
     trials = []
     for data in store.candidates(key):
         with suppress(ValueError, TypeError, RecursionError):

@@ -37,7 +37,10 @@ class Verdict(NamedTuple):
 
 
 def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, results: ResultStore) -> Verdict:
-    """It also adds the run to the command's trials. Raises StoreError and OSError."""
+    """Decide whether a run's result may be served, and add it to the command's trials.
+
+    Raises StoreError and OSError.
+    """
     obtained, store, entry = run.obtained, results.store, relaxed.entry
     keys = [miss.expected] if miss.expected else []
     earlier = list(results.served_or_not(store if keys else store.local, keys, run.context))
@@ -75,7 +78,10 @@ def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, 
 
 
 def trials_key(key: Key, run: Run, entry: CacheEntry) -> Digest:
-    """Declared inputs are left out, since a confirmation carries over edits to them as to any other data."""
+    """The key of a command's trials, made from its command line, variables and code.
+
+    Declared inputs are left out, since a confirmation carries over edits to them as to any other data.
+    """
     code = run.obtained.code
     if code is None:
         return digest_bytes(f"xtrace-trials-of-inputs {entry.strong}".encode())

@@ -32,7 +32,7 @@ def keyed_environment(action: Action, names: Sequence[str] | None = None) -> dic
 def _classify(
     present: tuple[str, ...], pass_env: tuple[str, ...], names: tuple[str, ...]
 ) -> tuple[list[str], list[str]]:
-    """Of the variables that are not passed through: those that count, and the volatile ones that a walk left out."""
+    """The variables that count, and the volatile ones that a walk left out. Those passed through are in neither."""
     is_passed, is_volatile = any_of(pass_env).match, any_of(VOLATILE_NAMES).match
     is_skipped = any_of(VOLATILE_NAMES if ALL in names else AMBIENT_NAMES if WALKED in names else ("*",)).match
     prefixes = tuple(name[:-1] for name in names if name.endswith("*") and name not in (ALL, WALKED))

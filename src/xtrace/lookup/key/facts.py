@@ -93,13 +93,19 @@ def _descriptors(context: Context) -> str:
 
 
 def _copies_of_streams(descriptors: Sequence[Descriptor]) -> list[str]:
-    """A step's output is captured by file, so what it writes to a copy of stdout is stored as printed."""
+    """The descriptors that are copies of stdout or stderr.
+
+    A step's output is captured by file, so what it writes to a copy of stdout is stored as printed.
+    """
     streams = {(d.device, d.inode): d.number for d in descriptors if d.number in (1, 2) and not d.is_null}
     return [f"{d.number}>&{n}" for d in descriptors if d.number > 2 and (n := streams.get((d.device, d.inode)))]
 
 
 def _passes_for_null(stdin: Descriptor, make_flags: str) -> bool:
-    """A parallel make gives its own stdin to one job at random, and an empty pipe to the others."""
+    """Does this stdin count as /dev/null?
+
+    A parallel make gives its own stdin to one job at random, and an empty pipe to the others.
+    """
     return bool((stdin.terminal or S_ISFIFO(stdin.mode)) and _PARALLEL.search(make_flags))
 
 

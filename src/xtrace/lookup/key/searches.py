@@ -96,7 +96,10 @@ def with_libraries_sought(candidate: Candidate, pins: list[str], context: Contex
 
 @lru_cache(maxsize=4)
 def _rows_by_name(path: str, digest: str) -> dict[str, list[tuple[object, ...]]]:
-    """Raises ValueError if the file has another digest by now, or a format that is not known."""
+    """The rows of the loader's cache by library name.
+
+    Raises ValueError if the file has another digest by now, or a format that is not known.
+    """
     with open(path, "rb") as file:
         data = file.read()
     magic, count = _HEADER.unpack_from(data)

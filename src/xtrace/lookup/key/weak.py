@@ -21,6 +21,8 @@ _PLATFORM = f"linux-{os.uname().machine}"
 
 
 class Key(NamedTuple):
+    """A weak fingerprint, with the parts that it was made from."""
+
     arguments: list[str]
     inputs: dict[str, str]
     """Each declared input's mode and digest, by rooted path."""

@@ -88,7 +88,7 @@ class Disk:
             return {m.name: S_IFREG if m.is_file(follow_symlinks=False) else _other_type(m) for m in members}
 
     def names_in(self, folder: str) -> list[str]:
-        """In the order of the listing. Empty if there can be none."""
+        """A folder's members, in the order of its listing. Empty if it cannot be listed."""
         try:
             return os.listdir(self.locate(folder))
         except OSError:

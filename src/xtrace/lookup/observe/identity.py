@@ -10,7 +10,10 @@ SYSTEM_FOLDERS = ("/usr/", "/lib", "/bin/", "/sbin/", "/opt/", "/nix/store/", "/
 
 
 def describe_identity(path: str) -> str:
-    """Empty for a file such as this user makes. A change to any of it moves the file's ctime. Raises OSError."""
+    """What sets a file apart, as text, which is empty for a file such as this user makes.
+
+    A change to any of it moves the file's ctime. Raises OSError.
+    """
     status = os.lstat(path)
     owner = "" if status.st_uid == os.geteuid() else f"u{status.st_uid}"
     group = "" if status.st_gid == os.getegid() else f"g{status.st_gid}"

@@ -25,7 +25,10 @@ class DigestMemo:
         self._remembered: dict[Stamp, Digest] = {}
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
-        """Raises OSError if the file cannot be read, or no longer has this stamp."""
+        """The digest of a file with this stamp.
+
+        Raises OSError if the file cannot be read, or no longer has this stamp.
+        """
         if known := self._remembered.get(stamp):
             return known
         if is_young(stamp, time.time_ns()):

@@ -29,6 +29,8 @@ _FOLDER_SIZE_LIMIT = 16 << 10
 
 
 class Originals(NamedTuple):
+    """The state of some files and folders from before a run."""
+
     contents: dict[str, Digest]
     """The digests of files, by `stamp_name`."""
     listings: dict[str, Digest]
@@ -36,7 +38,10 @@ class Originals(NamedTuple):
 
 
 def hash_originals(disk: Disk, earlier: Sequence[Candidate], rewritten: Sequence[str]) -> Originals:
-    """`rewritten` are the rooted paths that an earlier run both read, or listed, and changed."""
+    """Hash what the command may overwrite.
+
+    `rewritten` are the rooted paths that an earlier run both read, or listed, and changed.
+    """
     context = disk.context
     listed = [
         e.path for pathset in earlier if "e" in pathset.codes for e in pathset.entries if e.kind == Kind.ENUMERATE

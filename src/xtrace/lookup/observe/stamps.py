@@ -54,12 +54,15 @@ def is_young(stamp: Stamp, now_ns: int) -> bool:
 
 
 def may_have_changed_since(stamp: Stamp, time_ns: int) -> bool:
-    """For a time that the kernel's coarse clock had passed, as it has the start of a run."""
+    """Could the file have changed after this time?
+
+    The kernel's coarse clock must have passed it, as at a run's start.
+    """
     return stamp[CTIME] + (0 if stamp[CTIME] % SECOND_NS else _WHOLE_SECOND_YOUTH_NS) > time_ns
 
 
 def file_clock_ns() -> int:
-    """No file that changes from now on gets an earlier time than this."""
+    """The time on the clock that dates files. No file that changes from now on gets an earlier time than this."""
     return time.clock_gettime_ns(_CLOCK_REALTIME_COARSE)
 
 

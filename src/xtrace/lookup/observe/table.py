@@ -59,7 +59,10 @@ def _with_checksum(key: bytes, digest: bytes) -> bytes:
 
 @cache
 def _boot_id() -> bytes:
-    """Device, inode and process numbers mean nothing on another machine, and a store may be copied to one."""
+    """The id of this boot.
+
+    Device, inode and process numbers mean nothing on another machine, and a store may be copied to one.
+    """
     try:
         with open("/proc/sys/kernel/random/boot_id", "rb") as file:
             return file.read()

@@ -33,7 +33,10 @@ def wine_pins(
     names_in: Callable[[str], Iterable[str]],
     started_ns: int | None = None,
 ) -> dict[str, str]:
-    """`names_in` lists a folder. With `started_ns` the pins are for a run, and NotStorable is raised where in doubt."""
+    """The pin of each of Wine's entries.
+
+    `names_in` lists a folder. With `started_ns` the pins are for a run, and NotStorable is raised where in doubt.
+    """
     pins = _other_case_pins([entry for entry in entries if entry.startswith(OTHER_CASE)], context, names_in)
     by_prefix: defaultdict[str, dict[str, RegistryQuery]] = defaultdict(dict)
     for entry in entries:
@@ -59,7 +62,7 @@ def other_cases(pins: Mapping[str, str], context: Context) -> Iterator[str]:
 
 
 def describe_change(entry: str, pin: str) -> str:
-    """For `xtrace explain`. Empty if the entry is none of Wine's."""
+    """How one of Wine's entries has changed, for `xtrace explain`. Empty if the entry is none of Wine's."""
     if entry.startswith(OTHER_CASE):
         names = pin.removeprefix(_NO_FILE).replace("/", " and ")
         state = f"now exists as {names}" if names else "no longer exists in another letter case"
@@ -74,7 +77,7 @@ def describe_change(entry: str, pin: str) -> str:
 
 
 def _other_case_pins(entries: list[str], context: Context, names_in: Callable[[str], Iterable[str]]) -> dict[str, str]:
-    """Wine takes the first member that matches, so their order counts."""
+    """For each name, the members that match it in another letter case. Wine takes the first, so their order counts."""
     folders: dict[str, defaultdict[str, list[str]]] = {}
     pins = {}
     for entry in entries:

@@ -78,7 +78,7 @@ class RegistryReader:
         return [(name, b"", {"hkey": handle, "index": index, "info_class": info_class}) for index in indexes]
 
     def _essence(self, request: _Request, reply: bytes) -> bytes:
-        """The reply about a subkey also holds its time and the counts of its members."""
+        """The part of a reply that is pinned. That about a subkey also holds its time and counts, which are dropped."""
         return reply[FIXED_SIZE:] if request[0] == "enum_key" else reply
 
     def _call(self, requests: Sequence[_Request]) -> list[bytes]:

@@ -46,7 +46,7 @@ class Circumstances:
         return outcome_digest(result._replace(outputs=outputs), sources)
 
     def conditions(self) -> dict[str, str]:
-        """By name. Those whose values differ between two runs that agree do not matter."""
+        """The value of each circumstance, by name. Those that differ between two runs that agree do not matter."""
         located = self._location.conditions() if self._location else {}
         return self._old_outputs.conditions() | self._times.conditions() | located
 
@@ -65,7 +65,7 @@ class Circumstances:
         return draft.candidate()
 
     def _is_root_in_an_input(self, disk: RewoundDisk) -> bool:
-        """Such a path still leads to this checkout from a copy of it."""
+        """Does an input hold the checkout's path? Such a path still leads to this checkout from a copy of it."""
         finder = LeakFinder(disk.context, reads_variables=False)
         # A bundler looks for an absolute path below the project too, where it is in no checkout.
         found = Candidate.of(entry for entry in self._entry.candidate.entries if entry.kind != Kind.MISS)

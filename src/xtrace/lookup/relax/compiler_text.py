@@ -30,7 +30,10 @@ _LOCATION_START = rb"(?m)(?:^|^In file included from |^ +from |^    inlined from
 
 
 def find_compiler_text(run: Run, result: Result, sources: dict[Blob, Opener], finder: LeakFinder) -> RootedText | None:
-    """`finder` is a new one. It is shown the rest of the result, and None is returned if it finds a root there."""
+    """Where a compile's result holds the workspace's path, if only in text that a replay can exchange.
+
+    `finder` is a new one. It is shown the rest of the result, and None is returned if it finds a root there.
+    """
     workspace, names = run.context.roots.workspace, run.context.roots.drawn_names
     if run.knows_location or run.sees_streams or run.needs_confirming or not is_plain(workspace):
         return None
@@ -72,7 +75,10 @@ class _Compile:
         self._paths = {entry.path for entry in run.pathset.entries} | {output.path for output in run.pathset.outputs}
 
     def layout_of(self, path: str, data: bytes) -> Layout | None:
-        """None unless the path is there, and each time as the start of a name of a file that the run used."""
+        """How an output holds the workspace's path.
+
+        None unless it does, each time as the start of a used file's name.
+        """
         texts = _streams(data) if path == PRINTED else [data]
         if not any(self._root in text for text in texts):
             return self._layout_of_drawn_names(path, texts)
@@ -87,7 +93,10 @@ class _Compile:
         return bool((_SYSTEM_FOLDER if has_link else _RELATIVE_SYSTEM_FOLDER).search(self._arguments))
 
     def _layout_of_drawn_names(self, path: str, texts: list[bytes]) -> Layout | None:
-        """Such a name is exchanged for one as long, and is in no input. So it may stand anywhere in a message."""
+        """How an output holds a name that was drawn at random.
+
+        Such a name is exchanged for one as long, and is in no input. So it may stand anywhere in a message.
+        """
         if not any(os.fsencode(name) in text for name in self._run.context.roots.drawn_names for text in texts):
             return None
         if path != PRINTED:

@@ -39,7 +39,10 @@ class FileTimes:
         return {f"time {path}": str(second) for path, second in self._seconds.items()}
 
     def relax(self, draft: Draft, allows: Allows, *, for_comparison: bool) -> None:
-        """`for_comparison` is for finding runs with the same inputs. Such a pathset is never served."""
+        """Pin only the order of the times that are allowed to go free.
+
+        `for_comparison` is for finding runs with the same inputs. Such a pathset is never served.
+        """
         free = {path for path in self._seconds if path in draft.entries and allows(f"time {path}")}
         if free and not for_comparison:
             searched = self._search_for(free)
@@ -57,7 +60,10 @@ class FileTimes:
             draft.filters.update([EXACT_ORDER] if self._run.compares_times else [])
 
     def _search_for(self, paths: set[str]) -> Run:
-        """Two runs on one day agree on a file's date, so a find in the result outranks their agreement."""
+        """Search the result for these files' times.
+
+        Two runs on one day agree on a file's date, so a find in the result outranks their agreement.
+        """
         pathset = replace(self._run.pathset, entries=tuple(Entry(path, Kind.PROBE) for path in sorted(paths)))
         search_result(searched := replace(self._run, pathset=pathset, obtained=Obtained(timed_inputs=sorted(paths))))
         return searched

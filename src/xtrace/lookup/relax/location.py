@@ -56,7 +56,7 @@ class Location:
         }
 
     def relax(self, draft: Draft, allows: Allows) -> bool:
-        """Returns whether it did."""
+        """Unpin the parts of the checkout's path that are allowed to go free. Returns whether any was."""
         is_portable = not self._is_listed and all(allows(f"text {path}") for path in self._texts)
         if not (is_portable and (allows("name") or allows("parent"))):
             return False

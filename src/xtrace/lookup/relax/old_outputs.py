@@ -72,7 +72,7 @@ class OldOutputs:
         return self._kinds.get(path, Kind.MISS) in (Kind.MISS, Kind.PROBE)
 
     def _folders_only_written_in(self, run: Run) -> list[str]:
-        """Old folders of which the run learned only that they are there. Any other may hold something that matters."""
+        """The old folders of which the run learned only that they exist. Any other may hold something that matters."""
         below: defaultdict[str, list[str]] = defaultdict(list)
         folders = {folder for path in self._outputs for folder in folders_above(path) if "/" in folder[1:]}
         for path in self._kinds if folders else ():

@@ -37,7 +37,7 @@ def moved_text(text: RootedText, path: str, workspace: str, data: bytes, drawn_n
 
 
 def exchange_root(data: bytes, old: str, new: str, *, is_spool: bool) -> bytes:
-    """Only where a path begins, or follows an option as in -I/src or a terminal's colour code."""
+    """Replace a root's path where a path begins, or follows an option as in -I/src or a terminal's colour code."""
     pattern = re.compile(rb"%s(?![\w.-])" % re.escape(os.fsencode(old)))
 
     def replacement(found: re.Match[bytes]) -> bytes:

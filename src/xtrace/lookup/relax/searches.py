@@ -38,7 +38,7 @@ def without_search_listings(run: Run) -> tuple[Run, set[str]]:
 
 
 def _only_searched(run: Run, process: int, listed: set[str], above: set[str]) -> bool:
-    """It went all the way up, was not asked to, and went down into no other folder."""
+    """Were the listings a mere search? That goes all the way up, was not asked for, and enters no other folder."""
     program = run.processes[process]
     named = {os.path.normpath(os.path.join(program.cwd, word)) for word in program.argv[1:]}
     beside = {folder for folder in listed - above if os.path.dirname(folder) in above}

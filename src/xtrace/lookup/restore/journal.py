@@ -47,7 +47,10 @@ def _pathset_key(strong: Digest) -> Digest:
 
 
 def _identity(pid: int) -> tuple[int, bytes] | None:
-    """A pid is reused, but not with the same start time. In another namespace it names some other program."""
+    """A launcher's pid and start time, or None if that pid is no xtrace.
+
+    A pid is reused, but not with the same start time. In another namespace it names some other program.
+    """
     try:
         with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
             name, _, fields = file.read().rpartition(b")")

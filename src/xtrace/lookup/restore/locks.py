@@ -15,7 +15,10 @@ _WHOLE_FILE, _WHOLE_FILE_SHARED = (
 
 
 def take_locks(locks: Sequence[Lock], where: Callable[[str], str], held: ExitStack) -> None:
-    """Raises an Obstruction if someone else has one, so that the command runs and waits for it in its own way."""
+    """Take a result's locks until `held` is closed.
+
+    If someone else has one, raise an Obstruction, so that the command runs and waits for it in its own way.
+    """
     for path, is_name in locks:
         try:
             with suppress(FileNotFoundError):  # It lies among what the command makes, where nobody else looks yet.
@@ -36,7 +39,7 @@ def _release_name(path: str) -> None:
 
 
 def _lock_file(path: str, held: ExitStack) -> None:
-    """Both kinds of lock are taken, since they do not exclude each other."""
+    """Take both `flock` and `fcntl` locks on a file, since they do not exclude each other."""
     held.callback(os.close, descriptor := os.open(path, os.O_RDONLY | os.O_NONBLOCK))
     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     if struct.unpack_from("h", fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, _WHOLE_FILE))[0] != fcntl.F_UNLCK:

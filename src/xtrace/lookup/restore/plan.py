@@ -26,6 +26,8 @@ class Obstruction(XtraceError):
 
 
 class PlannedOutput(NamedTuple):
+    """One output of a replay, with what stands in its place now."""
+
     output: StoredOutput
     path: str
     present: os.stat_result | None
@@ -66,6 +68,8 @@ def check_confined(result: Result, context: Context) -> None:
 
 
 class Planner:
+    """Checks that a result can be replayed, and plans each output. Raises an Obstruction where it cannot."""
+
     def __init__(self, found: Found, context: Context) -> None:
         self._found, self._context = found, context
         self._outputs = {output.path: output for output in found.result.outputs}
@@ -138,7 +142,10 @@ class Planner:
         return self._anchors[folder]
 
     def _check_room_for_temporary(self, folder: str) -> None:
-        """The working directory and the folders above it are the only ones to gain members without being entries."""
+        """Check that the command could make a temporary file here.
+
+        The working directory and the folders above it are the only ones to gain members without being entries.
+        """
         if folder not in self._found.candidate and folder not in self._outputs and self._is_real_folder(folder):
             self._check_writable(folder)
 
@@ -178,7 +185,10 @@ class Planner:
             yield from self._replacing_problems(planned, present)
 
     def _inherits_another_mode(self, planned: PlannedOutput) -> bool:
-        """The recorder pins the mode of each folder that gains a member, but not of the working directory."""
+        """Would a new output get another set-group-ID bit from its folder?
+
+        The recorder pins the mode of each folder that gains a member, but not of the working directory.
+        """
         parent = _parent(planned.output.path)
         if parent in self._outputs or parent in self._found.candidate:
             return False
@@ -201,7 +211,7 @@ class Planner:
             yield "is open for writing, and the command may move it to where later writes must arrive"
 
     def _overwriting_problems(self, planned: PlannedOutput, present: os.stat_result) -> Iterator[str]:
-        """The command would write into this file, whereas a replay puts a new one in its place."""
+        """Why a new file cannot stand in for the one that the command would write into."""
         if present.st_nlink > 1:
             yield "has hard links, which the command would write through"
         if present.st_uid != os.geteuid() or not os.access(planned.path, os.W_OK):
@@ -245,7 +255,7 @@ def _status(path: str) -> os.stat_result | None:
 
 
 def is_held_open(path: str, *, count_readers: bool) -> bool:
-    """The kernel refuses a lease on such a file. False where it cannot tell."""
+    """Does another process have the file open? The kernel then refuses a lease on it. False where it cannot tell."""
     lease = fcntl.F_WRLCK if count_readers else fcntl.F_RDLCK
     with suppress(OSError):
         if _is_refused(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), lease):
@@ -255,7 +265,7 @@ def is_held_open(path: str, *, count_readers: bool) -> bool:
 
 
 def _is_refused(descriptor: int, lease: int) -> bool:
-    """Closes the descriptor."""
+    """Does the kernel refuse this lease? The descriptor is closed either way."""
     try:
         # Whoever opens the file meanwhile causes us a signal. Unlike SIGIO, this one is ignored by default.
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)

@@ -32,7 +32,7 @@ def replay(
     is_wanted: Callable[[], bool] = lambda: True,
     still_fits: Callable[[], bool] = lambda: True,
 ) -> BinaryIO | None:
-    """Returns the spool of stdout and stderr. Raises an XtraceError or OSError."""
+    """Restore a result's outputs. Returns the spool of stdout and stderr. Raises an XtraceError or OSError."""
     planner, printed = Planner(found, context), found.result.spool
     plan = planner.plan()
     with ExitStack() as on_failure, ExitStack() as always:
@@ -144,7 +144,10 @@ def _remove(plan: Sequence[PlannedOutput]) -> None:
 
 
 def _set_times(plan: Sequence[PlannedOutput], inherited: dict[str, tuple[int, int]]) -> None:
-    """Fresh times come from the kernel, as only its clock is sure to fall between earlier and later writes."""
+    """Set the outputs' times.
+
+    Fresh times come from the kernel, as only its clock is sure to fall between earlier and later writes.
+    """
     fresh = []
     for planned in plan:
         if times := planned.output.times or inherited.get(planned.path):
@@ -181,7 +184,7 @@ def _edit_spool(spool: BinaryIO, edit: Callable[[bytes], bytes]) -> None:
 
 
 def _check_frames(spool: BinaryIO) -> None:
-    """Through a stream of its own, so that the spool is left at its start with nothing buffered."""
+    """Check that a spool is well formed. It is read through a stream of its own, so that nothing stays buffered."""
     with open(spool.fileno(), "rb", closefd=False) as stream:
         for _ in read_frames(stream):
             pass

@@ -50,7 +50,10 @@ class StagedFile:
             place(path, lambda name: os.link(self._path, name, src_dir_fd=self._descriptor))
 
     def publish_exclusively(self, path: str, mode: int) -> bool:
-        """Raises FileExistsError if the path is taken. False on a file system without hard links."""
+        """Give the file a name that must be free.
+
+        Raises FileExistsError if it is not. False on a file system without hard links.
+        """
         os.chmod(self._path if self._descriptor is None else self._descriptor, mode)
         try:
             os.link(self._path, path, src_dir_fd=self._descriptor)
@@ -69,7 +72,7 @@ class StagedFile:
 
 
 class _SparseWriter(io.BufferedWriter):
-    """Seeks over runs of zeros."""
+    """A writer that seeks over runs of zeros, and so leaves holes."""
 
     def write(self, data: "ReadableBuffer", /) -> int:
         content = bytes(data)

@@ -26,6 +26,8 @@ _RELABELLED_SIZE_LIMIT = 8 << 20
 
 
 class Collector:
+    """Reads a run's outputs and printed text into a `Result`, and searches them for a root's path."""
+
     def __init__(self, run: Run, finder: LeakFinder) -> None:
         self.sources: dict[Blob, Opener] = {}
         self.streams_used = 0
@@ -37,7 +39,10 @@ class Collector:
         self._old_names = {(state.device, state.inode, state.mtime_ns): path for path, state in old.items()}
 
     def collect(self) -> Result:
-        """Raises NotStorable if an output cannot be replayed as the run left it. The facts are left to the caller."""
+        """The run's result.
+
+        Raises NotStorable if an output cannot be replayed as the run left it. The facts are left to the caller.
+        """
         outputs = sorted(self._run.pathset.outputs)
         self._finder.search(os.fsencode("\0".join(output.path for output in outputs)))
         try:
@@ -88,7 +93,10 @@ class Collector:
         return self._with_mode(stored._replace(blob=blob, sparse=is_sparse), effect)
 
     def _kept_mode_of_empty_file(self, path: str, status: os.stat_result) -> bool:
-        """as and ld remove their old output, which is thus no input, unless it is empty as one from mktemp is."""
+        """Did the output keep an unusual mode from an empty file in its place?
+
+        as and ld remove their old output, which is thus no input, unless it is empty as one from mktemp is.
+        """
         before = self._run.before.get(path)
         if not before or before.size or before.inode != status.st_ino or not S_ISREG(before.mode):
             return False
@@ -132,7 +140,10 @@ class Collector:
         return self._add(_chunks(spool), partial(_reopen, spool)), digest_bytes(repr(printed).encode())
 
     def _separated(self, joined: BinaryIO) -> BinaryIO:
-        """Joined output is all under descriptor 1."""
+        """The spool of a run whose stdout and stderr were joined, relabelled if only stderr was used.
+
+        Joined output is all under descriptor 1.
+        """
         if self._run.sole_stream == 2 and joined.tell() <= _RELABELLED_SIZE_LIMIT:
             spool = io.BytesIO()
             for _, data in read_frames(joined):

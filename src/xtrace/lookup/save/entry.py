@@ -29,6 +29,8 @@ _OBSTACLES_OF_A_REASON = 10
 
 
 class CacheEntry(NamedTuple):
+    """All that is stored for one run."""
+
     strong: Digest
     candidate: Candidate
     result: Result
@@ -62,7 +64,10 @@ def check_storable(run: Run, key: Key, weak_before: Digest | None, *, keeps_fail
 
 
 def _updated_under_a_lock(run: Run) -> str:
-    """Whoever waits for the lock is woken at once, and may write before the run is seen to have ended."""
+    """A file that the run rewrote while it held a lock, if any.
+
+    Whoever waits for the lock is woken at once, and may write before the run is seen to have ended.
+    """
     if all(lock.is_name for lock in run.locks):
         return ""
     written = {output.path for output in run.pathset.outputs} - {lock.path for lock in run.locks}
@@ -147,7 +152,10 @@ def rewritten_paths(run: Run) -> tuple[str, ...]:
 
 
 def _cache_files_sought(run: Run) -> list[str]:
-    """The next run will find them, and may read and rewrite them. Bytecode is too plentiful, and seldom rewritten."""
+    """The files that the run missed and then made in a tool's cache.
+
+    The next run will find them, and may read and rewrite them. Bytecode is too plentiful, and seldom rewritten.
+    """
     prefixes = tuple(f"{folder}/" for folder in run.tool_caches if not folder.endswith("/__pycache__"))
     missed = {path for path, kind, _ in run.pathset.entries if kind == Kind.MISS and path.startswith(prefixes)}
     return [output.path for output in run.pathset.outputs if output.path in missed][:_CACHE_FILES_HINTED]

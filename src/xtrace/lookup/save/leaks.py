@@ -74,7 +74,7 @@ class LeakFinder:
         return any(root in data for root in self._roots) or any(root.search(data) for root in self._escaped)
 
     def _names_pwd(self, data: bytes) -> bool:
-        """A script or program may take the root from that variable, which no trace shows."""
+        """Does an input name PWD? A script or program may take the root from that variable, which no trace shows."""
         return self._may_read_pwd and b"PWD" in data and _has_word(b"PWD", data)
 
     def _search_file(self, path: str, disk: Disk) -> None:
@@ -99,7 +99,7 @@ class LeakFinder:
 
 
 def is_root_in_a_variable(context: Context, names: Sequence[str] | None) -> bool:
-    """Among those that count. Search paths are only for finding files, and the recorder watches PWD."""
+    """Does a variable that counts hold a root's path? Search paths only find files, and the recorder watches PWD."""
     variables = keyed_environment(context.action, names)
     values = [value for name, value in variables.items() if name != "PWD" and not name.endswith("PATH")]
     return relocate(values, context.roots) != values

@@ -13,11 +13,15 @@ WORKSPACE = ""
 
 
 class Place(NamedTuple):
+    """The element that a path belongs to, and whether it is among that element's built files."""
+
     element: str = WORKSPACE
     is_artifact: bool = False
 
 
 class Elements:
+    """A project's elements, with their folders and dependencies."""
+
     def __init__(self, declared: Sequence[Element], roots: Roots) -> None:
         self.depends = {element.name: element.depends for element in declared}
         """Each element comes after its dependencies."""

@@ -61,7 +61,10 @@ def generate(
     roots: Roots,
     store: Store,
 ) -> list[SpeculativeAction]:
-    """`earlier` tells of the files that an incremental build did not make again. Raises StoreError."""
+    """The speculative actions for a build's steps.
+
+    `earlier` tells of the files that an incremental build did not make again. Raises StoreError.
+    """
     generator = _Generator(snapshot, earlier, elements, roots, store)
     results = load_results(store, [step.strong or "" for step in steps])
     for step, result in zip(steps, results, strict=True):
@@ -115,7 +118,10 @@ class _Generator:
             self._note_outputs(action, result, step)
 
     def _finding_old_outputs(self, entries: list[Entry], outputs: Sequence[str]) -> list[Entry]:
-        """That a step missed its output shows that the build removes it first only if there was one."""
+        """A step's entries, with each missed output as a read unless the build replaced an old one.
+
+        That a step missed its output shows that the build removes it first only if there was one.
+        """
         new = {Entry(path, pathset.Kind.MISS) for path in outputs if path not in self._snapshot.replaced}
         return [Entry(entry.path, pathset.Kind.READ) if entry in new else entry for entry in entries]
 
@@ -169,7 +175,7 @@ class _Generator:
 
 
 def _known_origins(actions: Sequence[SpeculativeAction]) -> Iterable[tuple[str, Overlay]]:
-    """Of two for one path, the later is the better."""
+    """The origin of each path that these actions know of. Of two for one path, the later is the better."""
     for action in actions:
         yield from ((path, Overlay(OverlayKind.ACTION, action.element, path, action.id)) for path in action.outputs)
         yield from ((path, overlay) for path, overlay in action.overlays.items() if path not in action.outputs)

@@ -56,7 +56,7 @@ def _snapshot(summary: BuildSummary, cache: Cache) -> BuildSnapshot:
 
 
 def _files_found(run: Run, cache: Cache) -> Iterator[tuple[str, Digest]]:
-    """A digest counts only while the file is as the build found it."""
+    """The files that a build read, each with its digest if it is still as the build found it."""
     for path, kind, _ in run.pathset.entries:
         if kind is Kind.READ and not is_system_path(path) and (state := run.before.get(path)) and S_ISREG(state.mode):
             digest = UNKNOWN
@@ -74,7 +74,7 @@ def _is_below(path: str, folders: set[str]) -> bool:
 def merge(
     earlier: Sequence[SpeculativeAction], fresh: Sequence[SpeculativeAction], roots: Roots
 ) -> list[SpeculativeAction]:
-    """An incremental or interrupted build runs only some steps, so the others are carried over, in order."""
+    """A build's fresh actions, with the earlier ones for steps that it did not run, in order."""
     by_role = {role: action.id for action in fresh for role in _roles(action)}
     rewritten = {path for action in fresh for path in action.outputs}
     exists = cache(lambda path: os.path.lexists(roots.absolute(path)))

@@ -42,7 +42,7 @@ class Origins:
 
 
 def _endings(path: str) -> Iterator[str]:
-    """Longest first, down to the file's name."""
+    """The endings of a path, longest first, down to the file's name."""
     while path:
         yield path
         path = path.partition("/")[2]

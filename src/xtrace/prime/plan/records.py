@@ -47,7 +47,7 @@ class Keys(NamedTuple):
 
 
 def save(store: Store, keys: Keys, actions: Sequence[SpeculativeAction], depends: Mapping[str, Sequence[str]]) -> None:
-    """`depends` has each element after its dependencies. Raises StoreError."""
+    """Store a build's actions. `depends` has each element after its dependencies. Raises StoreError."""
     members: dict[str, list[SpeculativeAction]] = {name: [] for name in depends}
     for action in actions:
         members.get(action.element, members[WORKSPACE]).append(action)
@@ -60,7 +60,7 @@ def save(store: Store, keys: Keys, actions: Sequence[SpeculativeAction], depends
 
 
 def load(store: Store, keys: Iterable[Digest], roots: Roots, *, trust_remotes: bool) -> list[SpeculativeAction]:
-    """From the first key that has a usable record, element by element. Raises StoreError."""
+    """The actions under the first key that has a usable record, element by element. Raises StoreError."""
     for key in keys:
         (record,) = (store if trust_remotes else store.local).get_records([key])
         if record and (trust_remotes or not record.remote):
@@ -73,7 +73,7 @@ def load(store: Store, keys: Iterable[Digest], roots: Roots, *, trust_remotes: b
 
 
 def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[SpeculativeAction]) -> bytes:
-    """Actions share most of their entries, so each is spelled once."""
+    """One element's blob. Actions share most of their entries, so each is spelled once."""
     numbers: dict[pathset.Entry, int] = {}
     rows = [
         action._replace(entries=[numbers.setdefault(entry, len(numbers)) for entry in action.entries])  # type: ignore[misc]
@@ -84,7 +84,7 @@ def _encode(name: str, dependencies: Mapping[str, Blob], actions: Sequence[Specu
 
 
 def _documents(store: Store, top: Blob | None) -> list[Any]:
-    """The workspace's names all the others, each after its dependencies. It comes last."""
+    """The parsed blobs of all elements, each after its dependencies. The workspace's names the others, and is last."""
     blobs, documents = [top], []
     for blob in blobs:
         if not blob or (data := read_bytes(store, blob)) is None:

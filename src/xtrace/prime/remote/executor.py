@@ -1,3 +1,5 @@
+"""A client of a Remote Execution service: uploading an action, running it, and fetching its outputs."""
+
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -78,7 +80,7 @@ class Executor:
             raise DamagedDataError from None
 
     def download(self, digest: CasDigest, path: str) -> None:
-        """To a new file, verified."""
+        """Download content to a new file, and verify it."""
         with open(path, "xb") as file:
             self._download(digest, file)
 
@@ -93,7 +95,7 @@ class Executor:
 
     @cached_property
     def _capabilities(self) -> reapi.ServerCapabilities:
-        """Empty if the service does not tell."""
+        """What the service says that it supports. Empty if it does not tell."""
 
         def ask(request: reapi.GetCapabilitiesRequest, _: Deadline) -> reapi.ServerCapabilities:
             return CapabilitiesStub(self._channel.raw).GetCapabilities(request, metadata=self._channel.metadata)

@@ -37,20 +37,23 @@ def usual_mode(is_executable: bool, umask: int) -> int:
 
 
 def variables_to_send(action: Action) -> dict[str, str]:
-    """The API has them in clear, so only those go that the result may depend on, and none that looks secret."""
+    """The variables that a worker gets.
+
+    The API has them in clear, so only those go that the result may depend on, and none that looks secret.
+    """
     secrets = _secrets(action)
     return {name: action.env[name] for name in keyed_environment(action) if name not in secrets}
 
 
 def check_sendable(action: SpeculativeAction, context: Context) -> None:
-    """As far as its last run tells. Raises Wasted."""
+    """Raise Wasted if the action's last run shows that a worker cannot stand in for this machine."""
     _check_entries(action.entries, searched={path for path, kind, _ in action.entries if kind is Kind.READ})
     if not action.is_toolchain:
         _check_any_program(action, context)
 
 
 def check_portable(speculation: SpeculativeRun, trace: Trace, run: Run, fetched: Mapping[str, Node]) -> None:
-    """Raises Wasted."""
+    """Raise Wasted if a worker's run may have gone otherwise than it would have here."""
     _check_entries(run.pathset.entries, set(map(run.context.roots.rooted, _searched_programs(trace))))
     for path in ignored_paths_used(speculation.context, trace):
         raise Wasted(f"it uses {path}, which is ignored and so not sent")
@@ -81,7 +84,7 @@ def _secrets(action: Action) -> list[str]:
 
 
 def _searched_programs(trace: Trace) -> set[str]:
-    """Those that only a shell gave to `stat` before they ran, as it does when it searches PATH."""
+    """The programs that only a shell gave to `stat` before they ran, as it does when it searches PATH."""
     shells = {process.index for process in trace.processes if program_name(process.executable) in SHELLS}
     ran = {event.path for event in trace.events if event.op == Op.EXEC and not event.error}
     examined = {event.path for event in trace.events if event.op == Op.STAT and event.process not in shells}
@@ -97,7 +100,7 @@ def _check_entries(entries: Iterable[Entry], searched: Collection[str]) -> None:
 
 
 def _check_any_program(action: SpeculativeAction, context: Context) -> None:
-    """Only the toolchain is known to look neither at its streams nor at variables that are none of its business."""
+    """Raise Wasted if a program outside the toolchain could notice a worker's streams, or an unsent variable."""
     if not {"file", "null"}.isdisjoint(action.command.streams[1:3]):
         raise Wasted("its output was to go to a file")
     if any(describe_facts(Facts.DESCRIPTORS | Facts.TERMINAL, context)):

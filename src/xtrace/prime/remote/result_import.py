@@ -18,7 +18,10 @@ from xtrace.trace.events import Event, Op, Operand, State, Trace
 
 
 def record_here(speculation: SpeculativeRun, trace: Trace, spool: BinaryIO, before: Mapping[str, State | None]) -> Run:
-    """`before` has the outputs' states as they were sent. The trace's times must be ours."""
+    """Record a worker's trace as a run.
+
+    `before` has the outputs' states as they were sent. The trace's times must be ours.
+    """
     context = _as_the_worker_had_it(speculation.context, trace)
     run = record(_with_our_states(trace, before, compare_modes=False), context, spool)
     # Only the toolchain is known not to look at permissions.

@@ -103,7 +103,7 @@ class RemoteRunner:
         return {os.path.normpath(os.path.join(speculation.context.cwd, path)): node for path, node in outputs.items()}
 
     def _download_outputs(self, speculation: SpeculativeRun, sent: WorkerInput, outputs: Mapping[str, Node]) -> None:
-        """Into the view, and only at the places that were asked for."""
+        """Download a worker's outputs into the view, and only at the places that were asked for."""
         root, umask = speculation.view.root, speculation.context.umask
         for path in outputs:
             if path not in sent.outputs and not isinstance(outputs.get(os.path.dirname(path)), Folder):

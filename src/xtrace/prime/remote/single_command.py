@@ -19,7 +19,10 @@ _STREAMS = ("null", "pipe", "pipe")
 
 
 def execute_again(context: Context, last: Run, strong: Digest, runner: Runner, cache: Cache, folder: str) -> None:
-    """`strong` is that of the last run, and `folder` is for scratch files. Raises OSError or XtraceError."""
+    """Run a command on the executor and store its result.
+
+    `strong` is that of the last run, and `folder` is for scratch files. Raises OSError or XtraceError.
+    """
     if last.obstacles:
         raise Wasted(f"its last run could not be cached ({last.obstacles[0].reason})")
     action, extra_paths = _as_action(context, last), list[str]()
@@ -44,7 +47,10 @@ def execute_again(context: Context, last: Run, strong: Digest, runner: Runner, c
 
 
 def _as_action(context: Context, last: Run) -> SpeculativeAction:
-    """Unlike a step's speculative run, it is to find its old outputs wherever it looks for them."""
+    """A whole command as an action.
+
+    Unlike a step's speculative run, it is to find its old outputs wherever it looks for them.
+    """
     outputs = [output.path for output in last.pathset.outputs]
     entries = [
         Entry(e.path, Kind.READ) if e.kind is Kind.MISS and e.path in outputs else e for e in last.pathset.entries

@@ -27,7 +27,7 @@ _SHARED_FROM_SIZE = 64 << 10
 
 
 class Sha256Memo:
-    """So that a header is hashed once in a build, and a compiler once for all."""
+    """SHA-256 digests by stamp, so that a header is hashed once in a build, and a compiler once for all."""
 
     def __init__(self, table: SharedTable) -> None:
         self._table, self._lock = table, threading.Lock()
@@ -119,7 +119,7 @@ class WorkerInput:
         return [path for path, kind in entries if was_lacking(path, kind)]
 
     def _inputs(self) -> Iterator[tuple[str, Kind]]:
-        """As they are today: some have gone, and some that were missed have come."""
+        """The action's inputs as they are today: some have gone, and some that were missed have come."""
         speculation = self._speculation
         known = [(speculation.context.roots.absolute(path), kind) for path, kind, _ in speculation.action.entries]
         for path, kind in [*known, *((path, Kind.MISS) for path in speculation.extra_paths)]:

@@ -63,7 +63,10 @@ def check_faithful(speculation: SpeculativeRun, trace: Trace, run: Run) -> None:
 
 
 def _check_kernel_files(trace: Trace, run: Run) -> None:
-    """They are pinned as they are here, but a view has a network of its own, and a worker a kernel."""
+    """Raise Wasted if a pinned kernel file was different for the run.
+
+    They are pinned as they are here, but a view has a network of its own, and a worker a kernel.
+    """
     pinned = {path for path, _, _ in run.pathset.entries if path.startswith(KERNEL_FOLDERS)}
     for event in trace.events if pinned else ():
         if event.path.startswith(KERNEL_FOLDERS) and os.path.realpath(event.path) in pinned:
@@ -86,7 +89,7 @@ def _check_file_systems(trace: Trace) -> None:
 
 
 def _check_owners(run: Run) -> None:
-    """In a view, another user's file seems ours or nobody's."""
+    """Raise Wasted if an input has another owner or group, since in a view such a file seems ours or nobody's."""
     ours = (os.geteuid(), os.getegid())
     for path, kind, _ in run.pathset.entries:
         if kind is not Kind.MISS and path[0] == "$":

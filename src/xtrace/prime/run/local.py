@@ -1,3 +1,5 @@
+"""The runner that runs speculative actions on this machine, each in a private view."""
+
 import os
 import signal
 import subprocess

@@ -17,17 +17,22 @@ from xtrace.store.protocol import Store
 
 
 class OverlayResolver:
+    """Builds an action's private view from its overlays and today's files."""
+
     def __init__(self, roots: Roots, store: Store, results: Mapping[str, Result]) -> None:
         """`results` has those of the actions that are done, by id."""
         self._roots, self._store, self._results = roots, store, results
 
     def missing_artifacts(self, action: SpeculativeAction) -> list[str]:
-        """The real build may yet make them."""
+        """The artifacts that an action needs and that are not there. The real build may yet make them."""
         awaited = (o.path for o in action.overlays.values() if o.kind == OverlayKind.ARTIFACT and not o.last)
         return [path for path in map(self._roots.absolute, awaited) if not os.path.exists(path)]
 
     def resolve(self, action: SpeculativeAction, root: str, extra_paths: Collection[str] = ()) -> PrivateView:
-        """`extra_paths` are further absolute paths to show. Raises OSError or XtraceError."""
+        """The private view for an action.
+
+        `extra_paths` are further absolute paths to show. Raises OSError or XtraceError.
+        """
         absolute = self._roots.absolute
         outputs = set(map(absolute, action.outputs))
         view = PrivateView(root, action.command.umask, outputs)
@@ -61,7 +66,7 @@ class OverlayResolver:
 
     @staticmethod
     def _old_outputs(action: SpeculativeAction) -> list[str]:
-        """Those that it is to find as they are today: it looked at them, or may see them in a listing."""
+        """The outputs that an action is to find as they are today: it looked at them, or may see them in a listing."""
         outputs = set(action.outputs).difference(action.built_paths)
         kinds = {path: kind for path, kind, _ in action.entries if path in outputs}
         unseen = pathset.Kind.MISS if action.is_toolchain else pathset.Kind.PROBE

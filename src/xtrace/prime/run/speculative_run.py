@@ -17,6 +17,8 @@ ATTEMPTS = 5
 
 
 class SpeculativeRun(NamedTuple):
+    """All that a runner is given for one attempt at an action."""
+
     context: Context
     """The real command's, but for `locate` and the descriptors."""
     program: str
@@ -48,12 +50,16 @@ class SpeculativeRun(NamedTuple):
 
 
 class Attempt(NamedTuple):
+    """What one speculative run did, and which files it lacked."""
+
     run: Run
     lacked: Sequence[str]
     """Absolute paths that it looked for and was not given, though they are there."""
 
 
 class Runner(Protocol):
+    """Something that can run speculative actions: this machine, or an executor."""
+
     is_remote: bool
     has_failed: bool
 
@@ -61,4 +67,4 @@ class Runner(Protocol):
         """Raises Wasted if the last run shows that an attempt would be in vain."""
 
     def run(self, speculation: SpeculativeRun) -> Attempt:
-        """Raises OSError or XtraceError."""
+        """Make one attempt. Raises OSError or XtraceError."""

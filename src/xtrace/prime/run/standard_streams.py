@@ -42,6 +42,8 @@ def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
 
 
 class StandardStreams:
+    """The stdin, stdout, stderr and other descriptors of one speculative run, and what it printed."""
+
     def __init__(self, shapes: Sequence[str], reserved: Sequence[Descriptor], folder: str, cleanup: ExitStack) -> None:
         """`reserved` are the descriptors that were given to `reserve_numbers`."""
         self.spool = io.BytesIO()

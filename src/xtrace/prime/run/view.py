@@ -75,7 +75,7 @@ class PrivateView:
             self._add_member(member, os.lstat(member), with_content or member != path)
 
     def show_members(self, folder: str) -> None:
-        """By name alone, unless they have been shown before."""
+        """Show a folder's members by name alone, unless they have been shown before."""
         with suppress(FileNotFoundError):
             for name in os.listdir(folder) if folder.rstrip("/") in self._private else ():
                 self.show(os.path.join(folder, name), with_content=False)
@@ -133,7 +133,7 @@ def _way_to(path: str) -> Iterator[str]:
 
 
 def _mode_of_folder(path: str) -> int:
-    """0 if nothing is there."""
+    """A folder's mode, or 0 if nothing is there. Raises Unresolved if something else is."""
     try:
         mode = os.lstat(path).st_mode
     except FileNotFoundError:

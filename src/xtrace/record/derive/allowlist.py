@@ -92,5 +92,5 @@ def never_cached(context: Context, processes: Sequence[Process], accesses: Itera
 
 
 def _matches(texts: Iterable[str], globs: tuple[str, ...]) -> bool:
-    """A glob's own text counts too, as in `[::1]:80`."""
+    """Does any text match any glob? A glob's own text counts too, as in `[::1]:80`."""
     return any(text == glob or fnmatchcase(text, glob.replace("[:", "[[]:")) for text in texts for glob in globs)

@@ -43,7 +43,7 @@ def untimed_inputs(program: Program, tree: Tree) -> Callable[[PathNode], bool] |
 
 
 def _is_precompiled(path: str) -> bool:
-    """`clang a.h -o b` makes one without a flag or a suffix that says so."""
+    """Is the file a precompiled header? `clang a.h -o b` makes one without a flag or a suffix that says so."""
     try:
         if not os.path.isfile(path):
             return False

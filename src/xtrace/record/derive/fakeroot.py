@@ -14,9 +14,10 @@ _MESSAGING = re.compile(r"called (msg(get|snd|rcv)|sem(get|op|timedop))")
 
 
 def waive_fakeroot(tree: Tree, observed: Observations, programs: Programs) -> None:
-    """Compilers and linkers do the same whoever owns their inputs. Call this after `set_pins`.
+    """Drop the obstacles that fakeroot's daemon causes a compile or link.
 
-    The daemon knows files by inode, and would not hear that a replay removed one. So the outputs must be new.
+    Compilers and linkers do the same whoever owns their inputs. Call this after `set_pins`. The daemon knows files by
+    inode, and would not hear that a replay removed one. So the outputs must be new.
     """
     askers = {process for process, names in observed.asked_variables.items() if _KEY in names}
     if not askers or not all(map(_compiles_or_links, programs.all)):
@@ -35,5 +36,5 @@ def waive_fakeroot(tree: Tree, observed: Observations, programs: Programs) -> No
 
 
 def _compiles_or_links(program: Program) -> bool:
-    """ar and objcopy, unlike these, may copy an input's owner or mode."""
+    """Is the program a compiler or linker? ar and objcopy, unlike these, may copy an input's owner or mode."""
     return program.name in COMPILERS | LINKERS and program.has(Trait.IGNORES_ENVIRONMENT)

@@ -1,3 +1,5 @@
+"""The names of a run's processes, and the chain of programs above each."""
+
 import os
 import re
 from collections.abc import Iterator, Sequence

@@ -16,7 +16,7 @@ PREFIX_MAP = re.compile(r"-prefix-map=(/[^=\0]*)=")
 
 
 def learned_location(tree: Tree, observed: Observations, programs: Programs, roots: Roots) -> bool:
-    """Call this after `set_pins`."""
+    """Did the run learn where a root really is? Call this after `set_pins`."""
     told = {programs[process] for process, path in observed.told_places if roots.rooted(path) != path}
     if _came_from_above(tree, programs, roots) or any(_knows(p, p in told, roots) for p in programs.all):
         return True
@@ -26,7 +26,10 @@ def learned_location(tree: Tree, observed: Observations, programs: Programs, roo
 
 
 def _came_from_above(tree: Tree, programs: Programs, roots: Roots) -> bool:
-    """From a folder above a root, a program reaches the checkout by its name, as in `cat /builds/*/f`."""
+    """Did a program list or run in a folder above a root?
+
+    From there it reaches the checkout by name, as in `cat /builds/*/f`.
+    """
     ancestors = {node for _, folder in roots.deepest_first for node in tree.at(folder).ancestors()}
     cwds = {program.process.cwd for program in programs.all}
     return any(
@@ -35,7 +38,10 @@ def _came_from_above(tree: Tree, programs: Programs, roots: Roots) -> bool:
 
 
 def _shell_left_its_root(observed: Observations, programs: Programs, roots: Roots) -> bool:
-    """For `cd ../lib` a shell works out the full path from its own, so the kernel never sees the `..`."""
+    """Did a shell enter a folder outside its root?
+
+    For `cd ../lib` a shell works out the full path from its own, so the kernel never sees the `..`.
+    """
     folders = [f"{folder}/" for _, folder in reversed(roots.deepest_first)]
     # Each program looks for some file in vain, but hardly beside a root.
     beside = {(p, path) for p, path in observed.not_entered if _is_above(path.rpartition("/")[0], folders)}
@@ -60,7 +66,10 @@ def _knows(program: Program, was_told: bool, roots: Roots) -> bool:
 
 
 def _starts_above(program: Program, roots: Roots) -> bool:
-    """With -I/builds, `#include <one/v.h>` leads to this checkout from every other."""
+    """Does an argument name a folder above a root?
+
+    With -I/builds, `#include <one/v.h>` leads to this checkout from every other.
+    """
     above = _folders_above(tuple(folder for _, folder in roots.deepest_first))
     return bool(above and above.search("\0".join(program.arguments)))
 
@@ -72,7 +81,9 @@ def _folders_above(roots: tuple[str, ...]) -> re.Pattern[str] | None:
 
 
 def _maps_part_of_a_root(program: Program, roots: Roots) -> bool:
-    """-ffile-prefix-map=/builds/= leaves the rest of the root's path in the output, where no search would know it."""
+    """Does a prefix map cover only the start of a root's path? -ffile-prefix-map=/builds/= leaves the rest of the
+    root's path in the output, where no search would know it.
+    """
     prefixes = tuple(PREFIX_MAP.findall("\0".join(program.arguments)))
     return any(folder.startswith(prefixes) for _, folder in roots.deepest_first)
 

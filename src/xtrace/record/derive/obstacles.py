@@ -69,7 +69,10 @@ def _by_trait(programs: Programs) -> Iterator[PossibleObstacle]:
 
 
 def _kept_times(observed: Observations, programs: Programs) -> Iterator[PossibleObstacle]:
-    """Outputs that hold the mtimes of other outputs, and are later checked against them. A replay gives new mtimes."""
+    """Obstacles for outputs that hold other outputs' mtimes, and are later checked against them.
+
+    A replay gives new mtimes.
+    """
     for process, written in observed.written.items():
         if programs[process].has(Trait.USES_TIMES):
             yield from _holds_a_time(
@@ -80,7 +83,10 @@ def _kept_times(observed: Observations, programs: Programs) -> Iterator[Possible
 
 
 def _holds_a_time(process: int, written: Iterable[PathNode], timed: Iterable[PathNode]) -> Iterator[PossibleObstacle]:
-    """`timed` are files that the command made and whose times the process used. Files that are gone do not count."""
+    """An obstacle if the process wrote a file that is known to hold times.
+
+    `timed` are files that the command made and whose times the process used. Files that are gone do not count.
+    """
     holders = [node for node in written if node.mode and node.path.endswith(_HOLDERS_OF_TIMES)]
     if holders and any(node.mode and node not in holders for node in timed):
         yield PossibleObstacle(Reason.KEPT_TIMES, process, "stored the time of another output in {}", holders[0].path)

@@ -39,7 +39,7 @@ _INLINE_CODE = re.compile(r"[\s();]")
 
 
 def find_obtained(trace: Trace, tree: Tree, observed: Observations, programs: Programs, roots: Roots) -> Obtained:
-    """The tree's pins must be set."""
+    """What a run obtained of the clock, chance and file times. The tree's pins must be set."""
     obtained = Obtained(Counter(observed.obtained_by_steps), valid_until=observed.valid_until)
     obtainers: dict[Program, None] = {}
     for process, source, amount in _readings(trace, observed, programs):
@@ -80,7 +80,10 @@ def _readings(trace: Trace, observed: Observations, programs: Programs) -> Itera
 def _find_code(
     obtained: Obtained, obtainers: dict[Program, None], programs: Programs, observed: Observations, roots: Roots
 ) -> None:
-    """Code that was made or piped in during the run may follow from any input, so then `code` stays None."""
+    """Set `obtained.code` to the inputs that are code.
+
+    Code that was made or piped in during the run may follow from any input, so then `code` stays None.
+    """
     code: set[PathNode] = set()
     for program in programs.all:
         inputs = [item for index in program.indexes for item in observed.inputs[index].items()]
@@ -102,7 +105,7 @@ def _find_code(
 
 
 def _code_read_by(program: Program, looked_at: Mapping[PathNode, int]) -> Iterator[PathNode]:
-    """Its scripts and what they may include, all that is installed or compiled, and imported modules."""
+    """The code that a program read: its scripts and their includes, all that is installed or compiled, and modules."""
     scripts, operands = _scripts_and_operands(program, looked_at)
     suffixes = {_suffix(node) for node in scripts if not _INSTALLED.match(node.path)}
     is_interpreter = program.name in _INTERPRETERS

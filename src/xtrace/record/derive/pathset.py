@@ -31,6 +31,8 @@ _AUTOMATIC_ATTRIBUTES = {"security.selinux", "security.SMACK64", "security.ima",
 
 
 class DerivedPathset:
+    """A run's entries and outputs, as read off the tree."""
+
     def __init__(
         self, tree: Tree, observed: Observations, roots: Roots, is_ignored: Callable[[str], bool] | None
     ) -> None:
@@ -50,7 +52,11 @@ class DerivedPathset:
         self.temporaries.sort()
 
     def _pinned(self, is_ignored: Callable[[str], bool] | None) -> list[PathNode]:
-        """Less the temporary paths: those that were absent, were used and are absent again, and all below them."""
+        """The places that are entries.
+
+        Ignored and temporary paths are left out: those that were absent, were used and are absent again, and all below
+        them.
+        """
         nodes = [node for node in self._tree.nodes.values() if node.pins]
         if any(not (node.mode or node.found) for node in self._tree.changed):
             gone: set[PathNode] = set()

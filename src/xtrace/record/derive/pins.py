@@ -91,12 +91,15 @@ def _is_dated_folder(node: PathNode, bits: int, program: Program, tree: Tree, ro
 
 
 def _is_only_traversed(bits: int, program: Program) -> bool:
-    """realpath and a check of $PWD probe each folder on the way. Another checkout lies below other folders."""
+    """Did the program merely pass through this folder?
+
+    realpath and a check of $PWD probe each folder on the way. Another checkout lies below other folders.
+    """
     return bits & ~AccessBit.STAT == AccessBit.PROBE and program.has(Trait.IGNORES_CWD)
 
 
 def _copies_folder_time(node: PathNode, bits: int, process: int, program: Program, observed: Observations) -> bool:
-    """Of a folder, or anything else but a regular file."""
+    """Does the process use the time of this folder, or of anything else that is no regular file?"""
     if not bits & AccessBit.STAT:
         return False
     if process in observed.set_folder_times and bits & (AccessBit.LIST | AccessBit.LINK):
@@ -112,7 +115,10 @@ def _uses_file_time(node: PathNode, bits: int, program: Program, uses_times: boo
 
 
 def _stamp_redirected(inodes: set[int], program: Program | None, observed: Observations) -> None:
-    """In `gzip <f`, the shell opens the file and gzip stores its time."""
+    """Stamp the files that a program got through a redirection.
+
+    In `gzip <f`, the shell opens the file and gzip stores its time.
+    """
     while program:
         for index in program.indexes:
             for node, bits in observed.inputs[index].items():

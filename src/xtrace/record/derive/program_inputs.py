@@ -41,6 +41,8 @@ def is_time_zone(path: str) -> bool:
 
 
 class SharedInputs:
+    """What all the programs of a run share: its variables, and the text of its inputs."""
+
     def __init__(self, context: Context, tree: Tree, observed: Observations) -> None:
         self.observed = observed
         self._roots, self._tree, self._env = context.roots, tree, context.action.env
@@ -52,7 +54,7 @@ class SharedInputs:
 
     @cached_property
     def expandable_values(self) -> bytes:
-        """make expands the text of a variable, and a shell may be told to."""
+        """The values that have a `$` in them. make expands the text of a variable, and a shell may be told to."""
         return os.fsencode("\0".join(value for value in self._env.values() if "$" in value))
 
     @cached_property
@@ -82,6 +84,8 @@ class SharedInputs:
 
 
 class ProgramInputs:
+    """The arguments of one program and its forks, and the files that they read and wrote."""
+
     def __init__(self, process: Process, parent: Self | None, shared: SharedInputs) -> None:
         self.process = process
         self.parent: Self | None = parent
@@ -117,7 +121,7 @@ class ProgramInputs:
         return arguments
 
     def _configured_arguments(self) -> list[str]:
-        """clang takes further options from configuration files, named or not, and from variables."""
+        """The options that clang takes from configuration files, named or not, and from variables."""
         if not self.name.startswith("clang"):
             return []
         self._has_unknown_arguments |= self._shared.overrides_clang
@@ -140,7 +144,10 @@ class ProgramInputs:
         return os.path.normpath(os.path.join(self.process.cwd, name))
 
     def _script_names(self) -> Iterator[str]:
-        """The kernel puts a script's path after its interpreter and at most one option."""
+        """The name of the program's `#!` script, if any.
+
+        The kernel puts a script's path after its interpreter and at most one option.
+        """
         script = next((word for word in self.process.argv[1:3] if not word.startswith("-")), "")
         if (data := self._read(script)) and data.startswith(b"#!"):
             yield os.path.basename(script)

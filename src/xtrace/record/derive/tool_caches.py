@@ -50,11 +50,11 @@ class ToolCaches:
 
     @property
     def paths(self) -> tuple[str, ...]:
-        """Rooted and sorted."""
+        """The rooted paths of the tool caches, sorted."""
         return tuple(sorted(self._context.roots.rooted(folder.path) for folder in self._folders))
 
     def unpin_overwritten(self) -> None:
-        """To write into a file without emptying it counts as reading it, but a cache's files are not replayed."""
+        """Unpin cache files that were only written into. That counts as reading them, but they are not replayed."""
         changes = {node: node.change for node in self._tree.changed if node.change} if self._folders else {}
         copied = {change.origin for change in changes.values()}
         for node, change in changes.items():
@@ -79,7 +79,7 @@ class ToolCaches:
         return (parent == self._user_folder or parent.endswith("/node_modules/.cache")) and not self._is_tagged(node)
 
     def _keeper_of_logs(self, node: PathNode) -> str:
-        """For ~/.npm/_logs that is npm."""
+        """The tool whose folder of logs this is, such as npm for ~/.npm/_logs. Empty for any other place."""
         if node.name not in LOG_FOLDERS or not node.parent:
             return ""
         home, _, tool = node.parent.path.rpartition("/.")
@@ -142,7 +142,10 @@ class ToolCaches:
         return (node for index in program.indexes for node, seen in inputs[index].items() if seen & bits)
 
     def _names(self, program: Program) -> set[str]:
-        """Its name, or that of its script or module. A script of the project's is no tool, unless it is installed."""
+        """A program's name, or its script's or module's.
+
+        A script of the project's is no tool, unless it is installed.
+        """
         names = Lineage(self._programs.processes).names(program.process.index)
         return {name for name in names if "." not in name}
 

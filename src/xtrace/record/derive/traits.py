@@ -14,6 +14,8 @@ from xtrace.trace.events import Process
 
 
 class Program(ProgramInputs):
+    """A program and its forks, with the traits that the rules give it."""
+
     def __init__(
         self, process: Process, parent: "Program | None", shared: SharedInputs, user_rules: Sequence[Rule]
     ) -> None:
@@ -29,7 +31,7 @@ class Program(ProgramInputs):
         return bool(rules) and any(rule.covers(path) for rule in rules)
 
     def rule_names(self, trait: Trait) -> set[str]:
-        """Of the built-in rules that give it the trait. An empty name stands for a rule of the user's."""
+        """The names of the built-in rules that give it the trait. An empty name stands for a rule of the user's."""
         return {"" if rule in self._user_rules else rule.name for rule in self._rules_giving(trait)}
 
     def _rules_giving(self, trait: Trait) -> list[Rule]:

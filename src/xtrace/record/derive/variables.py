@@ -36,7 +36,10 @@ class UsedVariables(NamedTuple):
 def find_variables(
     trace: Trace, context: Context, tree: Tree, observed: Observations, programs: Programs, *, is_silent: bool
 ) -> UsedVariables:
-    """Call this after `set_pins`, since it unpins the folder for temporary files."""
+    """The variables and searches that a run depends on.
+
+    Call this after `set_pins`, since it unpins the folder for temporary files.
+    """
     own = [process for process in trace.processes if process.index not in observed.merged_steps]
     walkers = [process for process in own if _walks(process, programs[process.index])]
     names = set(observed.variables_of_steps)
@@ -68,7 +71,7 @@ def find_variables(
 
 
 def settled(names: Iterable[str], searches: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Both sorted, and without what another name makes needless."""
+    """The names and the searches, both sorted, and without what another name makes needless."""
     kept = set(names) - {""}
     if not kept.isdisjoint((ALL, "PATH")):
         searches = (name for name in searches if name == LOADER_CACHE)
@@ -76,12 +79,15 @@ def settled(names: Iterable[str], searches: Iterable[str]) -> tuple[tuple[str, .
 
 
 def _asked_for_each(asked: set[str], context: Context) -> bool:
-    """To copy the environment, node lists the names and then asks for each. That is a walk, and singles out none."""
+    """Did a process ask for every variable, as node does to copy them? That is a walk, and singles out none."""
     return len(context.action.env) >= _SMALLEST_WALK and asked.issuperset(context.action.env)
 
 
 def _walks(process: Process, program: Program) -> bool:
-    """A use of main's third argument shows in no import, so only the system's own programs are taken to make none."""
+    """May the process walk the environment?
+
+    A use of main's third argument shows in no import, so only the system's own programs are taken to make none.
+    """
     if not process.environment_watched:
         return True
     if not program.has(Trait.IGNORES_ENVIRONMENT):
@@ -91,7 +97,10 @@ def _walks(process: Process, program: Program) -> bool:
 
 
 def _dumps(processes: Iterable[Process], programs: Programs) -> bool:
-    """`env` with no program to start prints all variables, and a checksum of that shows neither names nor values."""
+    """Did the run print all its variables?
+
+    `env` with no program to start prints all variables, and a checksum of that shows neither names nor values.
+    """
     parents = {process.parent_index for process in processes}
     return any(p.name in _DUMPERS and p.process.index not in parents for p in programs.all)
 
@@ -136,7 +145,10 @@ def _is_path_only_searched(sought: set[str], context: Context, tree: Tree) -> bo
 
 
 def _unpin_temporary_folder(context: Context, tree: Tree, observed: Observations, programs: Programs) -> None:
-    """The toolchain asks only whether it can write there, which the strong fingerprint asks of any TMPDIR."""
+    """Unpin TMPDIR if only the toolchain probed it.
+
+    It asks only whether it can write there, which the strong fingerprint asks of any TMPDIR.
+    """
     folder = context.action.env.get("TMPDIR", "").rstrip("/")
     node = tree.nodes.get(folder) if folder else None
     if not node or node.pins & ~AccessBit.STAT != AccessBit.PROBE or not S_ISDIR(node.found_mode):
@@ -148,7 +160,10 @@ def _unpin_temporary_folder(context: Context, tree: Tree, observed: Observations
 
 
 def _only_loaders_read_their_cache(processes: Iterable[Process], tree: Tree, observed: Observations) -> bool:
-    """Any other reader has been told the file's name, or has found it in a listing."""
+    """Did only the loader read /etc/ld.so.cache?
+
+    Any other reader has been told the file's name, or has found it in a listing.
+    """
     cache, folder = tree.nodes.get(LOADER_CACHE), tree.nodes.get("/etc")
     if not cache or cache.pins & ~AccessBit.STAT != AccessBit.READ or cache.change or observed.steps_pin_loader_cache:
         return False

@@ -10,6 +10,8 @@ from xtrace.record.run import Access
 
 
 class AccessLog(Sequence[Access]):
+    """The accesses of one run, without repeats, in the order in which they were logged."""
+
     def __init__(self, roots: Roots) -> None:
         self._roots = roots
         self.fields: list[Any] = []
@@ -25,7 +27,7 @@ class AccessLog(Sequence[Access]):
         return ((process, self._roots.rooted(path)) for process, op, path in triples if op == wanted)
 
     def __iter__(self) -> Iterator[Access]:
-        """Makes no list, so that writing a large trace stays small."""
+        """The accesses, one at a time. It makes no list, so that writing a large trace stays small."""
         seen: defaultdict[tuple[int, str], set[str]] = defaultdict(set)
         rooted, fields = self._roots.rooted, iter(self.fields)
         for process, op, path in zip(fields, fields, fields, strict=True):

@@ -33,6 +33,8 @@ class _Carried(NamedTuple):
 
 
 class Changes:
+    """The handler for events that create, write, rename or remove something, or change its metadata."""
+
     def __init__(
         self,
         context: Context,
@@ -261,7 +263,7 @@ class Changes:
         self._resolver.put(node, 0, "", Change(process))
 
     def _settle_mode(self, process: int, node: PathNode, *, was_seen: bool) -> None:
-        """A file written in place has its predecessor's mode. If that had an effect, the predecessor is an input."""
+        """Pin the file that was written in place, if its mode had an effect. Such a file has its predecessor's mode."""
         if not ((change := node.change) and change.in_place):
             return
         self._observed.written_then_replaced.add(node)
@@ -281,6 +283,6 @@ def _needs_empty_folder(event: Event) -> bool:
 
 
 def _is_one_file(event: Event) -> bool:
-    """A rename between two names of one file does nothing."""
+    """Are the event's source and target names of one file? A rename between them does nothing."""
     source, target = event.source and event.source.before, event.target and event.target.before
     return bool(source and target and (source.device, source.inode) == (target.device, target.inode))

@@ -31,7 +31,10 @@ def is_absent_socket(event: Event) -> bool:
 
 
 def jobserver_numbers(descriptors: Iterable[Descriptor], flags: str) -> set[int]:
-    """make leaves its flags set for commands to which it does not hand the jobserver, and they reuse its numbers."""
+    """The descriptors of make's jobserver.
+
+    make leaves its flags set for commands to which it does not hand the jobserver, and they reuse its numbers.
+    """
     pairs = [(int(reading), int(writing)) for reading, writing, path in _JOBSERVER.findall(flags) if not path]
     if not pairs:
         return set()
@@ -42,6 +45,8 @@ def jobserver_numbers(descriptors: Iterable[Descriptor], flags: str) -> set[int]
 
 
 class Channels:
+    """The handler for events on descriptors, devices, FIFOs and signals, most of which are obstacles."""
+
     def __init__(self, trace: Trace, env: Mapping[str, str], observed: Observations) -> None:
         self._trace, self._observed = trace, observed
         # A step's output is replayed unseen, and a terminal can be opened by another name.
@@ -166,7 +171,10 @@ class Channels:
             )
 
     def is_output_terminal(self, node: PathNode) -> bool:
-        """node opens the terminal of its stdout again, by a name that differs from run to run."""
+        """Is this the terminal of stdout or stderr?
+
+        Node.js opens that again, by a name that differs from run to run.
+        """
         state = node.before
         numbers = self._inherited.get((state.device, state.inode)) if state and S_ISCHR(state.mode) else None
         return bool(numbers and numbers <= {1, 2})

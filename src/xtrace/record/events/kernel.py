@@ -15,6 +15,8 @@ from xtrace.trace.events import Event, Flag, Op, Process
 
 
 class KernelFileRow(NamedTuple):
+    """Some kernel files that are treated alike, and the reason."""
+
     globs: tuple[str, ...]
     reason: str
 
@@ -65,6 +67,8 @@ _THREAD = re.compile(r"^task/\d+/")
 
 
 class KernelFiles:
+    """The handler for events on files under /proc, /sys and /dev."""
+
     def __init__(self, processes: Sequence[Process], observed: Observations, channels: Channels) -> None:
         self._processes, self._observed, self._channels = processes, observed, channels
 
@@ -88,7 +92,10 @@ class KernelFiles:
             self._judge(event, path, uses)
 
     def apply_in_process_folder(self, event: Event, rest: str) -> str | None:
-        """`rest` is the path below /proc. Returns the real path of the file, if it leads out of /proc again."""
+        """Handle an event in a process's folder in /proc.
+
+        `rest` is the path below /proc. Returns the real path of the file, if it leads out of /proc again.
+        """
         owner, *names = (name for name in rest.split("/") if name not in ("", "."))
         inner = _THREAD.sub("", "/".join(names))
         if owner.isdigit() and owner not in self._pids:
@@ -130,7 +137,10 @@ class KernelFiles:
             self._observed.add_obstacle(Reason.KERNEL_FILE, event.process, "used {}", path)
 
     def _is_about_processor(self, path: str) -> bool:
-        """A tool inside may look up the model, but a command that names the file may be run for the speeds in it."""
+        """Does the command line name /proc/cpuinfo?
+
+        A tool inside may look up the model, but a command that names the file may be run for the speeds in it.
+        """
         return path == PROCESSOR_FILE and any(path in word for word in self._command)
 
     def _is_named(self, path: str) -> bool:

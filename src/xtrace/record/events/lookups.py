@@ -28,6 +28,8 @@ _MISS, _READ, _STAT_BIT = AccessBit.MISS, AccessBit.READ, AccessBit.STAT
 
 
 class Lookups:
+    """The handler for events that read, probe, miss or list a path."""
+
     def __init__(
         self,
         processes: Sequence[Process],
@@ -122,7 +124,7 @@ class Lookups:
             self._observed.pin(event.process, node, AccessBit.PROBE | AccessBit.STAMP)  # A stamp covers the attributes.
 
     def _failed(self, event: Event, node: PathNode) -> tuple[int, bool]:
-        """For any error but ENOENT: the AccessBits, and whether the tree agrees."""
+        """The AccessBits of a lookup that failed with any error but ENOENT, and whether the tree agrees with it."""
         if event.error == errno.EINVAL and event.op == Op.READLINK:
             return AccessBit.PROBE, bool(node.mode) and not node.link
         return self._explain(event, node), True

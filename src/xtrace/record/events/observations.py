@@ -55,6 +55,8 @@ class PossibleObstacle(NamedTuple):
 
 
 class Observations:
+    """All that the processes of one run learned and did, before any rule is applied."""
+
     def __init__(self, process_count: int, roots: Roots) -> None:
         self.accesses = AccessLog(roots)
         self.inputs: list[dict[PathNode, int]] = [{} for _ in range(process_count)]
@@ -135,7 +137,7 @@ class Observations:
         inputs[node] = inputs.get(node, 0) | bits
 
     def refused_in(self, process: int, folder: PathNode) -> None:
-        """The folder's mode may account for an error, so it is pinned whatever the rules say."""
+        """Pin a folder in which a call was refused, whatever the rules say, since its mode may explain the error."""
         self.traverse(process, [folder])
         if not folder.produced and folder.mode:
             folder.pins |= AccessBit.PROBE

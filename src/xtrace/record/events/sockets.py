@@ -62,7 +62,7 @@ class Sockets:
                 observed.add_obstacle(Reason.SOCKET, event.process, detail, event.path or "a socket")
 
     def _note_chance(self, event: Event) -> None:
-        """The kernel draws the ports."""
+        """Count a bind or connect as a use of chance, since the kernel draws the ports."""
         if event.text in ("bind", "connect"):
             self._observed.readings.append((event.process, Source.RANDOM, _PORT_SIZE))
 

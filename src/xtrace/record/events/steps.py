@@ -27,7 +27,7 @@ _BITS = {
 
 
 def with_steps_unfolded(changes: Iterable[Event], roots: Roots) -> Iterator[Event]:
-    """For the first pass: a step becomes the removals and creations that would have its effect."""
+    """The changes for the first pass, with each step replaced by the removals and creations that have its effect."""
     for change in changes:
         if change.op != Op.STEP:
             yield change
@@ -50,6 +50,8 @@ def _as_change(op: int, output: StepOutput, roots: Roots) -> Event:
 
 
 class StepMerger:
+    """The handler for a step's summary, which stands in for the step's events."""
+
     def __init__(self, tree: Tree, resolver: Resolver, observed: Observations, roots: Roots) -> None:
         self.located = False
         self.sees_streams = False

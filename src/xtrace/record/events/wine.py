@@ -34,7 +34,10 @@ class WineEvents:
             self._read(event.process, RegistryQuery(self._roots.rooted(event.path), key, part).path)
 
     def finish(self) -> None:
-        """Call this after the last event, when it is known which names were those of temporary files."""
+        """Add the entries for Wine's searches.
+
+        Call this after the last event, when it is known which names were those of temporary files.
+        """
         if self._queries and self._context.locate:
             self._observed.add_obstacle(
                 Reason.INCOMPLETE, None, "the wineserver does not see files as the command does"

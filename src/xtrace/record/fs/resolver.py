@@ -19,6 +19,8 @@ _NOT_NAMES = frozenset({"", ".", ".."})
 
 
 class Resolver:
+    """Follows paths through the tree, and notes the folders and links on the way."""
+
     def __init__(self, tree: Tree, roots: Roots) -> None:
         self.crossed_a_root = False
         """A path left a root by `..`, or entered one by another name. Neither way moves with the checkout."""

@@ -16,7 +16,7 @@ _NEED_THE_DISK = frozenset({Op.SYMLINK, Op.LINK, Op.CHOWN, Op.SET_XATTR, Op.STEP
 
 
 class StatSnapshot:
-    """By real path. It is indexed only when it is used, which is after the command's caller has gone on."""
+    """The lstat results by real path. They are indexed only on first use, which is after the caller has gone on."""
 
     def __init__(self, statuses: bytes, paths: bytes, links: bytes) -> None:
         self._statuses, self._paths = statuses, paths
@@ -42,7 +42,10 @@ class StatSnapshot:
 
 
 def take_stat_snapshot(trace: Trace, roots: Roots) -> StatSnapshot | None:
-    """None if recording will need more than lstat, or the trace is too large to hold twice."""
+    """The snapshot for a trace.
+
+    None if recording will need more than lstat, or the trace is too large to hold twice.
+    """
     if not isinstance(trace.events, list) or any(_needs_disk(change, trace.started_ns) for change in trace.changes):
         return None
     if any(word.startswith("@") for process in trace.processes for word in process.argv):

@@ -23,6 +23,8 @@ _NO_SUCH_FILE = b""
 
 @dataclass(slots=True)
 class Change:
+    """How the command changed one place, and which process did so."""
+
     process: int
     in_place: bool = False
     """The command wrote into the file that was there, or would have if there had been one."""
@@ -81,6 +83,8 @@ class PathNode:
 
 
 class Tree:
+    """The places that a run's events have led to, each as it stands at the present event."""
+
     def __init__(
         self,
         before_run: BeforeRun,
@@ -179,7 +183,7 @@ class Tree:
         self.nodes.clear()
 
     def _fill_from_disk(self, nodes: list[PathNode]) -> None:
-        """Links and young files are few, and only they are worth a State."""
+        """Read these places' states. They stay packed, since only links and young files are worth a State."""
         nodes.sort(key=attrgetter("path"))  # The kernel finds the members of one folder faster in a row.
         read = self._snapshot.lstat_many if self._snapshot else lstat_many
         statuses, size = read([node.path for node in nodes]), STATUS.size
@@ -201,6 +205,9 @@ class Tree:
             self._check_age(node, state)
 
     def _check_age(self, node: PathNode, state: State) -> None:
-        """A folder's ctime moves whenever anyone adds a member, which no entry depends on."""
+        """Note a file or link that may have changed during the run.
+
+        A folder's ctime moves whenever anyone adds a member, which no entry depends on.
+        """
         if self.is_recent(state.ctime_ns) and (S_ISREG(state.mode) or state.link) and not node.kernel:
             self.maybe_changed.add(node)

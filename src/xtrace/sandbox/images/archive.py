@@ -29,7 +29,7 @@ _CHUNK_SIZE = 1 << 16
 
 
 class _StrictHeader(tarfile.TarInfo):
-    """tarfile takes a missing or damaged header for the end of the archive."""
+    """A tar header that raises if it is missing or damaged. tarfile would take that for the end of the archive."""
 
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
@@ -42,14 +42,17 @@ class _StrictHeader(tarfile.TarInfo):
             raise tarfile.ReadError("it ends too early" if kind == "EmptyHeaderError" else str(error)) from None
 
     def _proc_member(self, archive: tarfile.TarFile) -> Any:
-        """tarfile's hook for subclasses. It comes before an extended header is read into memory."""
+        """Refuse an extended header that is too large. This hook of tarfile's comes before one is read into memory."""
         if self.type in _EXTENDED_HEADERS and self.size > _EXTENDED_HEADER_LIMIT:
             raise tarfile.ReadError(f"a header has more than {_EXTENDED_HEADER_LIMIT} bytes")
         return super()._proc_member(archive)  # type: ignore[misc]
 
 
 def unpack(file: io.BufferedReader, root: str, progress: Callable[[int], None]) -> None:
-    """The file may be compressed, and may be a pipe. `progress` is told how many members are done."""
+    """Unpack an archive into `root`.
+
+    The file may be compressed, and may be a pipe. `progress` is told how many members are done.
+    """
     start = file.peek(8)
     stream = next((opener(file) for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), file)
     tree = TreeWriter(root)
@@ -65,7 +68,7 @@ def unpack(file: io.BufferedReader, root: str, progress: Callable[[int], None]) 
 
 
 def _add(member: tarfile.TarInfo, archive: tarfile.TarFile, tree: TreeWriter) -> None:
-    """Devices and FIFOs are left out: the sandbox brings its own /dev."""
+    """Write one member. Devices and FIFOs are left out: the sandbox brings its own /dev."""
     if member.isdir():
         tree.folder(member.name, member.mode)
     elif member.issym():
@@ -77,7 +80,7 @@ def _add(member: tarfile.TarInfo, archive: tarfile.TarFile, tree: TreeWriter) ->
 
 
 def _drain(stream: IO[bytes]) -> None:
-    """A checksum comes last, and a pipe's writer must not be cut off."""
+    """Read a stream to its end: a checksum comes last, and a pipe's writer must not be cut off."""
     while stream.read(_CHUNK_SIZE):
         pass
 

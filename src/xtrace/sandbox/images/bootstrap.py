@@ -30,7 +30,7 @@ _LINES_KEPT = 40
 
 
 def bootstrap(recipe: Recipe, root: str, progress: Callable[[str], None]) -> None:
-    """`progress` is told each step."""
+    """Build a recipe's root file system in `root`. `progress` is told each step."""
     if not shutil.which("mmdebstrap") or not shutil.which("apt-config"):
         raise XtraceError("building an image needs mmdebstrap and apt; install them, or use `xtrace image import`")
     installs = _can_run_package_scripts()
@@ -84,7 +84,7 @@ def _apt_options() -> Iterator[str]:
 
 
 def _source_files() -> list[str]:
-    """Given none, mmdebstrap would choose a mirror of its own."""
+    """The files with this machine's apt sources. Given none, mmdebstrap would choose a mirror of its own."""
     parts = glob.escape(_apt_path("Dir::Etc::sourceparts/d"))
     files = [_apt_path("Dir::Etc::sourcelist/f"), *sorted(glob.glob(f"{parts}*.list") + glob.glob(f"{parts}*.sources"))]
     if usable := list(filter(_names_a_source, files)):

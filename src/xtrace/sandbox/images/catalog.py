@@ -64,7 +64,10 @@ class Catalog:
         raise XtraceError(f"the image {name} is damaged; make it again")
 
     def add(self, name: str, origin: str, fill: Callable[[str], None]) -> Image:
-        """`fill` is given an empty folder. An older image of this name stays until the new one is complete."""
+        """Make an image.
+
+        `fill` is given an empty folder. An older image of this name stays until the new one is complete.
+        """
         home = self._home(name)
         with own_scratch(f"{self._folder}/.unfinished") as scratch:
             os.mkdir(root := f"{scratch}/root")

@@ -17,7 +17,10 @@ _NOT_PACKED = (*KERNEL_FOLDERS, HOME, TMPDIR)
 
 
 def pack(run: Run, source: str, root: str, progress: Callable[[int], None]) -> None:
-    """`source` is the root file system that the command ran in, or empty for the machine's own."""
+    """Copy what a run used into `root`.
+
+    `source` is the root file system that the command ran in, or empty for the machine's own.
+    """
     if run.incomplete:
         raise XtraceError(f"the run's trace is incomplete, so an image would lack files: {run.incomplete[0]}")
     workspace, tree = run.context.roots.workspace, TreeWriter(root)

@@ -15,6 +15,8 @@ _PACKAGE = re.compile(r"[a-z0-9][a-z0-9+.-]+")
 
 
 class Recipe(NamedTuple):
+    """The packages and links that make one image."""
+
     name: str
     packages: list[str]
     """Beside the essential ones."""

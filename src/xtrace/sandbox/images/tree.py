@@ -40,7 +40,7 @@ class TreeWriter:
         self._files.add(path)
 
     def symlink(self, name: str, text: str) -> None:
-        """Any text is safe: only the sandbox follows it, where `/` is the image."""
+        """Make a link. Any text is safe: only the sandbox follows it, where `/` is the image."""
         os.symlink(text, self._vacate(_checked(name)))
 
     def hard_link(self, name: str, original: str) -> None:

@@ -49,7 +49,7 @@ class RemoteCache:
         return self._read_slots([key], skip_damaged=False)[key].values
 
     def records(self, keys: Sequence[Digest]) -> dict[Digest, Record]:
-        """Those that the server has whole. Their blobs are now in the local store."""
+        """The records that the server has whole. Their blobs are fetched into the local store."""
         try:
             values = zip(keys, self._get([_label("record", key) for key in keys]), strict=True)
             found = [(key, decode_record(value.data), value.packs) for key, value in values if value]
@@ -58,7 +58,10 @@ class RemoteCache:
             raise DamagedDataError from error
 
     def put_records(self, records: Mapping[Digest, Record], damaged: Collection[str]) -> None:
-        """Skips those whose blobs have been evicted. Content with a hash in `damaged` is sent in any case."""
+        """Upload records.
+
+        It skips those whose blobs have been evicted. Content with a hash in `damaged` is sent in any case.
+        """
         with ExitStack() as files:
             values = {}
             content: dict[CasDigest, IO[bytes]] = {}
@@ -69,7 +72,10 @@ class RemoteCache:
             self._put(values, content, damaged)
 
     def add_candidates(self, newest_first: Mapping[Digest, Sequence[bytes]], damaged: Collection[str]) -> None:
-        """No protocol can append. Of two machines that add at one moment, one may lose, which costs a later miss."""
+        """Upload candidates.
+
+        No protocol can append. Of two machines that add at one moment, one may lose, which costs a later miss.
+        """
         required: dict[bytes, _Value] = {}
         optional: dict[bytes, _Value] = {}
         for key, slots in self._read_slots(list(newest_first), skip_damaged=True).items():
@@ -160,7 +166,10 @@ class RemoteCache:
         return sum(pack.size for pack, _ in packs) <= capacity and unpacked <= max(capacity, DEFAULT_SIZE_LIMIT)
 
     def _pack(self, blobs: Sequence[Blob], files: ExitStack) -> list[tuple[CasDigest, IO[bytes]]] | None:
-        """Two are equal if one output is the others joined."""
+        """The packs of a record's blobs, or None if one is lost.
+
+        Two packs are equal if one output is the others joined.
+        """
         packs = []
         for group in group_blobs(blobs):
             pack = self._scratch_file(files)
@@ -172,7 +181,7 @@ class RemoteCache:
     def _put(
         self, values: Mapping[bytes, _Value], content: dict[CasDigest, IO[bytes]], damaged: Collection[str]
     ) -> None:
-        """Content first, so that no entry names what is not there."""
+        """Upload values and their content. The content goes first, so that no entry names what is not there."""
         entries = {}
         for label, value in values.items():
             if len(label) + len(value.data) <= _VALUE_SIZE_LIMIT:
@@ -219,7 +228,7 @@ class Connection:
         self._open: dict[int, RemoteCache] = {}
 
     def cache(self, patience: float) -> RemoteCache:
-        """Its requests are tried again for `patience` seconds."""
+        """This process's connection. Its requests are tried again for `patience` seconds."""
         with self._mutex:
             if os.getpid() not in self._open:
                 self._open[os.getpid()] = RemoteCache(open_transport(self._remote), self._local)

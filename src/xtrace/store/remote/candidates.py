@@ -37,7 +37,7 @@ class CandidateSlots:
 
     @property
     def values(self) -> list[bytes]:
-        """Newest first."""
+        """The candidates in all slots, newest first."""
         listed = self.taken.get(0, [])
         if self._is_list_current():
             return listed

@@ -24,6 +24,8 @@ _T = TypeVar("_T")
 
 
 class RemoteClient:
+    """Looks up in one remote and queues uploads for it, and turns its failures into one warning."""
+
     def __init__(self, remote: Remote, local: LocalStore, warn: Callable[[str], None]) -> None:
         self._remote, self._folder, self._warn = remote, local.folder, warn
         self._connection = Connection(remote, local)
@@ -85,7 +87,7 @@ class RemoteClient:
             self._health.recovered()
 
     def _warn_once(self) -> None:
-        """Also that of a failure in the background, where there is nobody to tell."""
+        """Warn of the remote's failure if nobody has yet. That includes one in the background, with nobody to tell."""
         failures = self._health.failures()
         if failures.message and not failures.warned and (message := self._health.claim_warning()):
             self._warn(message)

@@ -28,10 +28,11 @@ def flush(
     describe: Callable[[Digest, Record], str] = lambda key, _: f"the entry {key:.16}",
     warn: Callable[[str], None] = lambda _: None,
 ) -> list[str]:
-    """Return the errors. A remote that is not among `remotes` is reached by its name and `env`, if that is enough.
+    """Send all queued uploads, and return the errors.
 
-    An upload that the server refuses is an error once. At later flushes it goes to `warn`, so that it does not fail
-    every job from then on. `describe` names such an upload.
+    A remote that is not among `remotes` is reached by its name and `env`, if that is enough. An upload that the server
+    refuses is an error once. At later flushes it goes to `warn`, so that it does not fail every job from then on.
+    `describe` names such an upload.
     """
     known = {remote.name: remote for remote in remotes}
     errors = []

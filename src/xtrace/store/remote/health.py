@@ -31,6 +31,8 @@ _FILE_SIZE_LIMIT = 64 << 10
 
 @dataclass
 class Failures:
+    """The recent failures of one remote."""
+
     message: str = ""
     """The first failure, or empty if all is well."""
     warned: bool = False
@@ -46,6 +48,8 @@ class Failures:
 
 
 class Health:
+    """The file in which all processes keep one remote's `Failures`."""
+
     def __init__(self, folder: str, remote_id: Digest) -> None:
         self._path = os.path.join(folder, FOLDER, f"{remote_id}.health")
         self._mutex = threading.Lock()

@@ -30,7 +30,7 @@ def group_blobs(blobs: Iterable[Blob]) -> list[list[Blob]]:
 
 
 def write_pack(blobs: Sequence[Blob], store: LocalStore, pack: IO[bytes]) -> bool:
-    """False if the store has lost one of them."""
+    """Write blobs into a pack. False if the store has lost one of them."""
     try:
         with zstandard.ZstdCompressor(COMPRESSION_LEVEL).stream_writer(pack, closefd=False) as writer:
             for blob in blobs:
@@ -41,7 +41,7 @@ def write_pack(blobs: Sequence[Blob], store: LocalStore, pack: IO[bytes]) -> boo
 
 
 def read_pack(blobs: Sequence[Blob], pack: IO[bytes], store: LocalStore) -> None:
-    """Raises ValueError if the pack does not hold them."""
+    """Put a pack's blobs in the local store. Raises ValueError if the pack does not hold them."""
     pack.seek(0)
     content = zstandard.ZstdDecompressor().stream_reader(pack, closefd=False)
 

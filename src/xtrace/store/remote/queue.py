@@ -15,7 +15,7 @@ _RECORD, _CANDIDATE = b"record", b"candidate"
 
 
 class UploadState(StrEnum):
-    """Each remote has one queue for each state."""
+    """The state of a queued upload. Each remote has one queue for each state."""
 
     WAITING = ""
     SET_ASIDE = "set aside"
@@ -25,6 +25,8 @@ class UploadState(StrEnum):
 
 
 class Batch(NamedTuple):
+    """Some queued uploads that are sent together."""
+
     rows: Sequence[IndexRow]
     records: dict[Digest, Record]
     candidates: dict[Digest, list[bytes]]
@@ -42,12 +44,14 @@ class Batch(NamedTuple):
 
 
 class UploadTarget(NamedTuple):
+    """A remote for which uploads are queued."""
+
     name: str
     needs_settings: bool
 
 
 class _Upload(NamedTuple):
-    """It holds its own value, so a later put that is meant to stay local cannot take its place."""
+    """One queued upload. It holds its own value, so a later put that is meant to stay local cannot take its place."""
 
     remote_name: bytes
     needs_settings: bytes

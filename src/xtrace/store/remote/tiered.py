@@ -13,6 +13,8 @@ from xtrace.store.remote.client import RemoteClient
 
 
 class RemoteStore:
+    """The remotes alone, as one store. Only blobs come from the local one, to which they are fetched."""
+
     def __init__(self, local: LocalStore, clients: Sequence[RemoteClient]) -> None:
         self.local = local
         self.put_blobs, self.get_blobs = local.put_blobs, local.get_blobs
@@ -53,6 +55,8 @@ class RemoteStore:
 
 
 class TieredStore:
+    """A store that asks the local store first and then the remotes."""
+
     def __init__(self, remote: RemoteStore) -> None:
         self.local = remote.local
         self.remote = remote

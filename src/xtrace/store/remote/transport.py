@@ -42,7 +42,7 @@ class Backoff:
         self._left, self._step = patience, FIRST_RETRY_SECONDS
 
     def next_pause(self, error: TransientError) -> float:
-        """Raises the error if patience has run out."""
+        """How long to wait before the next try. Raises the error if patience has run out."""
         if self._left <= 0 or error.retry_after > self._left:
             raise error
         step, self._step = min(max(self._step, error.retry_after), self._left), 2 * self._step
@@ -87,10 +87,10 @@ class Transport(Protocol):
     def missing(self, digests: Collection[CasDigest]) -> set[CasDigest]: ...
 
     def upload(self, sources: Mapping[CasDigest, IO[bytes]]) -> None:
-        """Each source is read from its start."""
+        """Upload content. Each source is read from its start."""
 
     def download(self, targets: Mapping[CasDigest, IO[bytes]]) -> bool:
-        """Verified. False if the server lacks one."""
+        """Download and verify content. False if the server lacks some."""
 
     def close(self) -> None: ...
 

@@ -12,7 +12,10 @@ from xtrace.store.remote.transport import FIRST_RETRY_SECONDS, RemoteError
 
 
 def try_remote(remote: Remote, local: LocalStore) -> str:
-    """Returns what works, or raises XtraceError with the first thing that does not. It leaves one tiny record."""
+    """Try a remote, leaving one tiny record there.
+
+    Returns what works, or raises XtraceError for the first thing that does not.
+    """
     remote.check_folder()
     failure = "cannot be read: it"
     with closing(Connection(remote, local)) as connection:

@@ -63,7 +63,7 @@ class Uploader:
                     self._thread = thread
 
     def close(self) -> None:
-        """Waits for the uploads that are under way."""
+        """Wait for the uploads that are under way, and disconnect."""
         if thread := self._thread:
             thread.join()
         self._connection.close()
@@ -134,7 +134,10 @@ class Uploader:
                 yield Refusal(upload, error)
 
     def _send(self, batch: Batch, patience: float) -> RemoteError | None:
-        """Returns the error if the server objects to this batch, and raises it if the server takes nothing."""
+        """Send a batch.
+
+        Returns the error if the server objects to this batch, and raises it if the server takes nothing.
+        """
         cache, damaged = self._connection.cache(patience), self._health.failures().damaged
         try:
             cache.put_records(batch.records, damaged)

@@ -127,7 +127,10 @@ class Files:
             file.deletes_on_close = False
 
     def set_security_object(self, exchange: Exchange) -> None:
-        """The handle may also be of a process or another object that ends with the command."""
+        """Note a change of a file's mode.
+
+        The handle may also be of a process or another object that ends with the command.
+        """
         if file := self._by_handle.get((exchange.process, exchange.field("handle"))):
             self._add_change(Op.CHMOD, exchange.process, file.operand, error=_error_of(exchange))
 
@@ -181,7 +184,10 @@ class Files:
             self._events.append(Event(Op.READ, exchange.process, place.path, _error_of(exchange)))
 
     def _add_search(self, process: int, output: Operand) -> None:
-        """Wine made none if the old output was there. A hit without it must not overlook one in another case."""
+        """Add the search in other letter cases that Wine skips when an old output is there.
+
+        A hit without that output must not overlook one in another case.
+        """
         if output.before and S_ISREG(output.before.mode):
             self._events.append(Event(Op.CASE_SEARCH, process, output.real, text=os.path.dirname(output.real)))
 
@@ -198,5 +204,5 @@ def _removal(file: _OpenFile) -> int:
 
 
 def _is_program(path: str) -> bool:
-    """The server gives such files the permission to run, and takes it from others."""
+    """Is it a program by its suffix? The server gives such files the permission to run, and takes it from others."""
     return path.lower().endswith((".exe", ".com"))

@@ -25,7 +25,7 @@ class Objects:
         """What was reached, by which process, and how to say so. It may yet turn out to be the command's own."""
 
     def add_ids(self, exchange: Exchange) -> None:
-        """For a request that starts a process or thread."""
+        """Note the ids from a request that starts a process or thread as the command's own."""
         offsets = exchange.protocol.reply_offsets[exchange.name]
         self._own.update(exchange.result(name) for name in ("pid", "tid") if name in offsets)
 
@@ -78,5 +78,5 @@ class Objects:
 
 
 def _last_name(name: str) -> str:
-    """An object has several paths, and may be named relative to a handle."""
+    """The last part of an object's name. An object has several paths, and may be named relative to a handle."""
     return name.rpartition("\\")[2].lower()

@@ -30,7 +30,7 @@ class OwnCalls:
         self._last_request[thread] = name
 
     def apply(self, event: Event, thread: int) -> None:
-        """`thread` is 0 for a process that is no Windows program, or not yet."""
+        """Keep, change or drop one event. `thread` is 0 for a process that is no Windows program, or not yet."""
         op, path = event.op, event.path
         if f"{path}/".startswith(self._rendezvous):
             return
@@ -55,13 +55,19 @@ class OwnCalls:
             self._events.append(event)
 
     def _starts_search(self, path: str, thread: int) -> bool:
-        """Unix libraries run here too. Wine's paths lie below a drive or a handle, or are FindFirstFile's."""
+        """Will Wine follow this miss with a search in other letter cases?
+
+        Unix libraries run here too. Wine's paths lie below a drive or a handle, or are FindFirstFile's.
+        """
         if _NOT_PLAIN.search(os.path.basename(path)):
             return False
         return _DRIVES in path or "/./" in path or self._last_request.get(thread) == "get_directory_cache_entry"
 
     def _add_stat(self, event: Event) -> None:
-        """Wine calls stat only to find a file. For the program it calls lstat, and then follows a link."""
+        """Add the events for a stat.
+
+        Wine calls stat only to find a file. For the program it calls lstat, and then follows a link.
+        """
         if not event.flags & Flag.NOFOLLOW:
             self._events.append(event._replace(op=Op.PROBE))
             return

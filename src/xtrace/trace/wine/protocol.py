@@ -101,7 +101,7 @@ class Exchange(NamedTuple):
         return self.request[FIXED_SIZE:]
 
     def field(self, *names: str) -> int:
-        """Some fields have had several names."""
+        """The value of a field in the request. Some fields have had several names."""
         offsets = self.protocol.request_offsets[self.name]
         offset = offsets[next((name for name in names if name in offsets), names[0])]
         return int.from_bytes(self.request[offset : offset + WORD.size], "little")
@@ -129,7 +129,10 @@ def encode_name(name: str) -> bytes:
 
 @cache
 def known_protocols() -> dict[tuple[str, int], Protocol]:
-    """By release and version. The version alone is not enough, since Debian 13 counts it from 1 again."""
+    """The known protocols, by release and version.
+
+    The version alone is not enough, since Debian 13 counts it from 1 again.
+    """
     rows = tomllib.loads(Path(__file__).with_name("protocols.toml").read_text())["protocol"]
     return {
         (row["release"], row["version"]): Protocol(row["requests"].split(), row["request"], row["reply"])

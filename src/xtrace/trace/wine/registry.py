@@ -30,7 +30,10 @@ class Registry:
         self._read(exchange, value_part(decode_name(exchange.data)))
 
     def set_key_value(self, exchange: Exchange) -> None:
-        """Wine sets some values anew in each process. One that really changed shows by the time of its key."""
+        """Count the setting of a value as a read.
+
+        Wine sets some values anew in each process. One that really changed shows by the time of its key.
+        """
         self._read(exchange, value_part(decode_name(exchange.data[: exchange.field("namelen")])))
 
     def enum_key_value(self, exchange: Exchange) -> None:

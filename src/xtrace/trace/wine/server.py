@@ -49,7 +49,10 @@ class Connection:
         self.protocol = known_protocols()[release, version]
 
     def introduce(self) -> None:
-        """This must come before any call. We give no pid, since the server kills a process that hangs up on it."""
+        """Introduce ourselves to the server, which must come before any call.
+
+        We give no pid, since it kills a process that hangs up on it.
+        """
         self._replies, reply_end = map(self._owned, os.pipe())
         _, wait_end = map(self._owned, os.pipe())
         for descriptor in (reply_end, wait_end):
@@ -58,7 +61,7 @@ class Connection:
         self.call([self.protocol.encode("init_first_thread", b"", 0, reply_fd=reply_end, wait_fd=wait_end, **identity)])
 
     def call(self, requests: Sequence[bytes]) -> list[bytes]:
-        """The replies to all but the last must fit in a pipe together."""
+        """Send requests and return their replies. The replies to all but the last must fit in a pipe together."""
         unsent = memoryview(b"".join(requests))
         while unsent:
             unsent = unsent[os.write(self._requests, unsent) :]
@@ -88,7 +91,7 @@ class Connection:
 
 @contextmanager
 def connect(path: str) -> Iterator[Connection]:
-    """Raises Unaccountable, also in place of any OSError while the connection is in use."""
+    """Connect to a wineserver. Raises Unaccountable, also in place of any OSError while the connection is in use."""
     try:
         with ExitStack() as cleanup:
             yield Connection(path, cleanup)

@@ -55,7 +55,10 @@ def _translate(trace: Trace, logged: list[Event], sockets: list[Event]) -> list[
 
 
 def _prefix_of(socket_path: str, logged: list[Event]) -> str:
-    """The server's folder is named for the device and inode of the prefix, which Wine enters to ask for them."""
+    """The Wine prefix that a server serves.
+
+    The server's folder is named for the device and inode of the prefix, which Wine enters to ask for them.
+    """
     name = os.path.basename(os.path.dirname(socket_path))
     for event in logged:
         if event.op == Op.STAT and event.path.endswith("/.") and name == f"server-{event.device:x}-{event.inode:x}":
@@ -187,7 +190,7 @@ class _Translator:
             self._name_process(exchange.process, real)
 
     def _name_process(self, index: int, program: str) -> None:
-        """Rules and reports should know the Windows program, since the loader is the same for all."""
+        """Name a process after its Windows program, for rules and reports, since the loader is the same for all."""
         process = self._trace.processes[index]
         loaders = 2 if "preloader" in os.path.basename(process.executable) else 1
         process.executable, process.argv = program, process.argv[loaders:]

@@ -16,6 +16,8 @@ _ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=")
 
 
 class MakeArguments:
+    """The parsed command line of one make."""
+
     def __init__(self, argv: Sequence[str], cwd: str) -> None:
         self.options = list(takewhile(lambda word: word != "--", argv[1:]))
         """With the goals and variables among them."""
@@ -27,7 +29,7 @@ class MakeArguments:
 
 
 def asks_for_parallel(words: Sequence[str]) -> bool | None:
-    """None if these options leave it open."""
+    """Whether make's options ask for parallel jobs. None if they do not say."""
     counts = _values(_JOBS, words)
     return counts[-1] != "1" if counts else None
 

@@ -21,6 +21,8 @@ _MOST_WORDS_IN_A_NAME = 8
 
 
 class MakeRule(NamedTuple):
+    """One file's entry in the database that make prints."""
+
     name: str
     prerequisites: list[str]
     """With repeats: one for each time that a makefile says so."""
@@ -33,6 +35,8 @@ class MakeRule(NamedTuple):
 
 
 class MakeDatabase:
+    """The rules, variables and commands that one dry run of make printed."""
+
     def __init__(self, output: str) -> None:
         head, _, files = output.rpartition("\n# Files\n")
         dry_run, _, self._variables = head.rpartition("# GNU Make ")

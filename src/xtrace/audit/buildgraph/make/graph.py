@@ -25,6 +25,8 @@ _SPECIAL = re.compile(r"[ #:*?\[]")
 
 
 class MakeGraph(BuildGraph):
+    """The graph of one run of make, which words its advice in make's syntax."""
+
     def paths(self, name: str) -> list[str]:
         member = _ARCHIVE_MEMBER.fullmatch(name)
         return super().paths(member[1] if member else name)
@@ -63,7 +65,7 @@ class MakeGraphs:
         self._environments: dict[Invocation, dict[str, dict[str, str]]] = {}
 
     def load(self, invocation: Invocation, parent_target: str) -> BuildGraph | None:
-        """None for a makefile that did not outlast the build, as those of a configure script's tests do not."""
+        """The graph of one make. None if its makefile did not outlast the build, as in a configure script's tests."""
         arguments = MakeArguments(invocation.process.argv, invocation.process.cwd)
         needed = [invocation.process.cwd, *(os.path.join(arguments.folder, name) for name in arguments.makefiles)]
         if not all(map(os.path.exists, needed)):
@@ -89,7 +91,7 @@ class MakeGraphs:
         return {path for path, process in creators.items() if process is not None and process > started}
 
     def _environment(self, invocation: Invocation, parent_target: str) -> dict[str, str]:
-        """The trace holds no variables, so they are worked out from those of the command."""
+        """The environment that a make ran in. The trace holds no variables, so it is worked out from the command's."""
         audited, process, job = self._audited, invocation.process, invocation.parent
         env = dict(audited.action.env)
         if job and job.invocation.tool == "make":
@@ -145,7 +147,7 @@ class _Filler:
                 target.discovered += late
 
     def _add_targets(self) -> None:
-        """In the order of the dry run. The outputs of a grouped or pattern rule are one target."""
+        """Add the targets in the order of the dry run. The outputs of a grouped or pattern rule are one target."""
         graph, commands = self._graph, self._database.commands
         also_made = {rule.name: rule.also_made for rule in self._rules}
         for name in filter(also_made.__contains__, commands):
@@ -176,7 +178,10 @@ class _Filler:
                 target.files |= dict.fromkeys(self._graph.paths(found), name)
 
     def _stop_at_plain_files(self) -> None:
-        """After `a.h: b.h` with no recipe, an edit to b.h does not rebuild what depends on a.h."""
+        """Demote edges that cannot cause a rebuild to order-only ones.
+
+        After `a.h: b.h` with no recipe, an edit to b.h does not rebuild what depends on a.h.
+        """
         with_recipe = {self._graph.target(rule.name) for rule in self._rules if rule.place is not None}
         for target in self._graph.targets:
             if target.inputs and target not in with_recipe and self._is_plain_file(target):
@@ -196,7 +201,7 @@ class _Filler:
         return False
 
     def _depfiles_of_cmake(self) -> Iterator[str]:
-        """CMake merges the compiler's depfiles into a makefile only when the next build starts."""
+        """The depfiles that CMake lists. It merges them into a makefile only when the next build starts."""
         for folder, name in map(os.path.split, self._makefiles):
             if name == "build.make":
                 listing = read_small_file(os.path.join(self._graph.folder, folder, "DependInfo.cmake"))

@@ -35,6 +35,8 @@ _FATAL = re.compile(r"^.*\*\*\* .*  Stop\.$", re.MULTILINE)
 
 
 class DryRun(NamedTuple):
+    """What one dry run of make gave."""
+
     output: str
     environments: dict[str, dict[str, str]]
     """What a further make would inherit from each target with a recursive line. OWN_MAKEFILE stands for the rest."""
@@ -47,6 +49,8 @@ class DryRun(NamedTuple):
 
 
 class MakeQuery:
+    """Asks make for its graph and commands, without letting it change any file."""
+
     def __init__(self, audited: AuditedRun) -> None:
         self._audited = audited
         self._bubblewrap = working_bubblewrap()
@@ -72,7 +76,10 @@ class MakeQuery:
         return bool(self._bubblewrap and self._makefile_with(_MAY_LIST, invocation))
 
     def _guard(self, invocation: Invocation, scratch: str, hidden: Iterable[str]) -> list[str]:
-        """Merely reading a makefile runs its $(shell) and $(file) again."""
+        """The start of a command line that confines make.
+
+        Merely reading a makefile runs its $(shell) and $(file) again.
+        """
         if self._bubblewrap:
             writable, absent = (set(map(self._audited.absolute, paths)) for paths in (invocation.written, hidden))
             return confinement(self._bubblewrap, invocation.process.cwd, scratch, writable, absent)

@@ -18,6 +18,8 @@ _LOG_ENTRY = re.compile(r"^(\S.*): #deps \d+.*\n((?: {4}.*\n)*)", re.MULTILINE)
 
 
 class NinjaGraph(BuildGraph):
+    """The graph of one run of ninja, which words its advice in ninja's syntax."""
+
     makes_folders = True
 
     def __init__(self, folder: str, file: str, roots: Roots) -> None:
@@ -47,7 +49,7 @@ def _escape(name: str) -> str:
 
 
 def load_ninja_graph(invocation: Invocation, roots: Roots) -> BuildGraph | None:
-    """None for a manifest that did not outlast the build, as those of CMake's tests do not."""
+    """The graph of one ninja. None if its manifest did not outlast the build, as in CMake's tests."""
     argv = invocation.process.argv
     pairs = zip(map(_PLACE_OPTION.fullmatch, argv), (*argv[1:], ""), strict=True)
     options = {found[1]: found[2] or following for found, following in pairs if found}
@@ -83,7 +85,7 @@ def _add_inputs(target: Target, statement: Statement, graph: BuildGraph) -> None
 
 
 def _add_dyndeps(graph: NinjaGraph) -> None:
-    """Ninja loads these before it starts the steps that they speak of, so they order even a clean build."""
+    """Add the edges from dyndep files. Ninja loads them before the steps concerned, so they order a clean build too."""
     files = {statement.value("dyndep") for statement in graph.statements.values()}
     statements = [
         statement

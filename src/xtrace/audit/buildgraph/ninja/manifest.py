@@ -25,6 +25,8 @@ Bindings = dict[str, str]
 
 @dataclass(slots=True)
 class Statement:
+    """One `build` statement of a manifest or dyndep file."""
+
     place: str
     rule: str
     outputs: dict[str, list[str]]

@@ -22,6 +22,8 @@ _Answer = TypeVar("_Answer")
 
 
 class Deadline:
+    """When to give up on a server. Each sign of progress moves it on."""
+
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
         self._deadline = time.monotonic() + timeout
@@ -47,7 +49,7 @@ class Deadline:
         self.answered()
 
     def abandon(self) -> None:
-        """Requests still under way fail at their next sign of life."""
+        """Give up now. Requests still under way fail at their next sign of life."""
         self._abandoned = True
 
     def _extend(self, seconds: float, most_ahead: float) -> None:

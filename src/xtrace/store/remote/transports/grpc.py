@@ -169,7 +169,10 @@ def _ignoring(status: grpc.StatusCode) -> Iterator[None]:
 
 
 def _batches(digests: Iterable[CasDigest]) -> list[list[CasDigest]]:
-    """Groups that fit in a message. Content that does not is alone in its group. Every server has the empty blob."""
+    """The digests in groups that fit in a message.
+
+    Content that does not is alone in its group. The empty blob is left out, since every server has it.
+    """
     batches: list[list[CasDigest]] = []
     room = 0
     for digest in (digest for digest in digests if digest.size):

@@ -33,6 +33,8 @@ _Answer = TypeVar("_Answer")
 
 
 class Channel:
+    """An open gRPC channel to one remote."""
+
     def __init__(self, remote: Remote) -> None:
         self._remote = remote
         self.instance = unquote(remote.path.lstrip("/"))
@@ -63,7 +65,7 @@ class Channel:
         return run_concurrently(attempt, items, self._remote.timeout, patience)
 
     def error(self, code: int, message: str) -> RemoteError:
-        """For a status other than OK, with the message that came with it."""
+        """The error for a status other than OK, with the message that came with it."""
         name, remote = _STATUS_NAMES.get(code, str(code)), self._remote
         if _TOO_LARGE.search(message):
             return RemoteError("answered with HTTP status 413 (raise its proxy's limit on the size of a request)")
@@ -82,7 +84,7 @@ class Channel:
             raise
 
     def close(self) -> None:
-        """Also ends the calls that nobody waits for any more."""
+        """Close the channel, which also ends the calls that nobody waits for any more."""
         self.raw.close()
 
 

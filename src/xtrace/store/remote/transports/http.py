@@ -47,6 +47,8 @@ _Answer = TypeVar("_Answer")
 
 
 class HttpTransport:
+    """The transport for a server that speaks Bazel's HTTP cache protocol."""
+
     needs_actions = False
     patience = 0.0
 
@@ -195,7 +197,7 @@ def _check_status(method: str, response: BaseHTTPResponse, remote: Remote) -> No
 
 
 def _message_of(response: BaseHTTPResponse) -> str:
-    """Of an HTML page, only the title."""
+    """The server's message in an error response. Of an HTML page, only the title."""
     try:
         text = response.read1(_MESSAGE_SIZE).decode(errors="replace")
     except (HTTPError, OSError):
@@ -204,7 +206,7 @@ def _message_of(response: BaseHTTPResponse) -> str:
 
 
 def _connection_error(error: BaseException, remote: Remote) -> RemoteError:
-    """From the system's error alone: the library's messages may hold our credentials."""
+    """The error for a failed connection, worded from the system's error: the library's may hold our credentials."""
     unreachable = f"cannot be reached{remote.via_proxy}"
     advice = "; to go direct, add its host to no_proxy" if remote.proxy else ""
     cause: BaseException | None = error

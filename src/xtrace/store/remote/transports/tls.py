@@ -34,7 +34,7 @@ def tls_context(remote: Remote) -> ssl.SSLContext:
 
 
 def authorities_as_pem(remote: Remote) -> bytes:
-    """Those that `tls_context` trusts, for a library that takes no folder."""
+    """The certificates that `tls_context` trusts, as one PEM text, for a library that takes no folder."""
     file, folders = (remote.ca_file, []) if remote.ca_file else _system_locations(remote)
     certificates: list[bytes] = []
     for path in [Path(file), *(path for folder in folders for path in Path(folder).glob(_HASHED_NAME))]:
@@ -44,7 +44,7 @@ def authorities_as_pem(remote: Remote) -> bytes:
 
 
 def _load_system_authorities(context: ssl.SSLContext, remote: Remote) -> None:
-    """As OpenSSL does, this passes over what is missing or does not load."""
+    """Load the system's authorities. As OpenSSL does, this skips what is missing or does not load."""
     file, folders = _system_locations(remote)
     if os.path.isfile(file):
         with suppress(OSError):
