@@ -144,7 +144,7 @@ def test_its_counterpart_does_not(pair, audit, workspace):
 
 def test_every_rule_has_a_pair_and_a_row_in_the_manual():
     assert {case.values[0].rule for case in PAIRS} | TESTED_APART == set(RULES)
-    manual = (PROJECT / "docs/audit.md").read_text()
+    manual = (PROJECT / "docs/audit-reference.md").read_text()
     rows = re.findall(r"^\| `([a-z-]+)` \| (error|warning|note) \|", manual, re.MULTILINE)
     assert rows == [(rule.name, rule.level) for rule in RULES.values()]
 

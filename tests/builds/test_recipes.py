@@ -1,4 +1,4 @@
-"""Each block of docs/recipes.md, run as it stands."""
+"""Each block of docs/recipes.md, and the job of docs/ci.md, run as it stands."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import time
 
 import pytest
 from helpers.cache_servers import NGINX, nginx
+from helpers.manual import blocks_of
 from helpers.workspace import BIN, PROJECT, Workspace, need
 
 SECTIONS = re.split(r"^## (.*)\n", (PROJECT / "docs/recipes.md").read_text(), flags=re.MULTILINE)[1:]
@@ -25,12 +26,11 @@ FILES = {
     "build.ninja": "rule cc\n command = gcc -c $in -o $out\nrule link\n command = gcc $in -o $out\n"
     "build main.o: cc main.c\nbuild answer.o: cc answer.c\nbuild app: link main.o answer.o\n",
 }
-CI_JOB, EXECUTOR = "A CI job with a remote cache", "Embedding in an executor"
-WINE = "Microsoft's compiler under Wine"
+EXECUTOR = "Embedding in an executor"
+[CI_JOB] = [block.text for block in blocks_of((PROJECT / "docs/ci.md").read_text()) if "tested in" in block.mark]
 C_RECIPES = [
     ("make", 0, "make", "app"),
     ("make", 1, "make", "app"),
-    ("make", 2, "make", "app"),
     ("CMake", 0, "cmake", "build/app"),
     ("CMake", 1, "cmake", "build/app"),
     ("Ninja", 0, "ninja", "app"),
@@ -87,8 +87,7 @@ def were_replayed(workspace, *sources):
 
 def test_every_block_is_run():
     tested = {(title, number) for title, number, _, _ in C_RECIPES}
-    tested |= {("make", 3), ("cargo", 0), ("clang-cl", 0), (CI_JOB, 0), (EXECUTOR, 0)}
-    tested |= {(WINE, 0), (WINE, 1)}  # They need a prefix, so tests/wine/test_wine_builds.py follows them.
+    tested |= {("cargo", 0), ("clang-cl", 0), (EXECUTOR, 0)}
     tested |= {(title, 0) for title in LANGUAGES}
     assert {(title, number) for title, blocks in BLOCKS.items() for number in range(len(blocks))} == tested
 
@@ -102,15 +101,6 @@ def test_after_a_clean_and_an_edit_only_the_edited_file_is_compiled(workspace, t
         workspace.sh(BLOCKS[title][number])
         assert workspace.run(f"./{program}").stdout == str(answer)
     assert were_replayed(workspace, "main.c", "answer.c") == [True, False]
-
-
-def test_the_audit_finds_a_missing_prerequisite(workspace):
-    check_out(workspace)
-    workspace.sh(BLOCKS["make"][3])
-    workspace.write("answer.h", "")
-    workspace.write("answer.c", '#include "answer.h"\n' + FILES["answer.c"])
-    assert "missing-dependency" in workspace.sh(BLOCKS["make"][3], check=False).stderr
-    assert "answer.h" in (workspace.root / "audit.html").read_text()
 
 
 def test_clang_cl(workspace):
@@ -151,15 +141,19 @@ def test_a_language_hits_in_the_third_clean_checkout(workspace, title):
 
 
 def test_ci_jobs_share_what_the_main_branch_built(workspace, tmp_path):
-    need(NGINX)
+    need(NGINX, "cmake", "ninja")
 
     def job(name, branch, answer):
-        variables = {"XTRACE_REMOTE": server.url, "CI_COMMIT_BRANCH": branch, "CI_JOB_ID": name, "HOSTNAME": name}
+        variables = {
+            "XTRACE_REMOTE": server.url,
+            "CI_COMMIT_BRANCH": branch,
+            "CI_JOB_ID": name,
+        }
         machine = Workspace(tmp_path / name, workspace.env | variables | {"XTRACE_DIR": f"{tmp_path}/{name}.store"})
         check_out(machine, answer)
         try:
-            assert "not updated" not in machine.sh(BLOCKS[CI_JOB][0]).stdout
-            assert machine.run("./app").stdout == str(answer)
+            assert "not updated" not in machine.sh(CI_JOB).stdout
+            assert machine.run("build/app").stdout == str(answer)
             return were_replayed(machine, "main.c", "answer.c")
         finally:
             machine.xtrace("server", "stop")

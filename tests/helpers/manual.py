@@ -1,4 +1,4 @@
-"""The pages of the manual, split into their examples. docs/README.md describes the markup."""
+"""The pages of the manual, split into their examples. docs/architecture.md describes the markup."""
 
 import re
 from typing import NamedTuple

@@ -14,7 +14,8 @@ from typing import NamedTuple
 from helpers.workspace import PROJECT
 
 _END_OF_COMMAND = "\x1e"
-_MEASUREMENT = re.compile(r"\b\d[\d.,]* ?(?:[mµn]?s|min|[kKMG]i?B|B|bytes)\b")
+_ERASED_LINE = re.compile(f"[^\n{_END_OF_COMMAND}]*\x1b\\[2K\r?")
+_MEASUREMENT = re.compile(r"( ?) *\b\d[\d.,]* ?(?:[mµn]?s|min|[kKMG]i?B|B|bytes)\b")
 
 
 class Command(NamedTuple):
@@ -57,7 +58,7 @@ def matches(shown, printed):
     """`...` stands for any text in a line, or alone for any lines. Durations and sizes may differ."""
 
     def lines(text):
-        return [_MEASUREMENT.sub("<measurement>", line.rstrip()) for line in text.rstrip().splitlines()]
+        return [_MEASUREMENT.sub(r"\1<measurement>", line.rstrip()) for line in text.rstrip().splitlines()]
 
     pattern = "".join(
         r"(?:.*\n)*" if line.strip() == "..." else ".*".join(map(re.escape, line.split("..."))) + r"\n"
@@ -89,7 +90,8 @@ def failures(commands, workspace, shell=("bash",)):
 def _run_on_terminal(script, workspace, shell):
     path = workspace.write("../session.sh", script + f"printf '{_END_OF_COMMAND * 2}'\n")
     env = workspace.env | {"TERM": "dumb", "NO_COLOR": "1", "EXAMPLES": str(PROJECT / "examples")}
-    del env["XTRACE_DIR"]  # The store is then where a reader has it, under the home folder.
+    # The store lies where a reader has it. Naming it keeps the session from sharing a server with another.
+    env["XTRACE_DIR"] = f"{env['HOME']}/.cache/xtrace"
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (50, 120))
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
@@ -105,4 +107,5 @@ def _run_on_terminal(script, workspace, shell):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
         os.close(ours)
-    return printed.decode(errors="replace").removesuffix(_END_OF_COMMAND * 2).replace("\r\n", "\n")
+    text = printed.decode(errors="replace").removesuffix(_END_OF_COMMAND * 2).replace("\r\n", "\n")
+    return _ERASED_LINE.sub("", text)

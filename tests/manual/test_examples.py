@@ -8,15 +8,16 @@ from helpers.shell_session import commands_of, failures
 from helpers.workspace import PROJECT, need
 
 
-def faults_of(text, workspace):
+def faults_of(name, text, workspace):
     faults = [f"an indented block needs a fence: {line}" for line in indented_blocks(text)]
     commands = []
     for block in blocks_of(text):
         if block.mark.startswith("not run: "):
             continue
         if block.mark.startswith("tested in "):
-            if not (PROJECT / block.mark.removeprefix("tested in ")).is_file():
-                faults.append(f"line {block.line}: there is no such test")
+            test = PROJECT / block.mark.removeprefix("tested in ")
+            if not (test.is_file() and name in test.read_text()):
+                faults.append(f"line {block.line}: no such test reads this page")
         elif block.language == "needs":
             need(*block.text.split())
         elif (more := commands_of(block)) is not None:
@@ -34,9 +35,7 @@ def faults_of(text, workspace):
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_the_examples_of(page, workspace):
-    if indented_blocks(page.read_text()) or page.stem in ("recipes", "sandbox", "watch"):
-        pytest.skip("its examples are not marked up yet")
-    if faults := faults_of(page.read_text(), workspace):
+    if faults := faults_of(page_name(page), page.read_text(), workspace):
         pytest.fail("\n".join([page_name(page), *faults]), pytrace=False)
 
 
@@ -55,8 +54,9 @@ def test_the_examples_of(page, workspace):
         ("```yaml\nkey: value\n```", "neither run nor marked"),
         ("Run:\n\n    true\n", "needs a fence"),
         ("<!-- tested in tests/absent.py -->\n```sh\ntrue\n```", "no such test"),
+        ("<!-- tested in tests/conftest.py -->\n```sh\ntrue\n```", "no such test"),
     ],
 )
 def test_a_wrong_example_is_found(text, fault, workspace):
-    [found] = faults_of(text, workspace)
+    [found] = faults_of("page.md", text, workspace)
     assert fault in found

@@ -29,6 +29,11 @@ def test_the_links_of(page):
     assert [link for link in links_of(page) if not leads_somewhere(link, page)] == []
 
 
+def test_the_index_lists_every_page():
+    index = PROJECT / "docs/README.md"
+    assert {page.name for page in PAGES} - set(links_of(index)) == {index.name}
+
+
 def test_the_pages_that_the_source_names_exist():
     sources = [path for top in ("src", "csrc", "examples", "bench") for path in (PROJECT / top).rglob("*")]
     texts = [path.read_text() for path in sources if path.suffix in (".py", ".toml", ".c", ".h", ".yml")]

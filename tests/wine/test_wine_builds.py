@@ -14,7 +14,7 @@ project(two C)
 add_library(two OBJECT a.c b.c)
 target_compile_options(two PRIVATE /Brepro -w)
 """
-RECIPE = re.search(r"under Wine\n.*?```toml\n(.*?)```", (PROJECT / "docs/recipes.md").read_text(), re.DOTALL)[1]
+RECIPE = re.search(r"```toml\n(.*?)```", (PROJECT / "docs/wine.md").read_text(), re.DOTALL)[1]
 # There are no Windows libraries here to link with.
 CONFIGURE = "cmake -B out -G Ninja -DCMAKE_SYSTEM_NAME=Windows -DCMAKE_C_COMPILER=cl -DCMAKE_C_COMPILER_FORCED=ON"
 

@@ -40,7 +40,7 @@ def check_build_graph(audited: AuditedRun) -> Iterator[Finding]:
     steps = Steps(invocations, audited)
     audited.target_of_job = {job: step.build_target for job, step in steps.of_job.items()}
     for process, reason in steps.gaps:
-        fix = "see the limits in docs/dependencies.md; the rest of the build was checked"
+        fix = "see the limits in docs/build-graphs.md; the rest of the build was checked"
         yield audited.finding("unchecked", "", process, reason, fix)
     yield from Faults(steps.all, UseFinder(invocations, steps, audited).find(), audited).findings()
 

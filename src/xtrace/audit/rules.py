@@ -1,4 +1,4 @@
-"""Every rule of the audit. The table in docs/audit.md is checked against this one."""
+"""Every rule of the audit. The table in docs/audit-reference.md is checked against this one."""
 
 from enum import StrEnum
 from typing import NamedTuple
