@@ -8,7 +8,8 @@
 
 #define CLOSED_WITHOUT_CLOSE_RANGE 65536
 
-/* We share the caller's memory, so none of its handlers may run. Python itself ignores SIGPIPE and SIGXFSZ. */
+/* Resets a child's signals. We share the caller's memory, so none of its handlers may run. Python itself ignores
+ * SIGPIPE and SIGXFSZ. */
 static void reset_signals(void) {
     struct sigaction action;
     for (int signal = 1; signal < NSIG; signal++)

@@ -12,10 +12,10 @@ struct client {
     pid_t wrapper;  /* the private process's parent, or 0 if there is none */
 };
 
-/* Prints the reply's warnings. False if no Python would answer. */
+/* Sends a request, receives its reply and prints the reply's warnings. False if no Python would answer. */
 bool ask(struct client *client, const struct message *request, struct message *reply);
 
-/* Requests about steps go to a server, never to a private process. */
+/* Asks about a step. Such requests go to a server, never to a private process. */
 bool ask_about_step(const struct message *request, struct message *reply);
 
 /* Waits for the private process, if there is one, to finish its work. */

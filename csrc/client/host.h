@@ -3,5 +3,6 @@
 
 #include "wire.h"
 
-/* `pid` is 0 for this process. The names are always those of our own UTS namespace. False if some is not known. */
+/* Adds a process's view of the host to a message. `pid` is 0 for this process. The names are always those of our own
+ * UTS namespace. False if some is not known. */
 bool add_host(struct message *message, enum field tag, pid_t pid);

@@ -22,7 +22,8 @@ static bool is_named(const char *variable, const char *const *names) {
     return false;
 }
 
-/* The caller's PYTHONPATH and its kin are meant for the command. A server must not take on one client's settings. */
+/* Sets Python's environment. The caller's PYTHONPATH and its kin are meant for the command. A server must not take on
+ * one client's settings. */
 static void choose_environment(bool for_server) {
     static const char *const always[] = {"PYTHONUSERBASE", "HOME", "PATH", "LD_LIBRARY_PATH", NULL};
     char **kept = environ, *hidden;

@@ -28,7 +28,8 @@ static uint64_t hash_file(uint64_t hash, const char *path, bool with_time) {
     return with_time ? hash_word(hash, (uint64_t)nanoseconds(status.st_mtim)) : hash;
 }
 
-/* A server reads and writes files for us, so it must see and be allowed exactly what we are. */
+/* A hash of all that a server must share with us. A server reads and writes files for us, so it must see and be allowed
+ * exactly what we are. */
 static uint64_t identity(void) {
     static const char *const views[] = {"/", "/proc/self/ns/mnt", "/proc/self/ns/user", "/proc/self/ns/net",
                                         "/proc/self/ns/pid"};
@@ -101,14 +102,14 @@ static bool lock_with_timeout(int fd) {
     return true;
 }
 
-/* A server would stay under our tracer, and `strace -f` would wait for it. */
+/* Whether a tracer is attached to us. A server would stay under our tracer, and `strace -f` would wait for it. */
 static bool is_traced(void) {
     size_t size;
     FREE_AT_END char *status = read_process_file(getpid(), "status", &size);
     return !status || !strstr(status, "\nTracerPid:\t0\n");
 }
 
-/* A server admits only clients with its own groups, which gVisor's kernel does not tell. */
+/* Whether the kernel tells a server its client's groups, as gVisor's does not. A server admits only its own. */
 static bool kernel_names_peer_groups(void) {
     int ends[2];
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)) return false;
@@ -120,7 +121,8 @@ static bool kernel_names_peer_groups(void) {
     return is_told;
 }
 
-/* We listen before Python has started, so that all clients from now on simply queue. */
+/* Starts a server and connects to it. We listen before Python has started, so that all clients from now on simply
+ * queue. */
 static int start_and_connect(void) {
     CLOSE_AT_END int lock = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (!lock_with_timeout(lock)) return -1;

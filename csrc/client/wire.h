@@ -53,5 +53,5 @@ struct message describe_launcher(char **arguments, const struct inherited *inher
 
 bool send_message(int connection, const struct message *message);
 
-/* False if the other side has gone, or sent something that is no message. */
+/* Receives one message. False if the other side has gone, or sent something that is no message. */
 bool receive_message(int connection, struct message *out);

@@ -21,7 +21,8 @@
 
 enum { LAUNCHER_FD = SUPERVISOR_PRELOAD_FD + 1, COMMAND_FD };
 
-/* `pkill -f` on the command line must miss the supervisor, which would take the signal as sent to the whole group. */
+/* Changes our name and command line. `pkill -f` on the command line must miss the supervisor, which would take the
+ * signal as sent to the whole group. */
 static void rename_self(char **argv) {
     static const char name[] = "xt-supervisor";
     prctl(PR_SET_NAME, name);
@@ -92,7 +93,8 @@ static void log_descriptors(struct job *job) {
     }
 }
 
-/* The probe can pass and the filter still be refused, as when the filters that we have inherited leave no room. */
+/* Switches the job to the preload backend. The probe can pass and the filter still be refused, as when the filters that
+ * we have inherited leave no room. */
 static void turn_to_preload(struct job *job) {
     if (job->backend == BACKEND_PTRACE)
         fail("cannot install a seccomp filter: %s; try --backend preload", strerror(errno));

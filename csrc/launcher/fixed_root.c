@@ -31,7 +31,7 @@ static bool map_to_itself(const char *path, unsigned id) {
     return write_file(path, line);
 }
 
-/* Returns whether that took a user namespace. */
+/* Enters a mount namespace of our own. Returns whether that took a user namespace. */
 static bool enter_namespace(void) {
     uid_t user = geteuid();
     gid_t group = getegid();
@@ -65,7 +65,8 @@ static void show_again(const char *name) {
     bind_mount(old, new);
 }
 
-/* Only root can add to `/`, and that would outlast the command. So `/` becomes a new folder with the same members. */
+/* Replaces `/` with a new folder that has the same members. Only root could add to the real one, and that would
+ * last. */
 static void replace_top(const char *any_folder) {
     check(!mount("tmpfs", any_folder, "tmpfs", MS_NOSUID | MS_NODEV, "mode=755") && !chdir(any_folder) &&
               !mkdir("." OLD_TOP, 0700) && !syscall(SYS_pivot_root, ".", "." OLD_TOP) && !chdir("/"),

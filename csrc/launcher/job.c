@@ -53,13 +53,14 @@ static void open_session(struct job *job) {
     if (!job->session.nested) job->session.log.header->started_ns = job->started_ns;
 }
 
-/* A caller that took a POSIX lock and then executed us would lose it at our close. */
+/* Whether we hold a POSIX lock on the file. A caller that took a POSIX lock and then executed us would lose it at our
+ * close. */
 static bool holds_lock(int fd) {
     struct flock lock = {.l_type = F_WRLCK};
     return !fcntl(fd, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK && lock.l_pid == getpid();
 }
 
-/* When the command closes a pipe, its other end must notice. */
+/* Closes our copies of the command's descriptors, so that when it closes a pipe the other end notices. */
 static void let_go_of_descriptors(const struct job *job) {
     for (size_t i = 0; i < job->inherited->count; i++) {
         int fd = job->inherited->numbers[i];
@@ -70,7 +71,7 @@ static void let_go_of_descriptors(const struct job *job) {
     }
 }
 
-/* True once the command has ended. */
+/* Handles what has become of our children. True once the command has ended. */
 static bool check_children(struct job *job) {
     int status;
     for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG | WUNTRACED)) > 0;) {
@@ -123,7 +124,7 @@ static void close_trace(struct job *job) {
         say("warning: the command needs ptrace, which xtrace is using; run it with --backend preload");
 }
 
-/* With no process or descriptor to spare, the command takes our place. */
+/* Executes the command in our own place, for when there is no process or descriptor to spare. */
 static __attribute__((noreturn)) void become_command(struct job *job) {
     if (job->must_be_traced) fail("cannot start the command: %s", strerror(errno));
     say("warning: cannot start a supervisor (%s), so the command runs untraced", strerror(errno));

@@ -35,7 +35,7 @@ struct job {
     int log; /* -1 if there is none */
 };
 
-/* False if there is no such backend. */
+/* Finds a backend by its name. False if there is none. */
 bool parse_backend(const char *name, enum backend *out);
 
 void run_job(struct job *job);
@@ -46,7 +46,7 @@ __attribute__((noreturn)) void end_job(struct job *job);
 /* survivors.c */
 bool survivors_remain(const struct job *job);
 
-/* children.c. False, with errno, if neither child is left. */
+/* children.c. Forks the supervisor and the command. False, with errno, if neither child is left. */
 bool start_children(struct job *job);
 
 static inline bool job_uses_seccomp(const struct job *job) {

@@ -22,7 +22,7 @@ static struct __attribute__((packed)) {
     char data[1 << 16];
 } frame;
 
-/* A command that writes to a terminal gets one, so that it keeps its colours and its line buffering. */
+/* Opens a pseudo-terminal for a command that writes to a terminal, so that it keeps its colours and line buffering. */
 static bool open_terminal(struct channel *channel, int fd) {
     struct termios settings;
     channel->ours = open("/dev/ptmx", O_RDWR | O_NOCTTY | O_CLOEXEC | O_NONBLOCK);
@@ -32,7 +32,7 @@ static bool open_terminal(struct channel *channel, int fd) {
     return channel->theirs >= 0 && !tcsetattr(channel->theirs, TCSANOW, &settings);
 }
 
-/* A pipe that stands for a file starts with that file's mode, so that any change of it shows. */
+/* Gives a pipe the mode of the file that it stands for, so that any change of that mode shows. */
 static void mirror_file(struct channel *channel, int fd) {
     struct stat file;
     channel->stands_for_file = !fstat(fd, &file) && S_ISREG(file.st_mode) &&
@@ -120,7 +120,7 @@ static bool spool_frame(struct output *output) {
     return write_all(output->spool, &frame, sizeof frame.header + frame.header.size);
 }
 
-/* False if there was nothing to read. */
+/* Passes on what the command has written to one stream. False if there was nothing to read. */
 static bool pump(struct output *output, int fd) {
     int *ours = &output->channels[fd - 1].ours;
     if (*ours < 0) return false;

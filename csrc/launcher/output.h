@@ -25,7 +25,7 @@ struct output {
 
 #define NO_OUTPUT ((struct output){.channels = {[0 ... 1] = {.ours = -1, .theirs = -1}}, .spool = -1})
 
-/* With a `spool` of -1 it makes its own. Sets errno. */
+/* Sets up the capture. With a `spool` of -1 it makes its own. Sets errno. */
 bool open_output(struct output *output, const struct inherited *inherited, int spool);
 
 void connect_command(const struct output *output);

@@ -52,7 +52,7 @@ static char **environment_with_preload(const struct session *session) {
     return extended;
 }
 
-/* Returns the error. On the preload backend, nobody else logs this exec. */
+/* Executes one path, and returns the error if that fails. On the preload backend, nobody else logs this exec. */
 static int try_exec(struct session *session, const char *path, char **argv, char **environment) {
     if (environment == environ && !(session && session->log.header->backend == BACKEND_PRELOAD))
         return (int)-sys(SYS_execve, path, argv, environment);
@@ -64,7 +64,7 @@ static int try_exec(struct session *session, const char *path, char **argv, char
     return (int)-result;
 }
 
-/* A file with no `#!` is a shell script, unless it is a binary for another machine. */
+/* Whether a file with no `#!` is a shell script, and not a binary for another machine. */
 static bool looks_like_text(const char *path) {
     char start[128];
     int fd = open(path, O_RDONLY | O_CLOEXEC);
@@ -121,7 +121,7 @@ bool needs_preload_backend(const char *name) {
     return geteuid() != 0 && gains_privileges(name);
 }
 
-/* Such as gcc, clang++-16 and aarch64-linux-gnu-g++. */
+/* Whether this is a compiler's name, such as gcc, clang++-16 or aarch64-linux-gnu-g++. */
 static bool is_compiler_name(const char *name) {
     static const char *const compilers[] = {"cc", "c++", "gcc", "g++", "clang", "clang++", "clang-cl", "gfortran"};
     /* A target may come before, and a version after, each set off by a dash. */
@@ -133,7 +133,8 @@ static bool is_compiler_name(const char *name) {
     return false;
 }
 
-/* A link to ccache would look for the compiler as we do, and find us. */
+/* Whether the path is a program other than xtrace or ccache. A link to ccache would look for the compiler as we do, and
+ * find us. */
 static bool is_real_compiler(const char *path, const char *own_program) {
     char real[PATH_MAX];
     struct stat status;

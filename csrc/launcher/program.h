@@ -3,7 +3,7 @@
 
 #include "tracer/session.h"
 
-/* As execvp does, and in the trace. `session` may be NULL. Exits with 126 or 127 if nothing can be started. */
+/* Executes the command as execvp does, and in the trace. `session` may be NULL. Exits with 126 or 127 on failure. */
 __attribute__((noreturn)) void exec_command(struct session *session, char **argv);
 
 /* Whether the program would not work under a supervisor: a debugger, or one that gains privileges. */

@@ -22,7 +22,7 @@ void block_sandbox_signals(void) {
     sigprocmask(SIG_SETMASK, &set, NULL);
 }
 
-/* 0 while there is none, and -1 if the kernel does not tell. */
+/* A process's child: 0 while there is none, and -1 if the kernel does not tell. */
 static pid_t child_of(pid_t parent) {
     char name[32];
     size_t size;

@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* Before executing bubblewrap. */
+/* Blocks those signals. Call it before executing bubblewrap. */
 void block_sandbox_signals(void);
 
 void signal_sandbox(pid_t bubblewrap, int signal);

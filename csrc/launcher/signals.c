@@ -34,8 +34,8 @@ void restore_signals(const struct inherited_signals *saved) {
     sigprocmask(SIG_SETMASK, &saved->mask, NULL);
 }
 
-/* SIGCONT and the signals that stop discard each other, so the later one is all that the supervisor still has pending.
- */
+/* Whether a later signal has cancelled this one. SIGCONT and the signals that stop discard each other, so the later one
+ * is all that the supervisor still has pending. */
 static bool was_overtaken(int signal) {
     sigset_t pending;
     sigpending(&pending);
@@ -121,14 +121,15 @@ static void take_default_action(int signal) {
     if (changed) sigaction(signal, &action, NULL);
 }
 
-/* The letter is in lower case under a tracer. */
+/* Whether a process is stopped. The letter of its state is in lower case under a tracer. */
 static bool is_stopped(pid_t pid) {
     size_t size;
     FREE_AT_END char *status = read_process_file(pid, "status", &size);
     return !status || strcasestr(status, "\nState:\tT");
 }
 
-/* One SIGCONT is not enough, since it may come before the launcher has stopped. */
+/* Continues the launcher once the command is no longer stopped. One SIGCONT is not enough, since it may come before the
+ * launcher has stopped. */
 static __attribute__((noreturn)) void be_waker(pid_t launcher, pid_t command) {
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     close_from(0);
@@ -139,7 +140,8 @@ static __attribute__((noreturn)) void be_waker(pid_t launcher, pid_t command) {
     _exit(0);
 }
 
-/* Whoever continues or kills the command may not know of us. So while we are stopped, a child watches the command. */
+/* Stops us as the command has stopped. Whoever continues or kills the command may not know of us. So while we are
+ * stopped, a child watches the command. */
 void stop_like_command(int signal) {
     sigset_t all, mask;
     sigfillset(&all);

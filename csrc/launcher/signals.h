@@ -13,19 +13,19 @@ struct inherited_signals {
     struct sigaction child_action;
 };
 
-/* Before forking. */
+/* Blocks signals and saves their old state. Call it before forking. */
 void block_signals(struct inherited_signals *saved);
 
-/* In the command. */
+/* In the command: restores that state. */
 void restore_signals(const struct inherited_signals *saved);
 
-/* In the supervisor. */
+/* In the supervisor: forwards the signals that have not reached the command. */
 void forward_signals(pid_t command, bool is_sandbox);
 
-/* In the launcher, while the command runs. SIGCHLD and SIGWINCH stay blocked but for `waiting_mask`. */
+/* In the launcher: starts to relay signals. SIGCHLD and SIGWINCH stay blocked but for `waiting_mask`. */
 void relay_signals(pid_t supervisor, pid_t command, sigset_t *waiting_mask);
 
-/* Returns whether any signal may have cut the command short. */
+/* Ends the relaying. Returns whether any signal may have cut the command short. */
 bool stop_relaying(const struct inherited_signals *saved);
 
 void stop_like_command(int signal);

@@ -23,7 +23,8 @@ static bool maps_log(pid_t pid, ino_t inode) {
     return false;
 }
 
-/* Each process that the preload follows has the log mapped. One that it does not follow makes the trace incomplete. */
+/* Whether another process has the log mapped, as each that the preload follows has. Any other makes the trace
+ * incomplete. */
 static bool log_is_in_use(const struct job *job) {
     struct stat log;
     DIR *processes = fstat(job->session.fd, &log) ? NULL : opendir("/proc");

@@ -88,7 +88,7 @@ static void describe_outcome(struct message *request, const struct job *job) {
     if (job->log >= 0 && job->output.spool >= 0) request->files[request->file_count++] = job->output.spool;
 }
 
-/* Returns the wait status to end with. */
+/* Carries out a FINISH reply. Returns the wait status to end with. */
 static int follow_finish(const struct message *finish, int command_status) {
     if (finish->file_count && !play_spool(finish->files[0])) fail("cannot write the output: %s", strerror(errno));
     const char *code = field(finish, FIELD_EXIT_WITH);
@@ -130,7 +130,7 @@ static struct message start_command(const struct job *job, struct client *client
     return request;
 }
 
-/* Returns the launcher's arguments as they are in the new namespace. */
+/* Carries out a FIX_ROOT reply. Returns the launcher's arguments as they are in the new namespace. */
 static char **follow_fix_root(struct job *job, struct client *client, const struct message *order) {
     /* No server outside sees what we will see, and one inside would serve this command alone. */
     close_client(client);

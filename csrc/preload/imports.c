@@ -50,8 +50,8 @@ static enum environ_use use_by_first_symbols(const struct object *object, uint32
     return use;
 }
 
-/* Imports come before the hashed symbols. But a program's import of data is a copy that it defines, and so is hashed.
- */
+/* Looks for `environ` among an object's symbols. Imports come before the hashed symbols. But a program's import of data
+ * is a copy that it defines, and so is hashed. */
 static enum environ_use use_by_gnu_hash(const struct object *object) {
     const struct gnu_hash_table *table = at_address(object, object->gnu_hash, sizeof *table);
     if (!table || !table->bucket_count) return ENVIRON_UNKNOWN;

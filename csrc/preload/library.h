@@ -9,7 +9,7 @@
 #define SITE_LIMIT 320
 #define STUB_SIZE_LIMIT (3 * SITE_SIZE_LIMIT + 48) /* A short jump triples when it moves. */
 
-/* No system calls, but the numbers that the stubs of some functions pass to the hook. */
+/* These are not system calls, but the numbers that the stubs of some functions pass to the hook. */
 enum { FORMAT_TIME_CALL = 0x7874, TEMPORARY_NAME_CALL, STDIO_BUFFER_CALL, GETENV_CALL };
 
 enum role { ROLE_LOADER, ROLE_LIBC };
@@ -32,7 +32,7 @@ struct site {
     uint8_t code[SITE_SIZE_LIMIT];
 };
 
-/* Finding the sites takes far longer than patching them, so one process does it and leaves this for the others. */
+/* The sites of one library. Finding them takes far longer than patching, so one process does it for the others. */
 struct plan {
     uint64_t library; /* 0 while the place is free */
     uint32_t ready, coverage, count;
@@ -67,7 +67,7 @@ const uint8_t *find_symbol(const struct library *library, const char *name, int 
 /* plan.c. A negative number means that it is not known. */
 void make_plan(const struct library *library, enum role role, struct plan *plan);
 bool site_is_wanted(int number);
-/* NULL if there is no room for it. */
+/* Adds a site to the plan that is being made. NULL if there is no room for it. */
 struct site *add_site(struct search *search, enum site_kind kind, const uint8_t *code, size_t size, int number);
 
 /* redirect.c. Returns what is now covered. */

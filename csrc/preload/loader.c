@@ -5,7 +5,7 @@
 #include "preload.h"
 #include "shared/text.h"
 
-/* The C library may have another name, or be mapped by a call that we do not see. */
+/* Marks the trace incomplete until the C library is found. It may have another name, or be mapped by an unseen call. */
 void expect_libc(const char *program) {
     struct piece pieces[] = {TEXT("the preload backend did not find the C library of "), TEXT(program)};
     struct event event = {.op = OP_INCOMPLETE, .pid = PRELOAD->pid};
@@ -46,7 +46,8 @@ bool is_mapping_libc(const struct frame *frame) {
            (int)frame->arguments[4] == PRELOAD->libc.fd;
 }
 
-/* The loader maps a library's start first and its writable data last. */
+/* Checks whether a mapping completes the C library. The loader maps a library's start first and its writable data
+ * last. */
 void notice_libc_mapping(const struct frame *frame) {
     if (failed(frame->result)) return;
     if (frame->arguments[5] == 0 && PRELOAD->libc.base) {

@@ -2,7 +2,8 @@
 #include "library.h"
 #include "preload.h"
 
-/* Each patched page is a private copy that every process pays for, so rare calls are left to the supervisor. */
+/* Whether a call is worth a site. Each patched page is a private copy that every process pays for, so rare calls are
+ * left to the supervisor. */
 static bool is_frequent(const struct syscall_row *row) {
     switch (row->decoder) {
     case DECODE_CLOCK: return row->number == SYS_times || row->number == SYS_getrusage;
@@ -45,14 +46,15 @@ static bool add_function(struct search *search, const char *name, int number) {
     return search->plan->count > count;
 }
 
-/* ctime and ctime_r call these. */
+/* Adds sites for the functions that format a time. ctime and ctime_r call these. */
 static bool add_clock_functions(struct search *search) {
     return add_function(search, "localtime", FORMAT_TIME_CALL) &&
            add_function(search, "localtime_r", FORMAT_TIME_CALL) && add_function(search, "gmtime", FORMAT_TIME_CALL) &&
            add_function(search, "gmtime_r", FORMAT_TIME_CALL);
 }
 
-/* Where one of these cannot be patched, its inner calls merely count as the program's. */
+/* Adds sites for functions that make calls for the library itself. If one cannot be patched, those count as the
+ * program's. */
 static void add_functions_with_own_calls(struct search *search) {
     static const char makers[][12] = {"mkstemp", "mkstemps", "mkostemp", "mkostemps", "mkdtemp"};
     for (size_t i = 0; i < COUNT(makers); i++) add_function(search, makers[i], TEMPORARY_NAME_CALL);

@@ -66,11 +66,11 @@ struct frame {
 
 static inline bool is_from_loader(const struct frame *frame) { return in_range(PRELOAD->loader_stubs, frame->caller); }
 
-/* True if the call was made. Otherwise the program goes on to make it, and the supervisor sees it unless it is marked.
- */
+/* Handles one redirected call. True if the call was made. Otherwise the program goes on to make it, and the supervisor
+ * sees it unless it is marked. */
 bool hook(struct frame *frame);
 
-/* The preload undoes changes to a program's pages by dropping them. */
+/* Whether pages can be dropped, which is how the preload undoes its changes to a program. */
 static inline bool can_drop_pages(void) { return !sys(SYS_madvise, 0, 0, MADV_DONTNEED); }
 
 /* scratch.c. Makes a tracee of this process. Returns its scratch space, for end_logging, or NULL. */
@@ -84,7 +84,7 @@ __attribute__((visibility("default"))) unsigned la_version(unsigned offered);
 const char *supervisor_path(void);
 uint64_t auxiliary_value(char **environment, uint64_t type);
 
-/* restart.c. Our variable must be the first. */
+/* restart.c. Starts the loader over without our variable, which must be the first. */
 __attribute__((noreturn)) void restart_loader(char **arguments, char **environment);
 
 /* hook.S. Jumps there as the kernel does after an exec. */
@@ -100,7 +100,7 @@ void notice_libc_mapping(const struct frame *frame);
 /* cancellation.c */
 bool may_be_cancelled(const struct frame *frame);
 bool waits_for_fifo(const struct call *call);
-/* For a call of which capture_enter wants the result. */
+/* Whether a call may block until someone reads. It is only for calls whose result capture_enter wants. */
 bool may_wait_for_reader(const struct call *call);
 
 /* standalone.c */

@@ -15,7 +15,8 @@ void note_function_entry(const struct frame *frame) {
     PRELOAD->entered.frame = (uintptr_t)frame;
 }
 
-/* Another thread's call may come between. It has another stack, so both then count as the program's. */
+/* Whether a buffer is a local variable of that function. Another thread's call may come between. It has another stack,
+ * so both then count as the program's. */
 static bool is_local_of(long function, uintptr_t entered_frame, uint64_t buffer) {
     return PRELOAD->entered.number == function && buffer - entered_frame + FRAME_REACH < 2 * FRAME_REACH;
 }

@@ -20,7 +20,7 @@ static bool plan_fits(const struct plan *plan, const struct library *library) {
     return true;
 }
 
-/* NULL if another process is still making it, or there is no room. */
+/* The plan for a library from the shared log. NULL if another process is still making it, or there is no room. */
 static const struct plan *shared_plan(const struct library *library, enum role role) {
     uint64_t identity = hash_bytes(2 * role + PRELOAD->standalone, library->base, IDENTIFYING_SIZE) | 1;
     struct plan *plans = plans_of(&PRELOAD->log);
@@ -64,8 +64,8 @@ static unsigned apply_plan(const struct plan *plan, const struct library *librar
     return plan->coverage;
 }
 
-/* gVisor rewrites each system call instruction that has run, and we would not find those. This brings back the file's.
- */
+/* Brings back the file's own code. gVisor rewrites each system call instruction that has run, and we would miss
+ * those. */
 static bool restore_text(const struct library *library) {
     uintptr_t text = (uintptr_t)library->text & -PRELOAD->page_size;
     return !sys(SYS_madvise, text, (uintptr_t)library->text_end - text, MADV_DONTNEED);

@@ -28,7 +28,8 @@ static void reset_program(char **environment) {
     reset_data(base, segments, count);
 }
 
-/* Some loaders cut up GLIBC_TUNABLES where it lies, and point the environment at a copy in their own data. */
+/* Undoes the loader's edits to the environment. Some loaders cut up GLIBC_TUNABLES where it lies, and point the
+ * environment at a copy in their own data. */
 static void reset_strings(char **environment) {
     for (char **variable = environment + 1; *variable; variable++) {
         char *original = variable[-1] + strlen(variable[-1]) + 1;

@@ -10,7 +10,7 @@ static char *take_scratch(void) {
     return failed(spare) ? NULL : (char *)spare;
 }
 
-/* SCRATCH_COUNT or more for a spare one. */
+/* The number of a scratch space. It is SCRATCH_COUNT or more for a spare one. */
 static size_t index_of(const char *scratch) {
     return ((uintptr_t)scratch - (uintptr_t)PRELOAD->scratch) / SCRATCH_SIZE;
 }

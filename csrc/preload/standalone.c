@@ -7,7 +7,7 @@
 
 #define VARIABLES_ON_STACK 1024
 
-/* A fork is not hooked: the child is announced when it first has something to log. */
+/* Announces a forked child when it first has something to log, since a fork is not hooked. */
 void announce_fork(int pid) {
     struct event event = {
         .op = OP_FORK,

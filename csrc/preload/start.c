@@ -53,8 +53,8 @@ static bool is_our_variable(const char *variable) {
     return after_prefix(after_prefix(variable, AUDIT_VARIABLE) ?: "", supervisor_path());
 }
 
-/* A static program, such as Wine's preloader, may have mapped the loader itself and prepared the memory for it.
- * Starting over would undo that. The kernel's copy of the auxiliary vector tells. */
+/* Whether the kernel mapped the loader, as its copy of the auxiliary vector tells. A static program, such as Wine's
+ * preloader, may have done so itself and prepared the memory for it. Starting over would undo that. */
 static bool kernel_mapped(const uint8_t *loader) {
     Elf64_auxv_t entries[64] = {0};
     long fd = sys(SYS_openat, AT_FDCWD, "/proc/self/auxv", O_RDONLY | O_CLOEXEC);
@@ -66,7 +66,7 @@ static bool kernel_mapped(const uint8_t *loader) {
     return entry->a_type == AT_NULL || entry->a_un.a_val == (uintptr_t)loader;
 }
 
-/* Returns only if it fails. */
+/* Restarts the program with the preload in place. Returns only if it fails. */
 static void start_standalone(int count, char **arguments, char **environment) {
     /* It is 0 when the loader was run as the program. */
     uint8_t *loader = (uint8_t *)auxiliary_value(environment, AT_BASE);

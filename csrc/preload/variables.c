@@ -22,7 +22,7 @@ static size_t name_length(const char *name) {
 
 static uint64_t hash_name(const char *name) { return hash_bytes(OP_GETENV, name, name_length(name)); }
 
-/* The program may later change or free its environment. */
+/* Keeps a hash of each variable's name, since the program may later change or free its environment. */
 void remember_variables(char **environment) {
     for (; *environment && PRELOAD->variable_count < VARIABLE_LIMIT; environment++)
         PRELOAD->variables[PRELOAD->variable_count++] = hash_name(*environment);
@@ -53,7 +53,8 @@ static enum environ_use read_file(int fd, size_t size) {
     return use;
 }
 
-/* Answers are shared through the log, each as a hash of the file's identity with the answer in its low bits. */
+/* Whether a file refers to `environ`. Answers are shared through the log, each as a hash of the file's identity with
+ * the answer in its low bits. */
 static enum environ_use examine_file(int fd) {
     struct stat status;
     if (sys(SYS_fstat, fd, &status)) return ENVIRON_UNKNOWN;

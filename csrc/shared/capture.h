@@ -17,16 +17,16 @@ struct call {
     bool is_runnable; /* what capture_exec said */
 };
 
-/* Before the call. True if capture_exit must follow with its result. */
+/* Logs what is known before the call. True if capture_exit must follow with its result. */
 bool capture_enter(struct tracee *tracee, struct call *call);
 void capture_exit(struct tracee *tracee, struct call *call, long result);
 
-/* The program has a seccomp filter of its own from here on, which may forbid the preload's calls. */
+/* Whether the call gives the program a seccomp filter of its own, which may forbid the preload's calls. */
 bool call_confines(const struct call *call);
 
 void capture_new_view(struct tracee *tracee, const char *call_name);
 
-/* OP_WALL_CLOCK or OP_TIMER. */
+/* The op for a read of this clock: OP_WALL_CLOCK or OP_TIMER. */
 enum op clock_op(int clock);
 /* Logs one of those two, unless it has been logged for this process. */
 void capture_clock(struct tracee *tracee, enum op op);

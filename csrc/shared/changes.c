@@ -21,7 +21,8 @@ static bool describe_operand(struct tracee *tracee, struct operand operand, stru
     return true;
 }
 
-/* The strings are the target's path, real path and link; the same for the source, if any; and the text. */
+/* Logs a change. The strings are the target's path, real path and link; the same for the source, if any; and the
+ * text. */
 static struct event *log_change(struct tracee *tracee, struct event event, struct operand target,
                                 const struct operand *source, const char *text) {
     struct file_state states[2] = {0};
@@ -43,7 +44,7 @@ static struct event *log_change(struct tracee *tracee, struct event event, struc
     return log_append(tracee->log, event, pieces, (size_t)(next - pieces));
 }
 
-/* The path is NULL if the kernel will refuse it. */
+/* The name that a call is given. Its path is NULL if the kernel will refuse it. */
 static struct name name_before_call(struct tracee *tracee, const struct call *call, uint8_t fd, uint8_t path,
                                     bool may_be_empty) {
     struct name name = {descriptor_argument(call, fd), ""};

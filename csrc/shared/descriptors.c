@@ -34,7 +34,7 @@ static void log_use(struct tracee *tracee, enum op op, int fd) {
     if (is_of_interest(tracee, fd, &event)) log_once(tracee, op, event);
 }
 
-/* Joined output is captured through one pipe. This may still tell which of the two streams it was meant for. */
+/* Notes which stream a write was meant for, since joined output is captured through one pipe. */
 static void note_stream(struct tracee *tracee, int fd) {
     enum log_flag flag = fd == STDOUT_FILENO ? LOG_USED_STDOUT : LOG_USED_STDERR;
     if ((fd == STDOUT_FILENO || fd == STDERR_FILENO) && !log_has(tracee->log, flag)) log_set(tracee->log, flag);
@@ -94,7 +94,7 @@ static bool log_written(struct tracee *tracee, const struct call *call, size_t s
     return true;
 }
 
-/* A bare OP_FD_WRITE tells a step that not all of its output is in the log. */
+/* Logs a finished transfer. A bare OP_FD_WRITE tells a step that not all of its output is in the log. */
 void exit_transfer(struct tracee *tracee, struct call *call, long result) {
     if (result == -EINTR || result == -EAGAIN || error_of(result) > EHWPOISON) return;
     if (failed(result) || !log_written(tracee, call, (size_t)result)) log_once(tracee, OP_FD_WRITE, call->file);

@@ -19,5 +19,5 @@ struct folder_name {
     char path[512 - sizeof(struct folder_identity)];
 };
 
-/* As tracee_descriptor_path. */
+/* What tracee_descriptor_path gives, from those kept if it can be. */
 const char *remembered_descriptor_path(struct tracee *tracee, int fd);

@@ -4,7 +4,7 @@
 #include "decoders.h"
 #include "text.h"
 
-/* False if the call releases a lock, or is malformed. */
+/* Decodes a request for a lock. False if the call releases a lock, or is malformed. */
 static bool read_request(struct tracee *tracee, const struct call *call, bool *is_exclusive, bool *waits) {
     int command = (int)argument(call, 2);
     if (call->row->number == SYS_flock) {

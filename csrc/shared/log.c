@@ -15,7 +15,7 @@ bool log_map(struct log *log, int fd) {
     return true;
 }
 
-/* Narrower mappings stay, since other threads may be writing there. */
+/* Widens the mapping if need be. Narrower mappings stay, since other threads may be writing there. */
 char *log_window(struct log *log, uint64_t end) {
     uintptr_t window = __atomic_load_n(&log->window, __ATOMIC_ACQUIRE);
     unsigned bits = window & WINDOW_BITS_MASK;

@@ -27,13 +27,13 @@ struct piece {
 #define TEXT(text) ((struct piece){text, strlen(text)})
 #define SEPARATOR ((struct piece){"", 1})
 
-/* False if the file is no log of this version. The descriptor is not needed afterwards. */
+/* Maps a log. False if the file is no log of this version. The descriptor is not needed afterwards. */
 bool log_map(struct log *log, int fd);
 
 /* The log's start, in a mapping that reaches `end`, or NULL. */
 char *log_window(struct log *log, uint64_t end);
 
-/* Returns the event's place in the log, or NULL if it is closed or full. */
+/* Appends an event. Returns its place in the log, or NULL if that is closed or full. */
 struct event *log_append(struct log *log, struct event event, const struct piece *pieces, size_t count);
 
 void log_text(struct log *log, enum op op, int pid, const char *text);

@@ -10,7 +10,7 @@
 #define RANDOM_DEVICE (1 << 8 | 8)
 #define URANDOM_DEVICE (1 << 8 | 9)
 
-/* These may come before the kernel has looked at the path, so it may not even be readable. */
+/* Whether this error may come before the kernel has looked at the path, which may then not even be readable. */
 static bool says_nothing_of_path(long result) {
     switch (-result) {
     case EFAULT:
@@ -25,7 +25,7 @@ static bool says_nothing_of_path(long result) {
     }
 }
 
-/* Only the process itself can tell where these lead. */
+/* Whether a path leads through /proc, where only the process itself can tell where it goes. */
 static bool passes_through_proc(const char *path) {
     return after_prefix(path, "/proc/") || after_prefix(path, "/dev/fd/") || after_prefix(path, "/dev/std");
 }
@@ -79,7 +79,7 @@ static struct name name_after_call(struct tracee *tracee, const struct call *cal
     return name;
 }
 
-/* Some programs follow a link in place, so that its content lands on its name. We then look first. */
+/* Looks at a link before the call if its content will land on its name, as when a program follows it in place. */
 static bool enter_readlink(struct tracee *tracee, struct call *call) {
     uint64_t path = argument(call, call->row->path), buffer = argument(call, call->row->path + 1);
     if (path - buffer >= (uint32_t)argument(call, call->row->path + 2)) return true;
@@ -93,7 +93,7 @@ static bool enter_readlink(struct tracee *tracee, struct call *call) {
     return false;
 }
 
-/* The content may also have replaced just the name's end. Seeing that before the call would cost each one a copy. */
+/* Whether the content replaced just the name's end. Seeing that before the call would cost each one a copy. */
 static bool overwrote_name(const struct call *call, struct name name, long result) {
     uint64_t distance = argument(call, call->row->path + 1) - argument(call, call->row->path);
     return call->row->op == OP_READLINK && !failed(result) && distance <= strlen(name.path);
@@ -107,7 +107,7 @@ static void log_fstat(struct tracee *tracee, struct event file) {
         log_append(tracee->log, file, NULL, 0);
 }
 
-/* The C library's fstat may be a stat of an empty path. */
+/* Whether the call is an fstat, which the C library may make as a stat of an empty path. */
 static bool is_fstat(struct tracee *tracee, const struct call *call) {
     char first = 1;
     if (call->row->op == OP_STAT && argument(call, call->row->flags) & AT_EMPTY_PATH)
@@ -194,7 +194,7 @@ void exit_open_for_reading(struct tracee *tracee, struct call *call, long result
         log_advance_epoch(tracee->log);
 }
 
-/* Logged before the call, while the path is still relative to the old folder. */
+/* Logs a chdir before the call, while its path is still relative to the old folder. */
 void enter_chdir(struct tracee *tracee, struct call *call) {
     if (!call->row->path) return;
     struct name name = {AT_FDCWD, tracee_string(tracee, argument(call, call->row->path))};

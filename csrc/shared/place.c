@@ -51,7 +51,7 @@ static char *last_component(char *path) {
     return end;
 }
 
-/* Creating through a dangling link makes the file that the link names. */
+/* Follows links that lead nowhere, since creating through one makes the file that it names. */
 static void follow_dangling_links(struct tracee *tracee, int fd, char *path) {
     char *target = tracee->scratch;
     for (int count = 0; count < LINK_LIMIT; count++) {
@@ -101,7 +101,8 @@ struct place find_place(struct tracee *tracee, struct name name, bool nofollow) 
     return place;
 }
 
-/* A folder may really have such a name. Its count of links does not tell, since gVisor keeps that after a removal. */
+/* Whether a folder that the kernel calls deleted is gone, and does not really have such a name. Its count of links does
+ * not tell, since gVisor keeps that after a removal. */
 static bool was_removed(struct tracee *tracee, int fd, const char *path) {
     struct stat status, named;
     return ends_with(path, " (deleted)") && !tracee_stat(tracee, (struct name){fd, ""}, false, &status) &&

@@ -39,7 +39,7 @@ static long open_program(struct tracee *tracee, struct name name) {
     return sys(SYS_openat, name.fd, name.path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
 }
 
-/* "" if it has none. */
+/* The interpreter that a program or script names, or "" if it has none. */
 static const char *interpreter_of(struct tracee *tracee, struct name located, bool *is_elf) {
     union {
         char text[HEADER_SIZE];

@@ -14,7 +14,8 @@
 #define OPCODE_EPOLL_CTL 29
 #define LINE_LIMIT 128
 
-/* Other flags let the kernel take requests with no call at all, or from other memory. */
+/* Whether a ring has an event loop's shape. Other flags let the kernel take requests with no call at all, or from other
+ * memory. */
 static bool is_like_an_event_loops(struct tracee *tracee, const struct call *call) {
     struct {
         uint32_t requests, completions, flags;
@@ -24,7 +25,7 @@ static bool is_like_an_event_loops(struct tracee *tracee, const struct call *cal
            !(parameters.flags & ~SETUP_NO_SQARRAY);
 }
 
-/* Also steps over the character that ends it. */
+/* Parses a number, and also steps over the character that ends it. */
 static uint64_t take_number(const char **text, unsigned base) {
     uint64_t number = 0;
     for (char c; (c = **text) && (++*text, (c >= '0' && c <= '9') || (c >= 'a' && c <= 'f'));)

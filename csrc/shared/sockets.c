@@ -38,7 +38,8 @@ static void log_socket(struct tracee *tracee, const struct call *call, struct ev
     if (is_accepted || !tracee_repeats(tracee, hash)) log_append(tracee->log, event, pieces, count);
 }
 
-/* A stream socket is idle until it connects or listens. Some others receive as soon as they exist. */
+/* Logs a new socket. A stream socket is idle until it connects or listens. Some others receive as soon as they
+ * exist. */
 void enter_socket(struct tracee *tracee, struct call *call) {
     uint64_t type = argument(call, 2) & SOCKET_TYPE_MASK, protocol = (uint32_t)argument(call, 3);
     struct event event = {.mode = (uint32_t)argument(call, 1), .device = protocol << 8 | type};
@@ -78,7 +79,8 @@ static void log_address(struct tracee *tracee, const struct call *call, struct e
     }
 }
 
-/* connect may block, so it is logged without its result. */
+/* Logs a connect at once and without its result, since it may block. Any other call with an address is left to its
+ * exit. */
 bool enter_address(struct tracee *tracee, struct call *call) {
     if (call->row->number != SYS_connect) return true;
     log_address(tracee, call, (struct event){0}, argument(call, 2), (socklen_t)argument(call, 3));
@@ -92,7 +94,7 @@ void exit_address(struct tracee *tracee, struct call *call, long result) {
     log_address(tracee, call, (struct event){.error = error_of(result)}, argument(call, call->row->data), size);
 }
 
-/* With no supervisor to wait for it, the result stays unknown. */
+/* Logs an accept. With no supervisor to wait for it, the result stays unknown. */
 bool enter_accept(struct tracee *tracee, struct call *call) {
     if (!tracee->tid) log_socket(tracee, call, (struct event){.error = EINPROGRESS}, NULL, 0);
     return tracee->tid;
@@ -102,7 +104,7 @@ void exit_accept(struct tracee *tracee, struct call *call, long result) {
     if (!failed(result)) log_socket(tracee, call, (struct event){.inode = socket_inode(tracee, call)}, NULL, 0);
 }
 
-/* A request to the kernel is logged with its type, if it stands alone. */
+/* Logs a send. A request to the kernel is logged with its type, if it stands alone. */
 static void log_send(struct tracee *tracee, const struct call *call, uint64_t address, size_t size, struct iovec data) {
     struct nlmsghdr request;
     sa_family_t family;
@@ -113,7 +115,7 @@ static void log_send(struct tracee *tracee, const struct call *call, uint64_t ad
     log_address(tracee, call, (struct event){.device = is_request ? request.nlmsg_type : 0}, address, size);
 }
 
-/* Only what is sent to an address is of interest, since any other send follows a connect. */
+/* Logs a send to an address. Any other is of no interest, since it follows a connect. */
 void enter_send(struct tracee *tracee, struct call *call) {
     if (call->row->number == SYS_sendto) {
         struct iovec data = {(void *)argument(call, 2), argument(call, 3)};

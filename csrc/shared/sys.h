@@ -28,7 +28,7 @@ static inline int64_t nanoseconds(struct timespec time) {
     return (int64_t)((uint64_t)time.tv_sec * NS_PER_SECOND + (uint64_t)time.tv_nsec);
 }
 
-/* The mark keeps our own reads out of any trace. */
+/* Reads a clock, with the mark that keeps our own reads out of any trace. */
 static inline int64_t clock_ns(clockid_t clock) {
     struct timespec now = {0};
     sys(SYS_clock_gettime, clock, &now, (uint64_t)ALREADY_LOGGED << 32);

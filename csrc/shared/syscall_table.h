@@ -55,19 +55,20 @@ struct syscall_row {
     struct condition when;
 };
 
-/* NULL for a call that is skipped. */
+/* The row for a call's number, or NULL for a call that is skipped. */
 const struct syscall_row *syscall_row(long number);
 
 /* The row for a call with these arguments, or NULL if it is of no interest. */
 const struct syscall_row *row_for_call(long number, const uint64_t arguments[6]);
 
-/* These are of interest only on watched descriptors. */
+/* Whether the call is of interest only on watched descriptors. */
 static inline bool row_is_about_descriptors(const struct syscall_row *row) {
     return row->decoder == DECODE_TRANSFER || row->decoder == DECODE_DUPLICATE;
 }
 
-/* These change how the process must be traced, so the supervisor has to see them itself. It also waits for the result
- * of accept, since a thread that blocked in the preload could not be cancelled. A connect may be to a wineserver. */
+/* Whether the supervisor must see the call itself. Most such calls change how the process must be traced. It also waits
+ * for the result of accept, since a thread that blocked in the preload could not be cancelled. A connect may be to a
+ * wineserver. */
 static inline bool row_is_for_supervisor(const struct syscall_row *row) {
     return row->decoder == DECODE_NEW_VIEW || row->decoder == DECODE_CONFINE || row->decoder == DECODE_DEBUG ||
            row->decoder == DECODE_ACCEPT || row->number == SYS_connect;

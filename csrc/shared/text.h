@@ -31,7 +31,8 @@ static inline bool ends_with(const char *text, const char *suffix) {
     return length >= suffix_length && after_prefix(text + length - suffix_length, suffix);
 }
 
-/* `hash` may be a small number too. It is spread first, or two such pairs could have the same exclusive or. */
+/* Mixes a word into a hash. `hash` may be a small number too. It is spread first, or two such pairs could have the same
+ * exclusive or. */
 static inline uint64_t hash_word(uint64_t hash, uint64_t word) {
     __uint128_t product = (__uint128_t)(hash * 0xbf58476d1ce4e5b9 ^ word ^ 0x243f6a8885a308d3) * 0x9e3779b97f4a7c15;
     return (uint64_t)product ^ (uint64_t)(product >> 64);

@@ -18,7 +18,8 @@ static long read_memory(struct tracee *tracee, uint64_t address, void *out, size
     return result;
 }
 
-/* Has the kernel try the address as a signal mask, since a refused `how` comes after the copy and changes nothing. */
+/* Whether we can read an address. The kernel tries it as a signal mask: a refused `how` comes after the copy, and
+ * changes nothing. */
 static bool own_page_is_readable(uint64_t address) {
     uint64_t word = address & ~7UL;
     return word && sys(SYS_rt_sigprocmask, -1, word, 0, sizeof word) != -EFAULT;
@@ -144,7 +145,8 @@ static uint32_t own_umask(void) {
     return (uint32_t)mask;
 }
 
-/* umask(2) can only read by writing, which would race with other threads. But gVisor's /proc does not show it. */
+/* Reads the umask from /proc if it can. umask(2) can only read by writing, which would race with other threads. But
+ * gVisor's /proc does not show it. */
 uint32_t tracee_umask(struct tracee *tracee) {
     char *text = tracee->scratch;
     long fd = tracee_open_process_file(tracee, "status");
@@ -159,7 +161,7 @@ uint32_t tracee_umask(struct tracee *tracee) {
     return mask;
 }
 
-/* Three tables, each eight times the last, so that a process pays only for as many pages as it has lookups. */
+/* It keeps three tables, each eight times the last, so that a process pays only for as many pages as it has lookups. */
 bool tracee_repeats(struct tracee *tracee, uint64_t hash) {
     hash = hash_word(hash, tracee->program << 32 | (uint32_t)tracee->pid) | 1;
     uint64_t *table = tracee->recent, *bucket = table;

@@ -43,7 +43,7 @@ static inline char *tracee_keep(struct tracee *tracee, size_t length) {
 /* These three fail on an address that the kernel would refuse too, or else mark the trace incomplete. */
 bool tracee_read(struct tracee *tracee, uint64_t address, void *out, size_t size);
 const char *tracee_string(struct tracee *tracee, uint64_t address);
-/* Faster, for an address that the kernel has just accepted. */
+/* Reads a string faster, for an address that the kernel has just accepted. */
 const char *tracee_accepted_string(struct tracee *tracee, uint64_t address);
 
 /* The same file, named so that our own calls reach it. */
@@ -57,7 +57,7 @@ char *own_descriptor_path(struct tracee *tracee, int fd);
 /* Opens /proc/TID/NAME. Returns a descriptor of our own, or -errno. */
 long tracee_open_process_file(const struct tracee *tracee, const char *name);
 
-/* Marks the trace incomplete if it fails. */
+/* The tracee's umask. Marks the trace incomplete if it cannot be read. */
 uint32_t tracee_umask(struct tracee *tracee);
 
 /* Whether this was logged lately. From now on it counts as logged. */

@@ -23,7 +23,7 @@ static inline struct watched_file *watched_file(const struct log *log, uint64_t 
            hash_word(device, inode) % WATCHED_FILE_COUNT;
 }
 
-/* `change` is 1 or -1. */
+/* Counts a step that starts or stops watching a file. `change` is 1 or -1. */
 static inline void count_watcher(struct watched_file *file, bool captures, int change) {
     __atomic_fetch_add(&file->holders, (uint16_t)change, __ATOMIC_SEQ_CST);
     if (captures) __atomic_fetch_add(&file->capturers, (uint16_t)change, __ATOMIC_SEQ_CST);

@@ -47,7 +47,8 @@ static void write_next(struct playback *playback) {
     make_call(playback, SYS_write, (uint64_t)playback->fd, playback->buffer, (uint64_t)size);
 }
 
-/* A new stack has room below its pointer, unless the arguments are very many or its limit is low. */
+/* Chooses where the playback's buffer lies. A new stack has room below its pointer, unless the arguments are very many
+ * or its limit is low. */
 static void place_buffer(struct playback *playback, uint64_t stack) {
     char unused;
     bool has_room = read_memory(playback->tid, stack - BUFFER_SIZE, &unused, 1);

@@ -25,7 +25,7 @@ static int days_in_month(int year, int month) {
     return month == 2 ? 28 + is_leap : 30 + (month + month / 8) % 2;
 }
 
-/* gmtime would load the time zone, and count its leap seconds. */
+/* Writes a line's time and pid by hand, since gmtime would load the time zone and count its leap seconds. */
 static int put_prefix(char *out) {
     int64_t now_ms = clock_ns(CLOCK_REALTIME) / 1000000;
     int day = (int)(now_ms / 1000 / SECONDS_PER_DAY), second = (int)(now_ms / 1000 % SECONDS_PER_DAY), month = 0;
@@ -34,7 +34,7 @@ static int put_prefix(char *out) {
                    second / 3600, second / 60 % 60, second % 60, (int)(now_ms % 1000), getpid());
 }
 
-/* A closed pipe or a limit on file sizes must not kill us. */
+/* Writes a line such that neither a closed pipe nor a limit on file sizes kills us. */
 static void write_without_signals(int fd, const char *line, size_t size) {
     sigset_t raised, mask;
     sigemptyset(&raised);

@@ -27,7 +27,8 @@ static bool push_clock(int64_t started_ns) {
     return change_time(later) > started_ns;
 }
 
-/* These take their times from the kernel's file clock, never change, or hold nothing whose time counts. */
+/* Whether such a file system takes its times from the kernel's file clock, never changes, or has no times that
+ * count. */
 static bool is_safe_type(const char *type) {
     static const char *const safe[] = {
         "autofs",    "binfmt_misc", "bpf",      "btrfs",   "cgroup", "cgroup2", "configfs",   "debugfs",
@@ -40,7 +41,8 @@ static bool is_safe_type(const char *type) {
     return false;
 }
 
-/* An overlay does not tell which file system takes its changes. Of those that can, these two read the ticks. */
+/* Whether overlay mounts follow the file clock. An overlay does not tell which file system takes its changes. Of those
+ * that can, these two read the ticks. */
 static bool overlays_are_safe(void) {
     size_t size;
     FREE_AT_END char *types = read_whole_file("/proc/filesystems", &size);

@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* Returns the content with a NUL after it, for the caller to free, or NULL. */
+/* Reads a file. Returns its content with a NUL after it, for the caller to free, or NULL. */
 char *read_whole_file(const char *path, size_t *size);
 /* The same, of /proc/TID/NAME. */
 char *read_process_file(pid_t tid, const char *name, size_t *size);
@@ -13,5 +13,5 @@ char *read_process_file(pid_t tid, const char *name, size_t *size);
 /* Where /proc/TID/NAME leads. */
 bool read_process_link(pid_t tid, const char *name, char out[PATH_MAX]);
 
-/* Waits for room if the descriptor does not block. Sets errno. */
+/* Writes all the data, and waits for room if the descriptor does not block. Sets errno. */
 bool write_all(int fd, const void *data, size_t size);

@@ -33,7 +33,7 @@ void fill_closed_descriptors(void) {
         if (fcntl(fd, F_GETFD) < 0 && open("/", O_PATH | O_CLOEXEC) < 0) fail("cannot open /: %s", strerror(errno));
 }
 
-/* It may name some that are closed. */
+/* Lists our own descriptors. It may name some that are closed. */
 static struct inherited list_own(void) {
     struct inherited all = list_folder("/proc/self/fd");
     if (!all.count)
@@ -61,7 +61,7 @@ bool is_inherited(const struct inherited *inherited, int fd) {
     return false;
 }
 
-/* `handle` is a descriptor of ours for the same file, or -1 if it cannot be a terminal. */
+/* Describes one descriptor. `handle` is a descriptor of ours for the same file, or -1 if it cannot be a terminal. */
 static void describe(int fd, struct stat status, int handle, char out[DESCRIPTION_SIZE]) {
     struct winsize window;
     bool is_terminal = S_ISCHR(status.st_mode) && !ioctl(handle, TIOCGWINSZ, &window);
@@ -76,7 +76,7 @@ bool describe_descriptor(int fd, char out[DESCRIPTION_SIZE]) {
     return true;
 }
 
-/* Opening any other device may have effects. */
+/* Whether a device is a terminal that is safe to open. Opening any other may have effects. */
 static bool is_console_or_pseudo_terminal(const struct stat *status) {
     unsigned driver = major(status->st_rdev);
     return S_ISCHR(status->st_mode) &&

@@ -23,7 +23,8 @@ struct inherited list_descriptors_of(pid_t pid);
 
 bool is_inherited(const struct inherited *inherited, int fd);
 
-/* As the fields of xtrace.model.action.Descriptor, with spaces between. False if it is closed. */
+/* Describes a descriptor by the fields of xtrace.model.action.Descriptor, with spaces between. False if it is
+ * closed. */
 bool describe_descriptor(int fd, char out[DESCRIPTION_SIZE]);
 bool describe_descriptor_of(pid_t pid, int fd, char out[DESCRIPTION_SIZE]);
 

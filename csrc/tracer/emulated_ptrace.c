@@ -11,7 +11,7 @@
 
 #define STOPPED_BY_ATTACH (SIGSTOP << 8 | 0x7f)
 
-/* A child that escaped us would still have the filter, and its calls would fail. */
+/* Keeps a new child from escaping the trace. It would still have the filter, and its calls would fail. */
 void keep_child_traced(struct task *task) {
     registers values;
     if (!(task->call.arguments[0] & CLONE_UNTRACED) || !get_registers(task->tid, &values)) return;
@@ -78,7 +78,7 @@ static long serve_request(struct task *debugger, struct task *target) {
     return -EPERM;
 }
 
-/* A main thread that has ended stays until the others have, and will never stop. */
+/* Whether a thread has ended. A main thread that has ended stays until the others have, and will never stop. */
 static bool has_ended(const struct task *task) {
     size_t size;
     FREE_AT_END char *status = read_process_file(task->tid, "status", &size);

@@ -121,7 +121,8 @@ static unsigned tests_for(struct program *program, const struct rule *rule) {
     return program->tests[program->test_count++].label = emit_tests(program, rule);
 }
 
-/* A skipped call's path through here depends on its number alone, so the kernel caches the result. */
+/* Writes the search for a call's number. A skipped call's path through here depends on its number alone, so the kernel
+ * caches the result. */
 static unsigned emit_search(struct program *program, const struct range *ranges, size_t count) {
     if (count == 1) return ranges->rule.traced ? jump(program, tests_for(program, &ranges->rule)) : allow(program);
     unsigned upper = emit_search(program, ranges + count / 2, count - count / 2);
@@ -177,7 +178,7 @@ bool install_filter(uint32_t watched, bool fast_path) {
            !syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, FILTER_FLAGS, &filter);
 }
 
-/* Only a kernel that would take a filter gets as far as reading it. */
+/* Whether seccomp filters can be installed. Only a kernel that would take a filter gets as far as reading it. */
 bool filters_work(void) {
     return syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, FILTER_FLAGS, NULL) < 0 && errno == EFAULT;
 }

@@ -20,8 +20,8 @@ void inject_preload(pid_t tid, struct injection *injection);
 /* Makes the preload of this process, if it has one, leave every call to the supervisor. */
 void silence_preload(pid_t tid);
 
-/* Before a new process runs: its preload must not take it for its parent. */
+/* Makes the preload of a new process forget its parent's pid. Call it before that process runs. */
 void forget_pid(pid_t child);
 
-/* At a SIGTRAP. True if it came from a bootstrap, and the program is now back at its start. */
+/* Handles a SIGTRAP. True if it came from a failed bootstrap, and the program is now back at its start. */
 bool undo_failed_injection(pid_t tid, struct injection *injection);

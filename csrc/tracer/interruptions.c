@@ -4,7 +4,7 @@
 
 #include "supervisor.h"
 
-/* `sender` is NULL if it is not traced. */
+/* Notes a signal that may have cut the run short. `sender` is NULL if it is not traced. */
 static void note_interruption(struct supervisor *supervisor, struct task *task, struct task *sender) {
     if (!sender) log_set(supervisor->log, LOG_INTERRUPTED);
     if (supervisor->callbacks) supervisor->callbacks->note_signal(task, sender);
@@ -36,8 +36,8 @@ static void note_if_targeted(struct task *task, void *context) {
     note_interruption(call->supervisor, task, call->sender);
 }
 
-/* SIGKILL makes no stop on its way, nor does a signal that is taken with sigwait or a signalfd. By the time of any
- * other's stop, its sender may be gone. */
+/* Notes a signal as it is sent. SIGKILL makes no stop on its way, nor does a signal that is taken with sigwait or a
+ * signalfd. By the time of any other's stop, its sender may be gone. */
 void note_kill(struct supervisor *supervisor, struct task *sender) {
     int signal = (int)sender->call.arguments[1];
     if (!signal || !signal_interrupts(signal)) return;

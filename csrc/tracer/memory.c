@@ -31,7 +31,7 @@ struct words {
     uint64_t buffer[256];
 };
 
-/* Past the end of a mapping they are all 0. */
+/* The next word of a thread's memory, or 0 past the end of a mapping. */
 static uint64_t next_word(struct words *words) {
     if (words->next == words->count) {
         ssize_t size = read_some(words->tid, words->address, words->buffer, sizeof words->buffer);
@@ -43,7 +43,7 @@ static uint64_t next_word(struct words *words) {
     return words->buffer[words->next++];
 }
 
-/* The auxiliary vector follows the argument count and two lists of pointers. */
+/* Finds the auxiliary vector on the stack, after the argument count and two lists of pointers. */
 uint64_t auxiliary_value_of(pid_t tid, uint64_t wanted) {
     registers values;
     if (!get_registers(tid, &values)) return 0;

@@ -9,8 +9,8 @@
 bool read_memory(pid_t tid, uint64_t address, void *out, size_t size);
 bool write_memory(pid_t tid, uint64_t address, const void *data, size_t size);
 
-/* Writes even where the thread itself may not. */
+/* Writes to a thread's memory, even where the thread itself may not. */
 bool write_code(pid_t tid, uint64_t address, const uint64_t *words, size_t count);
 
-/* At the stop after an exec. 0 if there is none. */
+/* A value from the auxiliary vector, or 0 if there is none. Call it at the stop after an exec. */
 uint64_t auxiliary_value_of(pid_t tid, uint64_t type);

@@ -4,8 +4,8 @@
 
 #include "shared/log.h"
 
-/* Returns how many were loaded. */
+/* Loads the saved plans into a log, and returns how many there were. */
 size_t load_plans(struct log *log, const char *path);
 
-/* Does nothing unless there are more than were loaded. */
+/* Saves a log's plans, if there are more than were loaded. */
 void save_plans(const struct log *log, const char *path, size_t loaded);

@@ -43,7 +43,8 @@ static pid_t status_field(const char *status, const char *label) {
     return line ? atoi(line + strlen(label)) : 0;
 }
 
-/* A child's first stop can come before its parent's report of it, and that never comes if the parent is killed. */
+/* Takes on an unknown thread. A child's first stop can come before its parent's report of it, and that never comes if
+ * the parent is killed. */
 struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid) {
     size_t size;
     FREE_AT_END char *status = read_process_file(tid, "status", &size);
@@ -53,7 +54,7 @@ struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid) {
     return adopt(supervisor, tid, pid, pid == tid ? status_field(status, "\nPPid:") : pid);
 }
 
-/* The filter cannot see the flags of clone3, which lie in memory. */
+/* Checks the flags of a clone3, which lie in memory where the filter cannot see them. */
 static void check_clone_flags(struct supervisor *supervisor, struct task *parent) {
     registers values;
     if (!get_registers(parent->tid, &values)) return;

@@ -28,7 +28,7 @@ uint64_t *call_result(registers *r);
 uint64_t *first_argument(registers *r);
 long call_number(const registers *r);
 void set_bootstrap_targets(registers *r, uint64_t program_entry, uint64_t preload_entry);
-/* For `single_call` in bootstrap.S. Its fourth argument is 0. */
+/* Sets the registers for `single_call` in bootstrap.S. Its fourth argument is 0. */
 void set_single_call(registers *r, long number, uint64_t first, uint64_t second, uint64_t third);
 void cancel_call(pid_t tid);
 /* At a seccomp stop with the registers `r`: the thread makes this call instead. */

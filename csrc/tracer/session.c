@@ -31,7 +31,8 @@ static bool open_log_of(struct session *session, pid_t supervisor) {
     return true;
 }
 
-/* We are a static program, so no loader has acted on the preload's variable and taken it out. */
+/* Joins a trace of the preload backend. We are a static program, so no loader has acted on the preload's variable and
+ * taken it out. */
 static void join_through_environment(struct session *session) {
     const char *rest = environ[0] ? after_prefix(environ[0], AUDIT_VARIABLE "/proc/") : NULL;
     if (!rest || !open_log_of(session, atoi(rest))) return;
@@ -69,7 +70,7 @@ void announce_report(struct session *session, const char *path) {
     log_resolve(call.pending, 0);
 }
 
-/* After `unshare --pid` alone, its numbers stand for other processes. */
+/* Checks the pid that /proc gives us. After `unshare --pid` alone, its numbers stand for other processes. */
 bool proc_is_ours(void) {
     char self[16] = "";
     return readlink("/proc/self", self, sizeof self - 1) > 0 && atoi(self) == getpid();
@@ -112,7 +113,8 @@ bool copy_log(int from, int to) {
     return true;
 }
 
-/* A plain copy could catch the first half of an event before it is written, and the second half after. */
+/* Copies this session's events out of the shared log. A plain copy could catch the first half of an event before it is
+ * written, and the second half after. */
 static int excerpt_of(struct session *session, struct log_header header) {
     FILE *excerpt = begin_excerpt();
     struct walk walk = begin_walk(&session->log, session->first);

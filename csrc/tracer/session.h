@@ -26,7 +26,7 @@ void announce_report(struct session *session, const char *path);
 /* Whether /proc shows our own pid namespace. No trace is possible otherwise. */
 bool proc_is_ours(void);
 
-/* Sets errno. */
+/* Makes a new log. Sets errno. */
 bool create_session(struct session *session, enum backend backend, uint32_t watched);
 
 /* Completes the header from `summary`, and returns a descriptor for a log that stands alone, or -1. */

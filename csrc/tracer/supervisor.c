@@ -22,7 +22,7 @@ bool seize(const struct supervisor *supervisor) {
     return !ptrace(PTRACE_SEIZE, supervisor->root, 0, options | (supervisor->callbacks ? PTRACE_O_TRACEEXIT : 0));
 }
 
-/* False if nothing had happened, or nobody is left. */
+/* Waits for one stop or exit and handles it. False if nothing had happened, or nobody is left. */
 static bool handle_next(struct supervisor *supervisor, int options) {
     int status;
     pid_t tid = waitpid(-1, &status, __WALL | options);
@@ -39,7 +39,8 @@ static bool handle_next(struct supervisor *supervisor, int options) {
     return true;
 }
 
-/* Under Wine one stop follows another at once, and waking an idle core takes longer than handling a stop. */
+/* Polls briefly for the next stop. Under Wine one stop follows another at once, and waking an idle core takes longer
+ * than handling a stop. */
 static bool handle_prompt_stop(struct supervisor *supervisor) {
     if (!log_has(supervisor->log, LOG_WINE)) return false;
     for (int64_t deadline = clock_ns(CLOCK_MONOTONIC) + WINE_POLL_NS; clock_ns(CLOCK_MONOTONIC) < deadline;) {
@@ -49,7 +50,8 @@ static bool handle_prompt_stop(struct supervisor *supervisor) {
     return false;
 }
 
-/* Wine's console process may still be starting when a short program has ended, so its calls put off the deadline. */
+/* Gives the remaining processes a moment to end. Wine's console process may still be starting when a short program has
+ * ended, so its calls put off the deadline. */
 static void await_stragglers(struct supervisor *supervisor) {
     bool is_wine = log_has(supervisor->log, LOG_WINE);
     int64_t now = clock_ns(CLOCK_MONOTONIC), deadline = now + (is_wine ? WINE_GRACE_NS : GRACE_NS);

@@ -48,10 +48,10 @@ static inline bool signal_interrupts(int signal) {
            signal != SIGTSTP && signal != SIGTTIN && signal != SIGTTOU;
 }
 
-/* Sets errno. */
+/* Attaches to the command. Sets errno. */
 bool seize(const struct supervisor *supervisor);
 
-/* Returns when no traced process is left, or the command has turned to the preload backend. */
+/* Handles all stops. Returns when no traced process is left, or the command has turned to the preload backend. */
 void supervise(struct supervisor *supervisor);
 
 /* stops.c */
@@ -61,7 +61,7 @@ void resume(struct task *task, int signal);
 /* processes.c */
 struct task *adopt_unannounced(struct supervisor *supervisor, pid_t tid);
 void on_fork(struct supervisor *supervisor, struct task *parent);
-/* False if the task must stay stopped. */
+/* Handles a finished exec. False if the task must stay stopped. */
 bool on_exec(struct supervisor *supervisor, struct task *task);
 void prepare_program(struct supervisor *supervisor, struct task *task);
 void on_death(struct supervisor *supervisor, struct task *task, int status);
@@ -77,8 +77,8 @@ void note_cause_of_death(struct supervisor *supervisor, struct task *task, int s
 
 /* emulated_ptrace.c */
 void keep_child_traced(struct task *task);
-/* False if the task must stay stopped. */
+/* Handles the command's own call of ptrace or wait. False if the task must stay stopped. */
 bool on_debug_call(struct supervisor *supervisor, struct task *task);
-/* True if the task is now held for its debugger. */
+/* Holds a task that a debugger has attached to, and returns whether it did. */
 bool hold_if_attached(struct task *task);
 void detach_all(struct task *dying);

@@ -80,7 +80,7 @@ bool watch_vdso(int tid, uint64_t *stubs) {
     return true;
 }
 
-/* False if the stubs are not there, as when the program has moved its vDSO. */
+/* Reads the stubs' states. False if the stubs are not there, as when the program has moved its vDSO. */
 static bool read_states(int tid, uint64_t stubs, struct vdso_stubs *out) {
     return stubs && read_memory(tid, stubs, out, sizeof *out) &&
            !memcmp(out->originals, patch.stubs.originals, sizeof out->originals);

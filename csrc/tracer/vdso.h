@@ -20,12 +20,13 @@ struct vdso_stubs {
     int32_t originals[4], entries[4]; /* for clock_gettime, gettimeofday, time and getrandom */
 };
 
-/* At the stop after an exec. False if the program's clock reads cannot be seen. `stubs` becomes their address, or 0. */
+/* Installs the stubs, at the stop after an exec. False if the program's clock reads cannot be seen. `stubs` becomes
+ * their address, or 0. */
 bool watch_vdso(int tid, uint64_t *stubs);
 
-/* At the stop for a call that reads a clock, made by the instruction before `address`. */
+/* Changes a clock's state, at the stop for a read of it that the instruction before `address` made. */
 void note_clock_call(int tid, uint64_t stubs, const struct call *call, uint64_t address);
 
-/* From now on the stubs make no call that the vDSO would not make itself. */
+/* Turns the stubs off, so that they make no call that the vDSO would not make itself. */
 void bypass_vdso_stubs(int tid, uint64_t stubs);
 #endif

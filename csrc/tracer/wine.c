@@ -24,7 +24,7 @@ void begin_wine_thread(struct task *task) {
     if (!(task->wine = calloc(1, sizeof *task->wine))) abort();
 }
 
-/* Wine enters the server's folder, and connects by a relative name. */
+/* Whether the call connects to a wineserver. Wine enters the server's folder, and connects by a relative name. */
 static bool connects_to_server(struct tracee *tracee, const struct call *call) {
     char name[sizeof "socket"];
     uint64_t address = argument(call, 2) + offsetof(struct sockaddr_un, sun_path);
@@ -33,7 +33,7 @@ static bool connects_to_server(struct tracee *tracee, const struct call *call) {
     return last && after_prefix(last, "/server-");
 }
 
-/* Requests and files pass through descriptors of any number, so the process makes this call in place of its own. */
+/* Has the process add a filter that watches every descriptor, since Wine's requests and files may use any number. */
 static bool start_adding_filter(struct task *task) {
     registers *saved = &task->wine->interrupted_call;
     if (!get_registers(task->tid, saved)) return false;
@@ -52,7 +52,8 @@ static void note_failed_filter(struct supervisor *supervisor, const struct task 
     log_incomplete(supervisor->log, task->pid, "cannot watch what a process asks of its wineserver", "");
 }
 
-/* From here on the supervisor sees each call, in one order. Wine's usual loader is static and has no preload anyway. */
+/* Has the supervisor see each call from here on, in one order. Wine's usual loader is static and has no preload
+ * anyway. */
 static bool take_over(struct supervisor *supervisor, struct task *task) {
     begin_wine_thread(task);
     task->confined = true;
@@ -69,7 +70,7 @@ static void log_place(struct tracee *tracee, const char *path, struct place plac
     log_append(tracee->log, (struct event){.op = OP_WINE_PLACE, .pid = tracee->pid}, pieces, COUNT(pieces));
 }
 
-/* A request about a file ends in its path. Only now can we see what the server is about to replace. */
+/* Logs the file whose path ends a request. Only now can we see what the server is about to replace. */
 static void log_named_file(struct tracee *tracee, struct wine_thread *thread, const char *last, size_t size) {
     if (size >= PATH_MAX || (*last != '/' && *last != '.') || memchr(last, 0, size)) return;
     /* For a path that is relative to a handle, Wine has just entered that folder and left it again. */
@@ -81,7 +82,7 @@ static void log_named_file(struct tracee *tracee, struct wine_thread *thread, co
     if (place.state.mode) *path = 0;
 }
 
-/* 0 if the call writes no request. */
+/* Finds the buffers of a request, and returns their number. That is 0 if the call writes none. */
 static size_t find_parts(struct tracee *tracee, const struct call *call, struct iovec parts[PART_LIMIT]) {
     size_t count = call->row->number == SYS_write ? 1 : argument(call, 3);
     if (call->row->number == SYS_write) parts[0] = (struct iovec){(void *)argument(call, 2), argument(call, 3)};
@@ -132,7 +133,7 @@ static bool reads_reply(struct task *task) {
     return true;
 }
 
-/* Events name only their process, but a request and its reply belong to one thread. */
+/* Logs which thread the next events are from. They name only their process, but a request belongs to one thread. */
 static void announce_thread(struct supervisor *supervisor, const struct task *task) {
     static pid_t announced;
     struct event event = {.op = OP_WINE_THREAD, .pid = task->pid, .inode = (uint64_t)task->tid};

@@ -17,9 +17,9 @@ struct wine_thread {
     char absent_path[2 * PATH_MAX]; /* of the request under way, if nothing was there before it */
 };
 
-/* At the start and the end of a call. True if nothing else is to be done about it. */
+/* Handles the start or the end of a call. True if nothing else is to be done about it. */
 bool on_wine_call(struct supervisor *supervisor, struct task *task);
 bool on_wine_return(struct supervisor *supervisor, struct task *task, long result);
 
-/* For a new thread or process, and after an exec. */
+/* Resets what is kept, for a new thread or process and after an exec. */
 void begin_wine_thread(struct task *task);

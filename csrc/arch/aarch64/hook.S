@@ -1,7 +1,7 @@
 /* The preload's two ways in. */
     .text
 
-/* From the bootstrap, on a new program's untouched stack. x19 is the program's entry point. */
+/* The entry from the bootstrap, on a new program's untouched stack. x19 is the program's entry point. */
     .globl preload_entry
     .hidden preload_entry
 preload_entry:
@@ -20,7 +20,8 @@ enter_program:
     mov x0, xzr /* The ABI's "no function to call at exit". */
     ret x1      /* Unlike a branch, this needs no landing pad. */
 
-/* From a stub, with the registers of a system call. If the call was made, returns two instructions further on. */
+/* The entry from a stub, with a system call's registers. If the call was made, it returns two instructions further
+ * on. */
     .globl preload_hook
     .hidden preload_hook
 preload_hook:

@@ -12,7 +12,8 @@ static bool runs_anywhere(uint32_t instruction) {
     return !branch_or_system && !takes_address && !loads_literal;
 }
 
-/* A wrong guess costs speed only: the hook reads the real number, and a call that it never gets is trapped. */
+/* Guesses a system call's number. A wrong guess costs speed only: the hook reads the real number, and a call that it
+ * never gets is trapped. */
 static int guess_number(const uint32_t *svc, const uint8_t *function) {
     for (const uint32_t *code = svc - 1; code >= svc - LOOK_BACK && (const uint8_t *)code >= function; code--) {
         if ((*code & 0x7fe0001f) == 0x52800008) return (int)(*code >> 5 & 0xffff); /* mov x8, #number */

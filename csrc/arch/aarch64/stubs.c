@@ -18,7 +18,7 @@ static uint32_t *emit_hook_call(uint32_t *out) {
     return out;
 }
 
-/* The compiler's own routine for this keeps a static variable, which the preload cannot have. */
+/* Flushes new code to the instruction cache. The compiler's routine keeps a static variable, which we cannot have. */
 static void publish(const uint32_t *code, const uint32_t *end) {
     for (; code < end; code++) __asm__ volatile("dc cvau, %0; dsb ish; ic ivau, %0" : : "r"(code) : "memory");
     __asm__ volatile("dsb ish; isb" : : : "memory");

@@ -1,7 +1,7 @@
 /* The preload's two ways in. */
     .text
 
-/* From the bootstrap, on a new program's untouched stack. %rbx is the program's entry point. */
+/* The entry from the bootstrap, on a new program's untouched stack. %rbx is the program's entry point. */
     .globl preload_entry
     .hidden preload_entry
 preload_entry:
@@ -19,7 +19,7 @@ enter_program:
     xor %edx, %edx /* The ABI's "no function to call at exit". */
     jmp *%rsi
 
-/* From a stub, with the registers of a system call. Clears the zero flag if the call was made. */
+/* The entry from a stub, with the registers of a system call. It clears the zero flag if the call was made. */
     .globl preload_hook
     .hidden preload_hook
 preload_hook:

@@ -37,7 +37,7 @@ static uint8_t *emit_moved(uint8_t *out, const uint8_t *code, const uint8_t *end
     return out;
 }
 
-/* %r11 is free both before a `syscall` and at a function's start. */
+/* Writes a call of the hook. It uses %r11, which is free both before a `syscall` and at a function's start. */
 static uint8_t *emit_hook_call(uint8_t *out) {
     out = EMIT(out, 0x48, 0x8d, 0x64, 0x24, 0x80);                           /* lea -128(%rsp), %rsp: the red zone */
     out = emit_word(EMIT(out, 0x41, 0xbb), (int32_t)(intptr_t)preload_hook); /* mov $preload_hook, %r11d */
