@@ -109,6 +109,19 @@ def test_the_steps_lead_and_the_whole_is_not_red(project):
     assert "Uncacheable as a whole: " in page
 
 
+def test_nothing_is_advised_that_would_leave_ninja_uncacheable(project):
+    need("ninja")
+    project.write("build.ninja", "rule cc\n  command = gcc -c $in\nbuild a.o: cc a.c\nbuild b.o: cc b.c\n")
+    project.xtrace("build", "--", "ninja")
+    explained = project.xtrace("explain").stdout
+    assert "nothing needs doing: its steps are cached one by one" in explained
+    assert "trust" not in explained
+    project.sh("rm *.o")
+    findings = xtrace.audit(xtrace.Action(["ninja"], cwd=project.root, env=project.env)).findings
+    (fix,) = {finding.fix for finding in findings if finding.rule == "uncacheable"}
+    assert "`xtrace build`" in fix
+
+
 def test_show_folds_routine_lookups_and_no_other(project):
     project.write("include/far.h", "")
     project.write("a.c", '#include "far.h"\n#if __has_include("option.h")\n#endif\n')

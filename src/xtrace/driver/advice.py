@@ -55,7 +55,11 @@ _FOR_DIFFERENCES = {
     r"(?P<path>(\$\{\w+\}|/)\S*/\.[^/\s]*cache[^/\s]*)(/\S*)? (changed|now exists|no longer exists|gained|lost).*": (
         "if {path} only spares a tool work, add to xtrace.toml:\n\ttool-caches = [{quoted_path}]"
     ),
-    r".* changed size or mtime|.* where its checkout is.*|the checkout is elsewhere.*": _CONFIRM,
+    r".* changed size or mtime": _CONFIRM,
+    r".* where its checkout is.*|the checkout is elsewhere.*": (
+        "if the outputs hold the checkout's path, `xtrace audit -- CMD` shows how to keep it out\n"
+        "if they do not, `xtrace confirm -- CMD` proves it, and the path then causes no more misses"
+    ),
     r"stdin is another .*|stdout (or|and) stderr .*": "give the command the same kinds of streams each time",
 }
 

@@ -115,6 +115,6 @@ def check_obstacles(audited: AuditedRun) -> Iterator[Finding]:
         elif reason not in have_a_rule and (key := (reason, audited.name(process))) not in told:
             told.add(key)
             fix = _OBSTACLE_FIXES.get(reason, "avoid this, or if it cannot reach the outputs, --ignore its path")
-            if reason not in _OBSTACLE_FIXES and audited.name(process) == "ninja":
+            if audited.name(process) == "ninja":  # Its log keeps it out of the cache whatever else is mended.
                 fix = "cache its steps rather than the whole, with `xtrace build`"
             yield audited.finding("uncacheable", "", process, f"the run cannot be cached: {detail}", fix)

@@ -126,7 +126,8 @@ def _describe(entry: HistoryEntry, verdict: RunExplanation) -> Iterable[str]:
     elif verdict.outcome == "uncacheable":
         first, *others = verdict.obstacles or [verdict.reason]
         yield f"it was not stored: {first}"
-        yield from (f"and: {obstacle}" for obstacle in others)
+        if verdict.advice or not entry.result.has_steps:
+            yield from (f"and: {obstacle}" for obstacle in others)
         if not verdict.differences:
             return
     elif not verdict.differences and verdict.phase != "weak":
