@@ -76,8 +76,9 @@ def advise_on_step(obstacles: Iterable[str], differences: Iterable[str]) -> list
 
 
 def advise_on_build(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
-    """The advice of `advise`, for the command around steps. Those are cached, so it is no loss if it cannot be."""
-    return [each for each in advise_on_step(obstacles, differences) if each != _INHERENT]
+    """Advise on the command around a build's steps. If one obstacle has no cure, curing the others gains nothing."""
+    advice = advise_on_step(obstacles, differences)
+    return [] if _INHERENT in advice else advice
 
 
 def _for_obstacle(obstacle: str) -> str:
