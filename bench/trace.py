@@ -26,6 +26,7 @@ int main(int argc, char **argv) {
 }
 """
 EXISTING_FILES = 500
+FOLDERS, FILES_PER_FOLDER = 5500, 16
 
 
 def run(bench: Bench) -> None:
@@ -46,6 +47,8 @@ def run(bench: Bench) -> None:
         rounds=15,
         prepare=lambda: shutil.rmtree(folder / "out", ignore_errors=True),
     )
+
+    _find(bench)
 
     folder = _stat_workspace(bench)
     title = f"50,000 stat calls on {EXISTING_FILES} files"
@@ -74,6 +77,36 @@ def _beside_strace(
     bench.compare(title, cases, rounds=rounds, warm_up=rounds > 3)
 
 
+def _find(bench: Bench) -> None:
+    """The tree has about the size and depth of Linux's."""
+    top = bench.workspace("find")
+    for number in range(FOLDERS):
+        folder = top.joinpath(*(f"folder{digit}" for digit in f"{number:04}"))
+        folder.mkdir(parents=True)
+        for name in range(FILES_PER_FOLDER):
+            (folder / f"source{name}.c").touch()
+
+    def wait_for_history() -> None:
+        """The server takes longer to write such a run than the harness would wait."""
+        bench.run(XTRACE, "explain", cwd=top)
+
+    def case(*flags: str, target: float) -> Case:
+        command = bench.command(XTRACE, *flags, "--", *argv, cwd=top)
+        return Case(" ".join(["xtrace", *flags[:1]]), command, wait_for_history, target)
+
+    for job, argv in (("lists", ("find", ".", "-name", "x")), ("stats", ("find", ".", "-size", "+100"))):
+        cached = case("--cache", target=1.2)
+        for _ in range(3):  # One run stores it, and two more show whether its lookup pays.
+            cached.work()
+        cases = [
+            Case("plain", bench.command(*argv, cwd=top), wait_for_history),
+            case(target=2),
+            case("--pathset", str(bench.scratch / "pathset.json"), target=4),
+            cached,
+        ]
+        bench.compare(f"find, which {job} {FOLDERS * FILES_PER_FOLDER:,} files", cases, rounds=5)
+
+
 def _stat_workspace(bench: Bench) -> Path:
     folder = bench.workspace("stat")
     (folder / "stat.c").write_text(STAT_PROGRAM)
@@ -96,7 +129,7 @@ def _million_paths(bench: Bench, folder: Path) -> None:
         Case("1,000,000", touch(1_000_000), bench.stop_servers, target=12),
     ]
     bench.compare("Distinct paths, traced to a pathset file", cases, rounds=1, warm_up=False)
-    bench.report("memory for 1,000,000", bench.peak_memory(touch(1_000_000)), "MB", target=1000)
+    bench.report("memory for 1,000,000", bench.peak_memory(touch(1_000_000)), "MB", target=325)
     entries = json.loads(pathset.read_bytes())["entries"]
     traced = sum(entry["path"].startswith("${ROOT}/files/") for entry in entries)
     bench.report("paths left out of 1,000,000", 1_000_000 - traced, "paths", target=0)
