@@ -5,9 +5,10 @@ In the format, a byte of a file name that is not UTF-8 is written as an escape f
 
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import repeat
 from json.encoder import encode_basestring_ascii as quote
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 from typing import BinaryIO, NamedTuple, TypeVar
@@ -28,6 +29,7 @@ from xtrace.model.roots import ROOT_NAME
 
 FORMAT = "xtrace-pathset"
 VERSION = 1
+_BATCH_SIZE = 1000
 
 _CANONICAL_PATH = re.compile(rf"/|(\$\{{{ROOT_NAME.pattern}\}}|(?=/))(/(?!\.\.?(/|\Z))[^/\0]+)*")
 
@@ -43,6 +45,9 @@ class Kind(StrEnum):
     MISS = "miss"
     ENUMERATE = "enumerate"
     SYMLINK = "symlink"
+
+
+_KIND_FIELDS = {kind: (f', "kind": "{kind}"', f', "kind": "{kind}", "stamped": true') for kind in Kind}
 
 
 class Entry(NamedTuple):
@@ -105,9 +110,9 @@ def write_pathset(pathset: Pathset, file: BinaryIO) -> None:
     file.write(f'{{"format": "{FORMAT}", "version": {VERSION}{located},\n'.encode())
     for name, texts in variable_fields(pathset).items():
         file.write(f' "{name}": [{", ".join(map(quote, texts))}],\n'.encode())
-    _write_list(file, "entries", map(entry_json, pathset.entries))
+    _write_list(file, "entries", map(entries_json, batches(pathset.entries)))
     file.write(b",\n")
-    _write_list(file, "outputs", map(output_json, pathset.outputs))
+    _write_list(file, "outputs", (list(map(output_json, outputs)) for outputs in batches(pathset.outputs)))
     file.write(b"}\n")
 
 
@@ -149,9 +154,13 @@ def parse_variable_fields(document: object) -> tuple[tuple[str, ...] | None, tup
     return variables, searches
 
 
-def entry_json(entry: Entry, further_fields: str = "") -> str:
-    stamped = ', "stamped": true' if entry.stamped else ""
-    return f'{{"path": {quote(entry.path)}, "kind": "{entry.kind}"{stamped}{further_fields}}}'
+def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + _BATCH_SIZE] for start in range(0, len(items), _BATCH_SIZE))
+
+
+def entries_json(entries: Iterable[Entry], further_fields: Iterable[str] | None = None) -> list[str]:
+    pairs = zip(entries, repeat("") if further_fields is None else further_fields, strict=False)
+    return [f'{{"path": {quote(path)}{_KIND_FIELDS[kind][stamped]}{more}}}' for (path, kind, stamped), more in pairs]
 
 
 def output_json(output: Output) -> str:
@@ -168,9 +177,10 @@ def parse_output(record: object) -> Output:
     return Output(_path(record), OutputKind.FILE if kind is None else _kind(kind, OutputKind))
 
 
-def _write_list(file: BinaryIO, name: str, items: Iterable[str]) -> None:
+def _write_list(file: BinaryIO, name: str, batches_of_items: Iterable[list[str]]) -> None:
     file.write(f' "{name}": ['.encode())
-    file.writelines(f"{',' if index else ''}\n  {item}".encode() for index, item in enumerate(items))
+    for index, items in enumerate(batches_of_items):
+        file.write(((",\n  " if index else "\n  ") + ",\n  ".join(items)).encode())
     file.write(b"\n ]")
 
 

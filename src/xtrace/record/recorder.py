@@ -1,5 +1,6 @@
 """From a trace to a run: the events are played again, in a tree that starts as the disk was before the command."""
 
+from dataclasses import replace
 from typing import BinaryIO
 
 from xtrace.model.context import Context
@@ -76,7 +77,7 @@ def record(
         trace.returncode,
         trace.processes,
         observed.accesses,
-        Pathset(tuple(derived.entries), tuple(derived.outputs), located, used.variables, used.searches),
+        Pathset((), tuple(derived.outputs), located, used.variables, used.searches),
         incomplete=trace.incomplete,
         obstacles=[
             *find_obstacles(trace, observed, programs, roots, is_ignored),
@@ -109,6 +110,9 @@ def record(
         used_null=channels.used_null or (steps.used_null and channels.inherits_null),
     )
     tree.release()
+    observed.inputs.clear()
+    observed.failed_reads.clear()
+    run.pathset = replace(run.pathset, entries=derived.take_entries())
     return run
 
 

@@ -3,11 +3,13 @@
 import io
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import partial
+from itertools import islice
 from json.encoder import encode_basestring_ascii as quote
-from typing import BinaryIO, TypeVar
+from operator import itemgetter
+from typing import BinaryIO
 
 from xtrace.model import limits
 from xtrace.model.action import Action
@@ -18,7 +20,8 @@ from xtrace.model.pathset import (
     Entry,
     Output,
     Pathset,
-    entry_json,
+    batches,
+    entries_json,
     output_json,
     parse_entry,
     parse_output,
@@ -26,18 +29,17 @@ from xtrace.model.pathset import (
     variable_fields,
 )
 from xtrace.model.roots import WORKSPACE, Roots
+from xtrace.record.fs.states import States
 from xtrace.record.run import Access, Effect, Obstacle, Obtained, Run, Source
 from xtrace.trace.events import Process, State
 
 FORMAT = "xtrace-trace"
 VERSION = 1
 LINE_LIMIT = 64 << 20
+_LINES_AT_ONCE = 1000
 _BLANK_LINE_LIMIT = 10_000
-_ITEMS_PER_LINE = 1000
 _PROCESS_FIELDS = [each.name for each in fields(Process) if each.compare]
 _DECLARED = ("inputs", "outputs", "ignore", "pass_env")
-
-T = TypeVar("T")
 
 
 def write_run(run: Run, file: BinaryIO) -> None:
@@ -71,11 +73,14 @@ def _lines(run: Run) -> Iterator[str]:
     for process in run.processes:
         yield json.dumps({"type": "process", **{name: getattr(process, name) for name in _PROCESS_FIELDS}})
     starts = [f'{{"type": "access", "process": {p.index}, "pid": {p.pid}, "op": "' for p in run.processes]
-    for index, op, path in run.accesses:
-        yield f'{starts[index]}{op}", "path": {quote(path)}}}'
-    for entries in _batches(run.pathset.entries):
-        yield f'{{"type": "pathset", "entries": [{", ".join([_entry_with_mode(e, run) for e in entries])}]}}'
-    for outputs in _batches(run.pathset.outputs):
+    accesses = iter(run.accesses)
+    while some := list(islice(accesses, _LINES_AT_ONCE)):
+        yield "\n".join([f'{starts[index]}{op}", "path": {quote(path)}}}' for index, op, path in some])
+    before = States.of(run.before)
+    for entries in batches(run.pathset.entries):
+        modes = [f', "mode": {mode}' if mode else "" for mode in before.modes(map(itemgetter(0), entries))]
+        yield f'{{"type": "pathset", "entries": [{", ".join(entries_json(entries, modes))}]}}'
+    for outputs in batches(run.pathset.outputs):
         yield f'{{"type": "pathset", "outputs": [{", ".join(map(output_json, outputs))}]}}'
     yield '{"type": "end"}'
 
@@ -100,15 +105,6 @@ def _header(run: Run) -> dict[str, object]:
         "incomplete": list(run.incomplete),
         "obstacles": [obstacle._asdict() for obstacle in run.obstacles],
     }
-
-
-def _entry_with_mode(entry: Entry, run: Run) -> str:
-    state = run.before.get(entry.path)
-    return entry_json(entry, f', "mode": {state.mode}' if state else "")
-
-
-def _batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
-    return (items[start : start + _ITEMS_PER_LINE] for start in range(0, len(items), _ITEMS_PER_LINE))
 
 
 def _text_lines(file: BinaryIO) -> Iterator[str]:

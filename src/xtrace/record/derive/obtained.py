@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from stat import S_ISDIR
 
 from xtrace.model.roots import Roots
-from xtrace.record.derive.program_inputs import is_time_zone
+from xtrace.record.derive.program_inputs import time_zones_among
 from xtrace.record.derive.traits import Program, Programs
 from xtrace.record.events.observations import AccessBit, Observations
 from xtrace.record.fs.tree import PathNode, Tree
@@ -73,7 +73,7 @@ def _readings(trace: Trace, observed: Observations, programs: Programs) -> Itera
             yield from ((process.index, source, 1) for source in (Source.CLOCK, Source.RANDOM))
         if process.index and programs[process.index].has(Trait.USES_FOLDER_TIMES):
             yield process.index, Source.CLOCK, 1  # An archiver dates what it gets through a pipe by the pipe's mtime.
-        if not process.clock_watched and any(is_time_zone(node.path) for node in observed.inputs[process.index]):
+        if not process.clock_watched and time_zones_among(node.path for node in observed.inputs[process.index]):
             yield process.index, Source.DATE, 1
 
 

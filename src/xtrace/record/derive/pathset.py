@@ -10,10 +10,11 @@ from xtrace.model.pathset import Entry, Kind, Output, OutputKind
 from xtrace.model.reasons import Reason
 from xtrace.model.roots import Roots
 from xtrace.record.events.observations import AccessBit, Observations
-from xtrace.record.fs.states import unpack
 from xtrace.record.fs.tree import Change, PathNode, Tree
 from xtrace.record.run import Effect
 
+_BATCH_SIZE = 4096
+_STAMP = AccessBit.STAMP
 _OUTPUT_KINDS = {S_IFREG: OutputKind.FILE, S_IFDIR: OutputKind.DIRECTORY, S_IFLNK: OutputKind.SYMLINK}
 _STRONGEST_FIRST = (
     (AccessBit.CONTENT, Kind.READ),
@@ -36,7 +37,6 @@ class DerivedPathset:
     def __init__(
         self, tree: Tree, observed: Observations, roots: Roots, is_ignored: Callable[[str], bool] | None
     ) -> None:
-        self.entries: list[Entry] = []
         self.outputs: list[Output] = []
         self.effects: dict[str, Effect] = {}
         self.before: dict[str, bytes] = {}
@@ -47,11 +47,12 @@ class DerivedPathset:
         for node in tree.changed:
             if node.change and not (is_ignored and is_ignored(node.path)):
                 self._add_change(node, node.change)
-        self._add_entries(self._pinned(is_ignored), roots)
+        self._roots, self._pinned = roots, self._find_pinned(is_ignored)
+        self._check_ages()
         self.outputs.sort(key=itemgetter(0))
         self.temporaries.sort()
 
-    def _pinned(self, is_ignored: Callable[[str], bool] | None) -> list[PathNode]:
+    def _find_pinned(self, is_ignored: Callable[[str], bool] | None) -> list[PathNode]:
         """The places that are entries.
 
         Ignored and temporary paths are left out: those that were absent, were used and are absent again, and all below
@@ -67,22 +68,30 @@ class DerivedPathset:
             nodes = [node for node in nodes if node not in gone]
         return [node for node in nodes if not is_ignored(node.path)] if is_ignored else nodes
 
-    def _add_entries(self, nodes: list[PathNode], roots: Roots) -> None:
-        for node in filter(self._tree.maybe_changed.__contains__, nodes) if self._tree.maybe_changed else ():
-            self._observed.add_obstacle(Reason.INPUT_CHANGED, None, "{} changed while the command ran", node.path)
-        entries, before, absent, make = self.entries, self.before, self.absent, tuple.__new__
-        for node, path in zip(nodes, roots.all_rooted([node.path for node in nodes]), strict=True):
-            kind, stamped = _KINDS[node.pins]
-            entries.append(make(Entry, (path, kind, stamped)))
-            if found := node.found:
-                before[path] = found
-                if stamped and S_ISDIR(node.found_mode) and self._tree.is_recent(unpack(found).ctime_ns):
-                    self._observed.add_obstacle(
-                        Reason.INPUT_CHANGED, None, "the time of {} counts, and it changed in the run", node.path
-                    )
-            elif found is not None:
-                absent.append(path)
+    def _check_ages(self) -> None:
+        tree, add_obstacle = self._tree, self._observed.add_obstacle
+        for node in filter(tree.maybe_changed.__contains__, self._pinned) if tree.maybe_changed else ():
+            add_obstacle(Reason.INPUT_CHANGED, None, "{} changed while the command ran", node.path)
+        for node in [node for node in self._pinned if node.pins >= _STAMP and S_ISDIR(node.found_mode)]:
+            if (before := node.before) and tree.is_recent(before.ctime_ns):
+                add_obstacle(Reason.INPUT_CHANGED, None, "the time of {} counts, and it changed in the run", node.path)
+
+    def take_entries(self) -> tuple[Entry, ...]:
+        """This completes `before` and `absent`. Once the tree is released, the entries reuse the room of its nodes."""
+        entries, before, absent, make = [], self.before, self.absent, tuple.__new__
+        pinned = self._pinned
+        pinned.reverse()
+        while nodes := pinned[: -_BATCH_SIZE - 1 : -1]:
+            del pinned[-_BATCH_SIZE:]
+            for node, path in zip(nodes, self._roots.all_rooted([node.path for node in nodes]), strict=True):
+                kind, stamped = _KINDS[node.pins]
+                entries.append(make(Entry, (path, kind, stamped)))
+                if found := node.found:
+                    before[path] = found
+                elif found is not None:
+                    absent.append(path)
         entries.sort(key=itemgetter(0))
+        return tuple(entries)
 
     def _add_change(self, node: PathNode, change: Change) -> None:
         path = self._rooted(node.path)

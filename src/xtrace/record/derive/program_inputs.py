@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -21,9 +21,8 @@ from xtrace.trace.events import Process
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
 _BYTECODE = re.compile(r"(.*)/__pycache__/([^./]+)\.[^/]+\.pyc$")
 _INCLUDE_VARIABLES = ("CPATH", "C_INCLUDE_PATH", "CPLUS_INCLUDE_PATH", "OBJC_INCLUDE_PATH")
+_MISS, _READ = AccessBit.MISS, AccessBit.READ
 _TEXT_LIMIT = 128 << 20
-# The steps of a build read mostly the same files.
-PATHS_REMEMBERED = 4096
 # What a program reads in order to start says nothing of its job.
 _RUNTIME_FILE = re.compile(r"/etc/ld\.so\.|/usr/(lib\d*|share)/(.*/)?(locale|gconv)/|.*\.so(\.\d+)*$")
 # In a container, a project often lies in /usr/src/app or /usr/app.
@@ -35,9 +34,13 @@ def is_runtime_file(node: PathNode) -> bool:
     return bool(_RUNTIME_FILE.match(node.path))
 
 
-@lru_cache(maxsize=PATHS_REMEMBERED)
-def is_time_zone(path: str) -> bool:
-    return path == "/etc/localtime" or "/zoneinfo/" in path or path.endswith("/share/zoneinfo")
+def time_zones_among(paths: Iterable[str]) -> list[str]:
+    return [
+        path
+        for path in paths
+        if path == "/etc/localtime"
+        or ("/zoneinfo" in path and ("/zoneinfo/" in path or path.endswith("/share/zoneinfo")))
+    ]
 
 
 class SharedInputs:
@@ -155,15 +158,15 @@ class ProgramInputs:
     @cached_property
     def nodes_read(self) -> list[PathNode]:
         observed = self._shared.observed
-        found = [node for i in self.indexes for node, bits in observed.inputs[i].items() if bits & AccessBit.READ]
+        found = [node for i in self.indexes for node, bits in observed.inputs[i].items() if bits & _READ]
         return list(dict.fromkeys(found + [node for i in self.indexes for node in observed.read_produced.get(i, ())]))
 
     @cached_property
     def _paths_wanted(self) -> list[str]:
         """The files that the program read, and the time zones that it missed: it formats times without one too."""
         inputs = self._shared.observed.inputs
-        missed = [node.path for i in self.indexes for node, bits in inputs[i].items() if bits & AccessBit.MISS]
-        return [*[node.path for node in self.nodes_read], *filter(is_time_zone, missed)]
+        missed = [node.path for i in self.indexes for node, bits in inputs[i].items() if bits & _MISS]
+        return [*[node.path for node in self.nodes_read], *time_zones_among(missed)]
 
     @cached_property
     def _paths_found(self) -> set[str]:

@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 from xtrace.model.context import Context
-from xtrace.record.derive.program_inputs import PATHS_REMEMBERED, ProgramInputs, SharedInputs
+from xtrace.record.derive.program_inputs import ProgramInputs, SharedInputs
 from xtrace.record.events.observations import Observations
 from xtrace.record.fs.tree import Tree
 from xtrace.tools.rules import Rule, Trait, builtin_rules, parse_rules
 from xtrace.trace.events import Process
+
+# The steps of a build read mostly the same files.
+_PATHS_REMEMBERED = 4096
 
 
 class Program(ProgramInputs):
@@ -115,4 +118,4 @@ def _builtin_rules_for(name: str, called: str, *, trusted: bool) -> dict[Trait, 
 
 @lru_cache(maxsize=16)
 def _remembering(pattern: re.Pattern[str]) -> Callable[[str], object]:
-    return lru_cache(maxsize=PATHS_REMEMBERED)(pattern.match)
+    return lru_cache(maxsize=_PATHS_REMEMBERED)(pattern.match)

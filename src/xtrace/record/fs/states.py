@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from stat import S_ISLNK
 from typing import Any
@@ -62,6 +62,10 @@ class States(Mapping[str, State]):
     def has_file(self, device: int, inode: int) -> bool:
         identity = _IDENTITY.pack(device, inode)
         return identity in map(itemgetter(slice(8, 8 + _IDENTITY.size)), self.packed.values())
+
+    def modes(self, paths: Iterable[str]) -> list[int]:
+        """0 for a path that has no state."""
+        return [mode_of(packed) if packed else 0 for packed in map(self.packed.get, paths)]
 
     def __getitem__(self, path: str) -> State:
         return unpack(self.packed[path])
