@@ -34,7 +34,10 @@ def read_baseline(path: str) -> Baseline:
 
 
 def check_replaceable(path: str) -> None:
-    """One that is missing or damaged may be written anew, but not one of another version, nor any other file."""
+    """Raise XtraceError unless the file may be written anew as a baseline.
+
+    A missing or damaged one may, but not one of another version, nor any other file.
+    """
     if not os.path.isfile(path):
         return
     try:

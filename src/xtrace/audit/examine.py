@@ -65,7 +65,7 @@ _NAMED_ONLY = ("uncacheable", "unchecked")
 def examine(
     run: Run, baseline: Baseline = frozenset(), snapshot: Snapshot | None = None, checks: Iterable[Check] = CHECKS
 ) -> Report:
-    """With a snapshot from before the run, the command is also run again."""
+    """Audit a run. With a snapshot from before the run, the command is also run again."""
     audited = AuditedRun(run)
     found = [finding for check in checks for finding in check(audited)]
     found = check_task_runners(audited, found)
@@ -91,7 +91,7 @@ def checked_allowlist(context: Context) -> tuple[Allowance, ...]:
 
 
 def _system_folders(audited: AuditedRun) -> list[SystemFolder]:
-    """/usr is counted by its subfolders."""
+    """How many files the run read in each system folder, most first. /usr is counted by its subfolders."""
     files = Counter(
         "/".join(os.path.dirname(path).split("/")[:3]) if folder == "/usr" else audited.roots.rooted(folder)
         for path in audited.files_read
@@ -101,7 +101,7 @@ def _system_folders(audited: AuditedRun) -> list[SystemFolder]:
 
 
 def _with_target(finding: Finding, audited: AuditedRun) -> Finding:
-    """A finding on the graph names its target already."""
+    """The finding with the target of the job that caused it. One on the graph names its target already."""
     job = None if finding.process is None or finding.target else audited.invocations.job_of.get(finding.process)
     return replace(finding, within=audited.target_of_job.get(job)) if job else finding
 
@@ -115,7 +115,7 @@ def _not_allowed(findings: Iterable[Finding], audited: AuditedRun) -> Iterable[F
 
 
 def _distinct(findings: Iterable[Finding], audited: AuditedRun) -> Sequence[Finding]:
-    """Keeps one of equal findings. Checks report one for each process, since the allowlist may cover only some."""
+    """The findings without repeats. Checks report one for each process, since the allowlist may cover only some."""
     kept: dict[tuple[str, str, str | None, str], Finding] = {}
     gathered = (with_cache_folder(finding, audited) for finding in findings)
     for finding in sorted(gathered, key=lambda finding: finding.rank):

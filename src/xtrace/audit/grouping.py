@@ -9,7 +9,10 @@ _MEMBER_OR_NUMBER = re.compile(r"^ \(.*?\)(?= holds)|\d+")
 
 
 def by_fix(findings: Iterable[Finding]) -> list[list[Finding]]:
-    """Each group is of one rule and level. They come in the order of their first findings."""
+    """The findings, grouped by their fix.
+
+    Each group is of one rule and level. They come in the order of their first findings.
+    """
     groups: dict[tuple[str, str, str], list[Finding]] = {}
     for finding in findings:
         groups.setdefault((finding.level, finding.rule, finding.fix), []).append(finding)

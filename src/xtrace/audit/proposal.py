@@ -74,7 +74,7 @@ def _undeclared(run: Run, inputs: list[str], outputs: list[str]) -> dict[str, se
 
 
 def _outputs(audited: AuditedRun) -> list[str]:
-    """A folder that the command made stands for all that is in it."""
+    """The outputs to declare. A folder that the command made stands for all that is in it."""
     outputs = audited.run.pathset.outputs
     folders = {path for path, kind in outputs if kind is OutputKind.DIRECTORY and not audited.was_folder(path)}
     tops = {path for path, _ in outputs if os.path.dirname(path) not in folders and not _is_bytecode(path)}

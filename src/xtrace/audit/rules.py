@@ -13,6 +13,8 @@ class Level(StrEnum):
 
 
 class AuditRule(NamedTuple):
+    """One kind of finding that the audit can report."""
+
     name: str
     level: Level
     """That of its findings, unless a check has cause to lower or raise one."""

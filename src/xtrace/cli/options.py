@@ -41,7 +41,10 @@ def add_setting_flags(parser: argparse.ArgumentParser, keys: Sequence[str] = tup
 
 
 def add_run_options(parser: argparse.ArgumentParser, *, caches: bool = True) -> None:
-    """A subcommand that never caches still takes the flags that a wrapper's command line often has, to no effect."""
+    """Add the options of `xtrace run`.
+
+    A subcommand that never caches still takes the flags that a wrapper's command line often has, to no effect.
+    """
     add_setting_flags(parser, [key for key in BY_KEY if caches or key not in _CACHE_KEYS])
     if not caches:
         parser.add_argument("--cache", "--no-cache", action="store_true", help=argparse.SUPPRESS)

@@ -87,7 +87,7 @@ class RunAnalysis:
         return timeline_of_steps(command, self.flow, self.misses)
 
     def _earlier_builds(self) -> Iterator[tuple[str, BuildRecord]]:
-        """A build that hit as a whole looked up no step, so it has nothing to compare with."""
+        """The earlier builds to compare with. One that hit as a whole looked up no step, and is left out."""
         for other in self._call.history.entries():
             if other.started_ns < self.entry.started_ns and other.result.outcome != "hit":
                 with suppress(XtraceError):

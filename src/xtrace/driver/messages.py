@@ -25,7 +25,7 @@ def warning_line(message: str) -> str:
 
 
 def append_to_log(path: str, client: int, message: str) -> None:
-    """One write for each line, since launchers and servers share the file. A log that cannot be written is ignored."""
+    """Append a line to the decision log in one write, since launchers and servers share it. A failure is ignored."""
     now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
     with (
         suppress(OSError),
@@ -41,7 +41,7 @@ def keep_tracebacks_in(store_folder: str) -> None:
 
 
 def describe(error: Exception) -> str:
-    """One line. For an internal error, it also saves the whole traceback and says where."""
+    """An error as one line. For an internal error, it also saves the whole traceback and says where."""
     if isinstance(error, XtraceError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -42,6 +42,8 @@ class Timings(NamedTuple):
 
 
 class SlowLookups:
+    """Times the lookups of one command, and decides whether it is better run untraced."""
+
     def __init__(self, call: Call) -> None:
         self._call = call
         self._table = SharedTable(f"{call.settings.dir}/memo")
@@ -87,7 +89,7 @@ class SlowLookups:
 
 @contextmanager
 def timing_lookup(call: Call) -> Iterator[None]:
-    """A lookup that had to load modules, such as a remote's, says nothing of the command, and is not timed."""
+    """Time a lookup. One that had to load modules, such as a remote's, says nothing of the command, and counts as 0."""
     modules, before_ns = len(sys.modules), time.thread_time_ns()
     yield
     call.state.lookup_ns = time.thread_time_ns() - before_ns if len(sys.modules) == modules else 0

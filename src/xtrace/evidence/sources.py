@@ -66,7 +66,7 @@ class Sources:
 
     @cached_property
     def _files(self) -> list[str]:
-        """A file that the command went on to change can no longer show what it was given."""
+        """The inputs to search. A file that the command went on to change can no longer show what it was given."""
         index = self._index
         changed = {output.path for output in index.run.pathset.outputs}
         programs = {index.roots.rooted(process.executable) for process in index.run.processes}

@@ -88,7 +88,7 @@ class Graph(CodeBoundary):
         levels: str | Iterable[str] = LEVELS,
         ignore: str | Iterable[str] = (),
     ) -> object:
-        """A decorator, with or without modifiers."""
+        """Make a function a task. Use it as a decorator, with or without modifiers."""
         modifiers = Modifiers(eval_always, no_hash, anon, cache_on_disk_if, names(levels), names(ignore))
         return partial(self._add, modifiers) if function is None else self._add(modifiers, function)
 

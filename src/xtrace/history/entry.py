@@ -35,7 +35,7 @@ class RunResult(NamedTuple):
 
     @property
     def has_steps(self) -> bool:
-        """A build that started no step counts as one itself."""
+        """Was it a build with steps of its own? One that started none counts as a step itself."""
         return bool(self.steps and (self.steps["total"] > 1 or (self.steps["hit"] and self.outcome != "hit")))
 
     @property

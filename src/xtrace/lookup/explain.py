@@ -76,7 +76,10 @@ def hash_values(values: Mapping[str, str], secret_path: str) -> Mapping[str, str
 
 
 def variable_differences(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[str]:
-    """What a search found stands under several words, and a variable under its name."""
+    """A sentence for each variable or search that differs.
+
+    A search's key has several words, and a variable's has one.
+    """
     for name, verb in _differing(old, new, ("is now set", "is no longer set", "changed")):
         yield f"{name} changed" if " " in name else f"the variable {name} {verb}"
 

@@ -26,7 +26,10 @@ def _needs_own_stream(stream: Descriptor, context: Context) -> bool:
 
 
 def _opens_again(stream: Descriptor, context: Context) -> bool:
-    """A program that is given the file by name may seek in it. A script's `>` shows only if it empties something."""
+    """May the command open this stream's file by name?
+
+    A program that is given the file by name may seek in it. A script's `>` shows only if it empties something.
+    """
     name, arguments = _NAMES[stream.number], "\0".join(context.action.argv)
     if not stream.size:
         return bool(re.search(rf"\0[^\s\0]*{name}(?![^\0])", arguments))

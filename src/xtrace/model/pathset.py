@@ -105,7 +105,7 @@ class Pathset:
 
 
 def write_pathset(pathset: Pathset, file: BinaryIO) -> None:
-    """One entry to a line, so that `diff` and `grep` are of use."""
+    """Write a pathset as JSON, with one entry to a line so that `diff` and `grep` are of use."""
     located = ', "located": true' if pathset.located else ""
     file.write(f'{{"format": "{FORMAT}", "version": {VERSION}{located},\n'.encode())
     for name, texts in variable_fields(pathset).items():

@@ -97,7 +97,10 @@ def make_self_nice() -> None:
 
 
 def make_session_idle() -> None:
-    """Where the kernel shares time between sessions first, a priority counts only within its session."""
+    """Give our whole session the lowest priority.
+
+    Where the kernel shares time between sessions first, a priority counts only within its session.
+    """
     with suppress(OSError), open("/proc/self/autogroup", "wb", buffering=0) as group:
         for _ in range(_AUTOGROUP_TRIES):
             if group.write(str(_LOWEST).encode()):

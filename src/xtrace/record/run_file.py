@@ -148,7 +148,7 @@ class _Loader:
         )
 
     def add(self, record: object) -> Run | None:
-        """Returns the run at its last record."""
+        """Take in one line of a trace. Returns the run once the last line has come."""
         match field(record, "type", str):
             case "access":
                 index = self._known(field(record, "process", int))
@@ -224,7 +224,7 @@ def _parse_context(header: object) -> Context:
 
 
 def _parse_obtained(header: object) -> Obtained:
-    """The outputs may be gone, so there is nothing to search."""
+    """What a saved run obtained, from its header. The outputs may be gone, so there is nothing to search."""
     amounts = Counter[str]([Source.CLOCK] if optional_field(header, "needs_confirming", bool) else [])
     drawers = {process for process in list_field(header, "drawers") if isinstance(process, int)}
     return Obtained(amounts, drawers=drawers, is_searched=True)

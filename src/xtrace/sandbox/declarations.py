@@ -35,7 +35,10 @@ class GlobScope(NamedTuple):
         return self.pattern in ("", "*", "**", "**/*")
 
     def resolved(self) -> "GlobScope":
-        """A link that is itself named is not followed: an earlier run may have made it, to lead anywhere."""
+        """The scope with the links in its base followed.
+
+        A link that is itself named is not followed: an earlier run may have made it, to lead anywhere.
+        """
         folder, name = os.path.split(self.base)
         if self.pattern or name in ("", ".."):
             return self._replace(base=os.path.realpath(self.base or "/").rstrip("/"))

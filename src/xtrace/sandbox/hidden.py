@@ -61,7 +61,10 @@ def _hidden_misses(trace: Trace, run: Run, root: SandboxRoot) -> Iterator[str]:
 
 
 def _hidden_members(run: Run, root: SandboxRoot) -> Iterator[str]:
-    """A shell's wildcard and Python's import find their files in a listing."""
+    """The hidden members of folders that the command listed.
+
+    A shell's wildcard and Python's import find their files in a listing.
+    """
     roots = run.context.roots
     for entry in run.pathset.entries:
         folder = roots.absolute(entry.path)

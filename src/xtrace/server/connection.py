@@ -41,7 +41,10 @@ def serve_request(connection: socket.socket, service: Service, *, private: bool)
 
 
 def _move_to(core: int) -> None:
-    """When all cores are busy, the kernel may wake us beside a compiler, and leave us there for several ticks."""
+    """Move this process to an idle core.
+
+    When all cores are busy, the kernel may wake us beside a compiler, and leave us there for several ticks.
+    """
     with contextlib.suppress(OSError):
         if core in (allowed := os.sched_getaffinity(0)):
             os.sched_setaffinity(0, [core])

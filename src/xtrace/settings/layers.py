@@ -114,7 +114,7 @@ def _from_variables(variables: tuple[tuple[str, str], ...], origin: kinds.Origin
 
 
 def _from_flags(flags: tuple[GivenFlag, ...], origin: kinds.Origin) -> Iterator[Given]:
-    """All uses of a list's flag make one list."""
+    """The values that flags give. All uses of a list's flag make one list."""
     lists: dict[tuple[str, str], list[str]] = {}
     for key, flag, value in flags:
         if key in ("cache-mode", "executor"):

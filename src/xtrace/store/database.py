@@ -269,7 +269,7 @@ _held_for_fork: list[Database] = []
 
 
 def _close_before_fork() -> None:
-    """A connection that is carried into a child breaks SQLite's locking there."""
+    """Close all databases before a fork. A connection that is carried into a child breaks SQLite's locking there."""
     for database in sorted(_databases, key=id):
         database._mutex.acquire()
         database._disconnect()

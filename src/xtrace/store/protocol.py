@@ -66,7 +66,7 @@ class Store(Protocol):
 
 class _Collected(io.BytesIO):
     def close(self) -> None:
-        """The store closes what it has written to, and we have yet to read it."""
+        """Stay open, since the store closes what it has written to, and we have yet to read it."""
 
 
 def put_bytes(store: Store, data: bytes) -> Blob:

@@ -49,7 +49,7 @@ class ProcessTree:
                 return
 
     def merge(self, pid: int, parent_pid: int) -> None:
-        """A process inside a step that has been summarised counts as the step's first."""
+        """Count a process inside a step that has been summarised as the step's first."""
         self.index_of.pop(pid, None)
         self._launchers.pop(pid, None)
         for known in (self.index_of, self._launchers):

@@ -196,7 +196,7 @@ def _has_members(entry: Entry) -> bool:
 
 
 def _has_another_name(path: str) -> bool:
-    """A write through a hard link, or to a file that is mounted here, gives no event in this folder."""
+    """Can the file be written without an event in this folder, as through a hard link or a mount?"""
     try:
         status = os.lstat(path)
         is_mounted = status.st_dev != os.lstat(os.path.dirname(path)).st_dev

@@ -87,7 +87,10 @@ class _Attribution:
         return next((target for target in makers if not key or self._by_command[key].get(target, 0) > 0), None)
 
     def _share_out(self, jobs: Sequence[Job], shared: set[Job], keys: dict[Job, str]) -> None:
-        """A command that many recipes have, such as `mkdir -p obj`, goes with the nearest job that lacks it."""
+        """Give out the jobs whose command many recipes have, such as `mkdir -p obj`.
+
+        Each goes with the nearest job that lacks it.
+        """
         waiting: dict[str, list[Job]] = defaultdict(list)
         last: dict[str, Target] = {}
         for job in jobs:

@@ -126,7 +126,7 @@ class Faults:
             yield self._miss(uses, step, process, racer)
 
     def _look_at_generated(self, uses: Uses, step: TargetStep, process: int) -> Iterator[Finding]:
-        """A step that found a new file without waiting for its writer could as well have missed it."""
+        """Findings on a step that found a new file without waiting for its writer, so it might have missed it."""
         is_new = self._audited.creator(uses.path) is not None and uses.path not in self._temporaries
         is_luck = is_new or step in uses.missers
         if is_luck and (racer := self._racer(step, uses)) and uses.path in racer.written:
@@ -184,7 +184,10 @@ class Faults:
                 yield self._finding("missing-dependency", folder, step, step.process, message, _wait(step, maker))
 
     def _has_folder(self, step: TargetStep, maker: TargetStep, folder: Uses) -> bool:
-        """A step that found the folder is taken to have run `mkdir -p`. Ninja does so for each output."""
+        """Is the folder sure to be there for the step?
+
+        A step that found the folder is taken to have run `mkdir -p`. Ninja does so for each output.
+        """
         if step.graph.makes_folders and folder.path in map(os.path.dirname, step.target.files):
             return True
         if folder.path not in self._providers:

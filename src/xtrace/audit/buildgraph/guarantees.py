@@ -66,7 +66,10 @@ class Rebuilds:
         return any(self._reach.leads(step.target, goal) for goal in goals) or self._always_runs(step.target)
 
     def _rebuilt_by(self, target: Target) -> list[Target]:
-        """A file that is a mere source to one makefile may be a target of another."""
+        """The targets whose changes rebuild this one.
+
+        A file that is a mere source to one makefile may be a target of another.
+        """
         elsewhere = [self._makers[path] for path in target.files if self._makers.get(path, target) is not target]
         if elsewhere and target.commands and not self._always_runs(target):
             elsewhere = []

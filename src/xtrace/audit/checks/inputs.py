@@ -115,7 +115,7 @@ class _UndeclaredUse:
                 yield audited.finding("undeclared-enumeration", path, process, message, fix)
 
     def _has_declared_members(self, folder: str) -> bool:
-        """A glob such as `src/*.c` declares that the command depends on which files there are."""
+        """Does a glob such as `src/*.c` declare that the command depends on which files this folder has?"""
         prefix = f"{self._audited.absolute(folder)}/"
         return self._is_globbed(f"{prefix}*") or prefix in self._globbed_folders
 
@@ -151,7 +151,7 @@ class _UndeclaredUse:
 
     @cached_property
     def _names_found(self) -> set[str]:
-        """A miss of a name that was found elsewhere is a step along a search path."""
+        """The names of the files that were found. A miss of such a name elsewhere is a step along a search path."""
         found = (access for op in ("read", "exec", "symlink") for access in self._audited.by_op[op])
         return {os.path.basename(access.path) for access in found}
 

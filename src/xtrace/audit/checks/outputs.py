@@ -59,7 +59,10 @@ def _undeclared(output: Output, audited: AuditedRun) -> Iterator[Finding]:
 
 
 def _missing(audited: AuditedRun) -> Iterator[Finding]:
-    """An output that was read and then removed, as by gzip, is declared in order to allow that."""
+    """Findings on declared outputs that were not written.
+
+    An output that was read and then removed, as by gzip, is declared in order to allow that.
+    """
     read = set(audited.files_read)
     outputs = audited.run.pathset.outputs
     written = [audited.absolute(path) for path, kind in outputs if kind is not OutputKind.DELETED or path in read]

@@ -37,7 +37,10 @@ def _flag_fix(flag: str, folder: str, compiler: int | None, audited: AuditedRun)
 
 
 def _compiler(writer: int | None, names: frozenset[str], audited: AuditedRun) -> int | None:
-    """A library or a program only inherits the path, so for those the first compiler of the run stands in."""
+    """The compiler whose flags decide what an output holds.
+
+    A library or a program only inherits the path, so for those the first compiler of the run stands in.
+    """
     above = [index for index in audited.lineage.upwards(writer) if audited.lineage.names(index) & names]
     return above[-1] if above and "-c" in audited.run.processes[above[-1]].argv else audited.first_process(names)
 

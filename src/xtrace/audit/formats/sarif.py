@@ -79,7 +79,10 @@ def _message(*lines: str) -> dict[str, str]:
 
 
 def _location(path: str, line: int = 1) -> dict[str, object]:
-    """A finding with no file stands at the workspace, since services drop a result with no physical location."""
+    """A finding's place in SARIF.
+
+    A finding with no file stands at the workspace, since services drop a result with no physical location.
+    """
     region = {"startLine": line, "startColumn": 1, "endLine": line, "endColumn": 1}
     if path.startswith("/"):
         return {

@@ -73,7 +73,7 @@ def _time(base: Conditions, _scratch: str) -> Variation:
 
 
 def another_day(base: Conditions) -> Variation:
-    """Where the clock cannot be moved, a zone that is a day away still changes the local date."""
+    """Another date. Where the clock cannot be moved, a zone that is a day away still changes the local date."""
     offset = _offset(base)
     zone = _zone_at(offset - DAY if offset >= 0 else offset + DAY)
     return Variation("time", "another day's date", lambda old: old.with_env(TZ=zone))

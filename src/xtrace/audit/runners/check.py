@@ -144,7 +144,7 @@ class _TaskCheck:
             yield fault(Level.WARNING, head, usage.elsewhere[head], "read", fix)
 
     def _outputs_of_others(self) -> Iterator[_Fault]:
-        """One for each producer."""
+        """The faults of reading other tasks' outputs, one for each producer."""
         task, usage = self._task, self._comparison.usages[self._task]
         unhashed = self._comparison.unhashed_outputs(task) if task.is_cached else {}
         by_producer: dict[Task, dict[str, Task]] = {}

@@ -14,7 +14,7 @@ RUNNERS: tuple[type[Runner[Any]], ...] = (Turbo, Nx, Bazel)
 
 
 def find_runners(audited: AuditedRun) -> list[Runner[Any]]:
-    """A runner that a task starts is a part of that task, and is left out."""
+    """The task runners in a run. A runner that a task starts is a part of that task, and is left out."""
     children: dict[int, list[Process]] = defaultdict(list)
     for process in audited.run.processes:
         if process.parent_index is not None:

@@ -98,7 +98,10 @@ class Comparison:
         return {top for task, usage in self.usages.items() for top in self.output_tops(task, list(usage.written))}
 
     def output_tops(self, task: Task, paths: list[str]) -> list[str]:
-        """A folder that holds nothing but the task's outputs stands for them, with a final slash."""
+        """The paths to declare for these outputs.
+
+        A folder that holds nothing but the task's outputs stands for them, with a final slash.
+        """
         written = self.usages[task].written
         verdicts: dict[str, bool] = {}
 
@@ -123,7 +126,10 @@ class Comparison:
         return {name: pair for name, pair in treated.items() if pair[1] is not Treatment.HASHED}
 
     def unused(self, task: Task) -> list[str]:
-        """A file in a folder that was listed is used by its name, except in the task's own, which tools search."""
+        """The hashed files that a task did not use.
+
+        A file in a folder that was listed is used by its name, except in the task's own, which tools search.
+        """
         users = [each for each in self.runner.users_of_key(task) if each.has_work]
         if any(each not in self.usages for each in users):
             return []

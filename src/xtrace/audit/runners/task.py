@@ -216,6 +216,6 @@ def upwards(path: str) -> Iterator[str]:
 
 
 def with_option(arguments: Sequence[str], option: str) -> list[str]:
-    """What follows `--` is for the tasks, so the option goes before that."""
+    """The arguments with one more option. What follows `--` is for the tasks, so the option goes before that."""
     end = arguments.index("--") if "--" in arguments else len(arguments)
     return [*arguments[:end], option, *arguments[end:]]

@@ -159,7 +159,7 @@ class Turbo(PackageRunner[TurboTask]):
         return extends | {"tasks": {task.answer["task"]: settings}}
 
     def _declared_inputs(self, task: TurboTask) -> list[str]:
-        """The dry run leaves $TURBO_DEFAULT$ out, so the settings are consulted for that."""
+        """The inputs that a task's settings declare. The dry run will not do, since it leaves $TURBO_DEFAULT$ out."""
         resolved = [each for each in task.definition["inputs"] or () if each != _DEFAULT_INPUTS]
         own, shared = (read_settings(_settings_file(folder)).get("tasks", {}) for folder in (task.folder, self.root))
         name, written = task.answer["task"], []

@@ -114,7 +114,7 @@ def _writers(path: str, runner: Runner[Any]) -> list[int]:
 
 
 def _drop_own_files(usage: Usage, task: Task, runner: Runner[Any]) -> None:
-    """What a task writes is no input, unless it is a source that is edited in place."""
+    """Drop what a task writes from its inputs, unless it is a source that is edited in place."""
 
     def is_own(path: str) -> bool:
         is_written = path in usage.touched or path in usage.written

@@ -107,7 +107,10 @@ def _names_in_code(text: str) -> Iterator[str]:
 def _values_in_outputs(
     usage: Usage, audited: AuditedRun, env: Mapping[str, str], scripts: list[str]
 ) -> dict[str, VariableUse]:
-    """A value that an input holds too may have been copied from there. Paths are left to `absolute-path`."""
+    """The variables whose values are in a task's outputs.
+
+    A value that an input holds too may have been copied from there. Paths are left to `absolute-path`.
+    """
     values = {
         name: os.fsencode(value)
         for name, value in env.items()

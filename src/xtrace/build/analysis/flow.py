@@ -41,7 +41,10 @@ class Flow:
 
     @cached_property
     def file_flows(self) -> list[FileFlow]:
-        """A step that only started others is no reader, though their entries are in its pathset."""
+        """The files that one step wrote and another read.
+
+        A step that only started others is no reader, though their entries are in its pathset.
+        """
         found = [file_flow for step in self.steps.values() for file_flow in self._read_by(step)]
         readers = self._innermost | {file_flow.writer for file_flow in found}
         return [file_flow for file_flow in found if file_flow.reader in readers]

@@ -111,7 +111,10 @@ def _is_dispatcher(program: str) -> bool:
 
 
 def _unfold(top: Unit, step_of: dict[Unit, Step], steps: Sequence[Step]) -> Iterator[Unit]:
-    """A step that was stored or replayed shows as one process. The steps inside it come from the build record."""
+    """The units inside stored or replayed steps.
+
+    The trace shows each as one process, so they come from the build record.
+    """
     inside: defaultdict[int, list[Step]] = defaultdict(list)
     for step in steps:
         inside[step.parent].append(step)

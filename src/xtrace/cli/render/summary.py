@@ -37,7 +37,7 @@ def history_line(entry: HistoryEntry) -> str:
 
 
 def headline(result: RunResult, paint: Painter) -> list[str]:
-    """What a build gained says more than the outcome of the command around its steps."""
+    """A build's first line, which gives its gain. That says more than the outcome of the command around its steps."""
     return [paint(result.gain, "bold")] if result.has_steps else []
 
 

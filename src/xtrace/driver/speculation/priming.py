@@ -32,7 +32,7 @@ _REMOTE_JOBS = 64
 
 
 def start_primer(call: Call, launch: Launch) -> None:
-    """The primer starts once the launcher has its reply."""
+    """Have the primer start once the launcher has its reply."""
     settings = call.settings
     if not launch.steps:
         call.warn("nothing is primed, since steps are not cached in the sandbox or with --no-cache")

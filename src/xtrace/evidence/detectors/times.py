@@ -143,7 +143,7 @@ def _has_zone(data: bytes, word: bytes) -> bool:
 
 
 def _by_year(dates: set[bytes]) -> dict[bytes, list[bytes]]:
-    """One search for the year rules out most of them."""
+    """Spellings of dates grouped by year, since one search for the year rules out most of them."""
     groups = defaultdict(list)
     for date in sorted(dates, key=lambda date: (-len(date), date)):
         year = re.search(rb"\d{4}", date)

@@ -63,7 +63,10 @@ class Dependencies:
         return alias
 
     def was_there(self, path: str) -> bool:
-        """A file that has changed since the run counts as new, which costs one rebuild. A folder changes too easily."""
+        """Did the path exist when the run ended?
+
+        A file that has changed since the run counts as new, which costs one rebuild. A folder changes too easily.
+        """
         try:
             return path in self.own or os.path.isdir(path) or os.lstat(path).st_ctime_ns <= self.request.ended_ns
         except OSError:
@@ -79,7 +82,10 @@ class Dependencies:
         self.files = [path for path in dict.fromkeys(self.files) if path not in self.own]
 
     def _leave_the_sandbox(self) -> None:
-        """The build tool finds what the sandbox hid, and lacks its own folders and an image's files."""
+        """Adjust the inputs to what lies outside the sandbox.
+
+        The build tool finds what the sandbox hid, and lacks its own folders and an image's files.
+        """
         context = self.request.run.context
         for paths in (self.files, self.listed, self.probed, self.links):
             paths[:] = [path for path in paths if context.roots.rooted(path) != path or os.path.exists(path)]

@@ -23,7 +23,7 @@ def write_files(request: ExportRequest, file: BinaryIO) -> None:
 
 
 def _is_file(path: str, kind: Kind) -> bool:
-    """One that the command removed or renamed is no longer there to be copied."""
+    """Is the entry a file to be listed? One that the command removed or renamed is no longer there to be copied."""
     return kind is not Kind.MISS and (os.path.islink(path) or os.path.isfile(path))
 
 

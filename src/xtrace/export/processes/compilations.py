@@ -31,7 +31,7 @@ class Compilation(NamedTuple):
 
 
 def compilations(argv: Sequence[str], cwd: str) -> list[Compilation]:
-    """One for each source that the command compiles, with the other sources left out. It serves for hits too."""
+    """One compilation for each source of the command, with the other sources left out of its arguments."""
     argv = _without_launchers(argv)
     if not argv or not _DRIVER.fullmatch(os.path.basename(argv[0])):
         return []

@@ -27,7 +27,10 @@ def write_compile_commands(request: ExportRequest, file: BinaryIO) -> None:
 
 
 def _compilations(commands: Iterable[tuple[int, int | None, Sequence[str], str]]) -> Iterator[Compilation]:
-    """What a compiler starts is part of its work, even if it is the real compiler behind a wrapper."""
+    """The compilations among these commands.
+
+    What a compiler starts is part of its work, even if it is the real compiler behind a wrapper.
+    """
     compiling: set[int] = set()
     for number, parent, argv, cwd in commands:
         if parent in compiling:
@@ -38,5 +41,5 @@ def _compilations(commands: Iterable[tuple[int, int | None, Sequence[str], str]]
 
 
 def _lasted(source: str, run: Run) -> bool:
-    """A source that the run made and removed, as configure does, is of no use to a tool."""
+    """Did the source outlast the run? One that the run made and removed, as configure does, is of no use to a tool."""
     return os.path.exists(source) or run.context.roots.rooted(os.path.realpath(source)) in run.before

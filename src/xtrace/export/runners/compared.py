@@ -9,7 +9,7 @@ from xtrace.model.errors import XtraceError
 
 
 def compare_tasks(request: ExportRequest, tool: str) -> list[Comparison]:
-    """One for each time that the command ran the tool. Warns of the tasks that were not seen to run."""
+    """A comparison for each time that the command ran the tool. Warns of the tasks that were not seen to run."""
     runners = [runner for runner in find_runners(AuditedRun(request.run)) if runner.tool == tool]
     if not runners:
         example = next(kind.example for kind in RUNNERS if kind.tool == tool)

@@ -89,7 +89,7 @@ def _alike(paths: Iterable[str]) -> Iterator[str]:
 
 
 def _absent(paths: Iterable[str]) -> Iterator[str]:
-    """A missed name with no suffix may turn up as a folder."""
+    """Globs for the paths that a task missed. A missed name with no suffix may turn up as a folder."""
     by_folder = defaultdict(list)
     for path in sorted(paths):
         by_folder[as_glob(os.path.dirname(path))].append(as_glob(os.path.basename(path)))

@@ -23,7 +23,10 @@ def library_version(file: str) -> str | None:
 
 
 def is_installed(file: str) -> bool:
-    """A site-packages that Python does not search, such as one that a build fills, holds mere data."""
+    """Does the file belong to Python or an installed package?
+
+    A site-packages that Python does not search, such as one that a build fills, holds mere data.
+    """
     for marker in _PACKAGE_FOLDERS:
         if marker in file and not file.startswith(_OWN):
             return file[: file.index(marker) + len(marker) - 1] in sys.path

@@ -34,7 +34,10 @@ class CommandKey(NamedTuple):
     pass_env: tuple[str, ...]
 
     def context(self, roots: Roots) -> Context:
-        """An environment that the task supplies follows from its other edges, so it is left out."""
+        """The command's context.
+
+        An environment that the task supplies follows from its other edges, so it is left out.
+        """
         env: dict[str, str] | None = None if self.inherits_env else {}
         return Context.of(
             Action(self.argv, cwd=self.cwd, env=env, roots=roots.folders, ignore=self.ignore, pass_env=self.pass_env)

@@ -120,7 +120,7 @@ def _making_folder(task: Recording, _: FrameType, given: object, mode: int, fold
 
 
 def _creating(task: Recording, path: str) -> None:
-    """The call fails if something is there, which then is not the task's."""
+    """Note a call that creates a path. It fails if something is there, which then is not the task's."""
     if os.path.lexists(path):
         task.depend_implicitly(LINK, path)
     else:

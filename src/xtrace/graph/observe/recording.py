@@ -91,7 +91,7 @@ class Recording:
             self._uses.append(edge)
 
     def depend_explicitly(self, edge: Edge) -> None:
-        """The task queried a file through a method of the graph."""
+        """Note that the task queried a file through a method of the graph."""
         query, path = edge[0][0], edge[0][1:]
         if self._is_input(query, path):
             self.depend(edge := self._anchored(edge))

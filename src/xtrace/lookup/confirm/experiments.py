@@ -60,7 +60,7 @@ def read_experiments(store: Store, weak: Digest) -> list[Experiment]:
 
 
 def read_findings(store: Store, key: Digest) -> Finding:
-    """All that is known, merged."""
+    """All that runs of a command have shown, merged."""
     findings = list(_read(store, key, Finding))
     return Finding(*(sorted({name for finding in findings for name in finding[field]}) for field in range(3)))
 

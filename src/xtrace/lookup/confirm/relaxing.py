@@ -104,7 +104,7 @@ def as_experiment(entry: CacheEntry, circumstances: Circumstances, weak: Digest)
 
 
 def withdraw(store: Store, strong: Digest, relaxation: Relaxation) -> None:
-    """A run that this result fitted gave another. Raises StoreError."""
+    """Stop serving a result, because a run that it fitted gave another. Raises StoreError."""
     known = read_findings(store, relaxation.key)
     disputed = sorted({*known.disputed, *known.irrelevant})
     keep(store, relaxation.key, Finding(known.irrelevant, disputed, sorted({*known.withdrawn, strong})))

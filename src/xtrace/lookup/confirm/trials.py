@@ -126,9 +126,10 @@ def _periods_apart(one: Trial, other: Trial) -> int:
 
 
 def _limited(trial: Trial, obtained: Obtained, periods_apart: int) -> Trial:
-    """A program that formats the present time may use only the weekday or the month, which no search can find.
+    """The trial, with the time until which its result holds.
 
-    So its result holds for the day, until runs on two days have agreed, and then for the month in the same way.
+    A program that formats the present time may use only the weekday or the month, which no search can find. So its
+    result holds for the day, until runs on two days have agreed, and then for the month in the same way.
     """
     limits = [obtained.valid_until]
     if Source.DATE in trial.obtained and periods_apart < 2:

@@ -27,7 +27,7 @@ def describe_links(mode: int, links: int) -> str:
 
 
 def attribute_names(path: str) -> list[str]:
-    """The system gives every new file those of its security modules."""
+    """The names of a file's extended attributes, without those that security modules give to every new file."""
     try:
         names = os.listxattr(path, follow_symlinks=False)
     except OSError:

@@ -47,7 +47,10 @@ class OldOutputs:
         return {f"state {path}" for path, state in self._states.items() if state == _CURRENT}
 
     def never_carried(self) -> set[str]:
-        """A run that found no old output cannot tell whether, with these inputs, it would have kept one."""
+        """The circumstances whose evidence does not survive an edit.
+
+        A run that found no old output cannot tell whether, with these inputs, it would have kept one.
+        """
         return {f"presence {path}" for path, state in self._states.items() if state == _ABSENT}
 
     def relax(self, draft: Draft, allows: Allows) -> None:
@@ -88,7 +91,10 @@ class OldOutputs:
 
 
 def has_other_modes(result: Result, disk: Disk) -> bool:
-    """A program that replaces a file may give it the old one's mode, which runs with one mode do not show."""
+    """Does an old output have another mode than the stored one?
+
+    A program that replaces a file may give it the old one's mode, which runs with one mode do not show.
+    """
     modes = {o.path: o.mode for o in result.outputs if o.kind == OutputKind.FILE and not o.keeps_mode}
     for path, mode in modes.items():
         with suppress(OSError):

@@ -116,7 +116,10 @@ def _make_exclusively(plan: Sequence[PlannedOutput], staged: dict[str, StagedFil
 def _commit(
     plan: Sequence[PlannedOutput], staged: dict[str, StagedFile], planner: Planner, is_wanted: Callable[[], bool]
 ) -> None:
-    """What is removed goes last if it can, so that a failure on the way loses nothing."""
+    """Put the staged outputs in place.
+
+    What is removed goes last if it can, so that a failure on the way loses nothing.
+    """
     in_the_way = tuple(f"{planned.path}/" for planned in plan if planned.replaces_other_type)
     removals = [
         s for s in reversed(plan) if s.present and (s.output.kind == OutputKind.DELETED or s.replaces_other_type)

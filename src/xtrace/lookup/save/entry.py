@@ -75,7 +75,7 @@ def _updated_under_a_lock(run: Run) -> str:
 
 
 def all_obstacles(run: Run, first: NotStorable) -> list[str]:
-    """A few of each reason, so that the user need not remove one to learn of the next."""
+    """The run's obstacles, a few of each reason, so that the user need not remove one to learn of the next."""
     texts = [str(first), *(f"{reason}: {detail}" for reason, detail, _ in run.obstacles)]
     if run.returncode:
         texts.append(str(_failed(run)))

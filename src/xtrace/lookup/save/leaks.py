@@ -53,7 +53,7 @@ class LeakFinder:
             yield chunk
 
     def search_inputs(self, observed: ObservedPathset, disk: Disk) -> None:
-        """An input that spells out a root's real path still leads there from a copy of the checkout."""
+        """Search the inputs for a root's real path, which still leads there from a copy of the checkout."""
         candidate = observed.candidate
         self.search(os.fsencode("\0".join(candidate.paths)))
         paths = candidate.absolute_paths(disk.context.roots).paths

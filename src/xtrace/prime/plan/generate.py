@@ -163,7 +163,10 @@ class _Generator:
             self._origins.add(digest, overlay)
 
     def _copied_source(self, step: Step, path: str, digest: Digest, element: str) -> Overlay | None:
-        """A step that installs a header need not be waited for. It must have read the source, and kept its name."""
+        """The source that a step merely copied to this path, if any.
+
+        A step that installs a header need not be waited for. It must have read the source, and kept its name.
+        """
         origin = self._origins.find(digest, path, element)
         if origin and origin.kind == OverlayKind.SOURCE and step.seen.get(origin.path, "").endswith(digest):
             return origin if os.path.basename(origin.path) == os.path.basename(path) else None

@@ -97,6 +97,9 @@ def merge(
 
 
 def _roles(action: SpeculativeAction) -> list[tuple[str, ...]]:
-    """What stays the same when its flags change. Without outputs, only the arguments tell one action from another."""
+    """The names by which an action is known when its flags change.
+
+    Without outputs, only its arguments tell it apart.
+    """
     command = action.command
     return [(command.program, path) for path in action.outputs] or [(command.cwd, *command.argv)]

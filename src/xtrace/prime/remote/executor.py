@@ -128,7 +128,10 @@ class Executor:
                     self._transport.upload({digest: files.enter_context(blobs[digest]()) for digest in some})
 
     def _await(self, action: CasDigest, limit_s: float, watch: Callable[[bool], None]) -> reapi.ActionResult:
-        """A stream that ends early is resumed. An operation that is lost, or fails for a moment, is started again."""
+        """Execute an action and wait for its result.
+
+        A stream that ends early is resumed. An operation that is lost, or fails for a moment, is started again.
+        """
         deadline, operation = time.monotonic() + limit_s, operations_pb2.Operation()
         backoff = Backoff(_ACTION_PATIENCE_S)
         try:

@@ -32,7 +32,10 @@ _URL_WITH_PASSWORD = re.compile(r"://[^/\s:@]*:[^/\s@]+@")
 
 
 def usual_mode(is_executable: bool, umask: int) -> int:
-    """All that the API tells of a file's permissions is whether it is executable."""
+    """The mode that a new file gets here.
+
+    All that the API tells of a file's permissions is whether it is executable.
+    """
     return (0o777 if is_executable else 0o666) & ~umask
 
 
@@ -68,7 +71,7 @@ def check_portable(speculation: SpeculativeRun, trace: Trace, run: Run, fetched:
 
 
 def check_links_unseen(rewritten: Mapping[str, str], trace: Trace, run: Run, fetched: Mapping[str, Node]) -> None:
-    """An absolute link that was sent as a relative one may be followed, but its text must not show. Raises Wasted."""
+    """Raise Wasted if the run saw the text of an absolute link that was sent as a relative one. It may follow one."""
     # The toolchain reads links only to resolve paths.
     events = trace.events if rewritten and run.sees_streams else ()
     names_read = {os.path.basename(event.path) for event in events if event.op == Op.READLINK and not event.error}

@@ -29,7 +29,10 @@ def record_here(speculation: SpeculativeRun, trace: Trace, spool: BinaryIO, befo
 
 
 def _as_the_worker_had_it(context: Context, trace: Trace) -> Context:
-    """A run that turns out to use a variable that was not sent is then pinned to a value that nobody has."""
+    """The context with the worker's descriptors and variables.
+
+    A run that turns out to use a variable that was not sent is then pinned to a value that nobody has.
+    """
     action = copy.copy(context.action)
     withheld = action.env.keys() - variables_to_send(action).keys()
     action.env = action.env | dict.fromkeys(withheld, "\0")

@@ -76,7 +76,10 @@ def _check_kernel_files(trace: Trace, run: Run) -> None:
 
 
 def _check_file_systems(trace: Trace) -> None:
-    """A view's private folders lie on the store's file system, and git seeks its repository only up to a border."""
+    """Raise Wasted if the run may have noticed other borders between file systems.
+
+    A view's private folders lie on the store's file system, and git seeks its repository only up to a border.
+    """
     lines = {p.index: " ".join((program_name(p.executable), *p.argv[1:])) for p in trace.processes}
     staying = {index for index, line in lines.items() if _STAYS_ON_FILE_SYSTEM.match(line)}
     devices: set[tuple[int, int]] = set()

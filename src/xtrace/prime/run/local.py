@@ -120,7 +120,7 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 
 def _check_only_printed(trace: Trace, streams: StandardStreams) -> None:
-    """A replay only writes. It does not seek in a stream, or open it anew."""
+    """Raise Wasted if the run did more with a stream than write to it, which is all that a replay does."""
     files = {(stream.device, stream.inode) for stream in streams.descriptors[1:3] if S_ISREG(stream.mode)}
     for event in trace.events if files else ():
         opened = event.target and event.target.before

@@ -39,7 +39,7 @@ class SpeculativeRun(NamedTuple):
 
     @property
     def command(self) -> Sequence[str]:
-        """A script's `argv` begins with its interpreter, and perhaps an argument for that."""
+        """The command to start. A script's `argv` begins with its interpreter, and perhaps an argument for that."""
         argv = self.context.action.argv
         is_script = self.program in argv[1:3] and os.path.basename(self.program) != os.path.basename(argv[0])
         return argv[argv.index(self.program, 1) :] if is_script else argv

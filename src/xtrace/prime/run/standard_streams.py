@@ -21,10 +21,11 @@ _ROWS = 24
 
 
 def reserve_numbers(inherited: Sequence[Descriptor], keep: int) -> int:
-    """A build often inherits stray descriptors, and a result is pinned to their numbers. Put a pipe at each.
+    """Occupy the numbers of the descriptors that a build inherited.
 
-    The null device stays what it is, since that too is pinned.
-    For a process that has only `keep` open beside its standard streams. Returns where that has moved to.
+    A build often inherits stray descriptors, and a result is pinned to their numbers. Put a pipe at each. The null
+    device stays what it is, since that too is pinned. For a process that has only `keep` open beside its standard
+    streams. Returns where that has moved to.
     """
     numbers = [descriptor.number for descriptor in inherited if descriptor.number > 2]
     reading, writing = os.pipe()

@@ -153,7 +153,7 @@ class ToolCaches:
 def forget_unkept_writes(
     tree: Tree, observed: Observations, caches: ToolCaches, is_ignored: Callable[[str], bool]
 ) -> None:
-    """A time that reached only a cache or an ignored path is no cause to stamp the files that it came from."""
+    """Forget writes to caches and ignored paths. A time that reached only those is no cause to stamp its source."""
     read_back = {node for nodes in observed.read_produced.values() for node in nodes}
     for process, written in observed.written.items():
         # Where nothing is left, the file may have been moved to an output.

@@ -106,7 +106,7 @@ def _dumps(processes: Iterable[Process], programs: Programs) -> bool:
 
 
 def _texts_read(processes: Iterable[Process], observed: Observations, programs: Programs) -> set[str]:
-    """What one program reads may be piped to another as its script."""
+    """The inputs that may name a variable. What one program reads may be piped to another as its script."""
     readers = (process.index for process in processes if _may_pass_on_text(programs[process.index]))
     inputs = (each for index in readers for each in observed.inputs[index].items())
     return {node.path for node, bits in inputs if bits & AccessBit.CONTENT and node.pins and not node.kernel}
@@ -128,7 +128,7 @@ def _programs_sought(trace: Trace, context: Context, observed: Observations) -> 
 
 
 def first_search_folders(context: Context) -> set[str]:
-    """Each search along PATH begins in its first folder, or in the first that exists."""
+    """The folders in which a search along PATH begins: its first, and the first that exists."""
     folders = search_folders(context.action.env.get("PATH"))
     return {*folders[:1], *islice((each for each in folders if os.path.isdir(context.place_of(each))), 1)}
 

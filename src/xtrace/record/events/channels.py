@@ -26,7 +26,10 @@ _JOBSERVER = re.compile(r"--jobserver-(?:auth|fds)=(?:(\d+),(\d+)|fifo:(\S+))")
 
 
 def is_absent_socket(event: Event) -> bool:
-    """The C library tries nscd's socket before it reads /etc/passwd."""
+    """Is this a connect to a socket that does not exist?
+
+    The C library tries nscd's socket before it reads /etc/passwd.
+    """
     return event.text == "connect" and event.path.startswith("/") and event.error in (errno.ENOENT, errno.ENOTDIR)
 
 
@@ -134,7 +137,10 @@ class Channels:
         return True
 
     def _compiles_null(self, event: Event) -> bool:
-        """A probe for a flag compiles /dev/null. A compiler reads its stdin only if it is given `-`."""
+        """Is this a compiler reading /dev/null by name, and not as its stdin?
+
+        A probe for a flag compiles /dev/null. A compiler reads its stdin only if it is given `-`.
+        """
         process = self._trace.processes[event.process]
         if event.op != Op.FD_READ or program_name(process.executable) not in _FRONT_ENDS:
             return False
@@ -147,7 +153,7 @@ class Channels:
             self._observed.add_obstacle(Reason.STDIN, event.process, "used /dev/null, which may be the standard input")
 
     def ask_name(self, process: int, number: int) -> None:
-        """A process asked which file a descriptor is. No fingerprint holds the name of an inherited file."""
+        """Note that a process asked which file a descriptor is. No fingerprint holds the name of an inherited file."""
         if any(descriptor.number == number and S_ISREG(descriptor.mode) for descriptor in self._trace.descriptors):
             self._observed.add_obstacle(
                 Reason.DESCRIPTOR, process, f"asked which file the inherited descriptor {number} is"

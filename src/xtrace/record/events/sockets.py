@@ -88,7 +88,10 @@ class Sockets:
         return sum(self._accepted[inode] for inode in listeners)
 
     def _asks_about_interfaces(self, event: Event) -> bool:
-        """A datagram socket that is neither bound nor sent from serves only for such questions, by ioctl."""
+        """Does the event only serve to ask about network interfaces?
+
+        A datagram socket that is neither bound nor sent from serves only for such questions, by ioctl.
+        """
         if event.path == "netlink":
             is_opening = event.text == "bind" or (event.text == "socket" and event.device in _ROUTING)
             return (is_opening or _lists_interfaces(event)) and event.process in self._requesters

@@ -71,7 +71,7 @@ class States(Mapping[str, State]):
         return unpack(self.packed[path])
 
     def get(self, path: str, default: Any = None) -> Any:
-        """Without the cost of an exception for each miss."""
+        """A path's state, without the cost of an exception for each miss."""
         packed = self.packed.get(path)
         return unpack(packed) if packed else default
 

@@ -106,7 +106,10 @@ class Catalog:
 
 
 def _install(scratch: str, home: str, digest: Digest) -> None:
-    """What is replaced goes to the scratch folder. An equal root stays, since commands may be running in it."""
+    """Move a finished image into place.
+
+    What is replaced goes to the scratch folder. An equal root stays, since commands may be running in it.
+    """
     root = f"{home}/{digest}"
     if not os.path.isdir(root) or _measure(root)[0] != digest:
         with suppress(FileNotFoundError):

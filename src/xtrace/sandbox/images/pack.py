@@ -54,7 +54,7 @@ def _unchanged_status(path: str, source: str, run: Run) -> os.stat_result:
 
 
 def _add(tree: TreeWriter, path: str, source: str, status: os.stat_result, *, with_content: bool) -> None:
-    """A file that was only seen in a listing needs no more than its name."""
+    """Copy one path into the image. A file that was only seen in a listing needs no more than its name."""
     name, mode = path[1:], status.st_mode
     if S_ISDIR(mode):
         tree.folder(name, mode)

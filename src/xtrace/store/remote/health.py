@@ -97,7 +97,7 @@ class Health:
 
     @contextmanager
     def _editing(self) -> Iterator[Failures]:
-        """Where the file cannot be written, this process at least remembers."""
+        """Change the failures and save them. Where the file cannot be written, this process at least remembers."""
         with self._mutex, ExitStack() as held:
             descriptor, before = None, self._unsaved or Failures()
             with suppress(OSError):

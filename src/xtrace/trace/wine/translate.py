@@ -211,7 +211,10 @@ class _Translator:
         self._registry.close(process, handle)
 
     def _duplicate(self, exchange: Exchange) -> None:
-        """A handle that moves between processes is unknown where it arrives, and is a gap if that matters."""
+        """Follow the copying of a handle.
+
+        A handle that moves between processes is unknown where it arrives, and is a gap if that matters.
+        """
         process, handle = exchange.process, exchange.field("src_handle")
         if exchange.field("src_process") != _OWN_PROCESS:
             return

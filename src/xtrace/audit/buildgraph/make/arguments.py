@@ -40,7 +40,9 @@ def _values(option: re.Pattern[str], words: Sequence[str]) -> list[str]:
 
 
 def variables_set_for(make: Sequence[str], starter: Sequence[str], env: Mapping[str, str]) -> dict[str, str]:
-    """What a process above make, such as `env A=1 make` or `sh -c 'export A=1; B=2 make'`, says on its command line."""
+    """The variables that a process above make sets on its command line, as `env A=1 make` or `sh -c 'export A=1; make'`
+    do.
+    """
     exported: list[str] = []
     prefixes: dict[bool, list[str]] = {}
     for command in _simple_commands(starter):

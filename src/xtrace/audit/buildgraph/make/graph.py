@@ -134,7 +134,7 @@ class _Filler:
             self._add_depfile(depfile, is_included=False)
 
     def take_out_wildcards(self, before: MakeDatabase, new: set[str]) -> None:
-        """A generated file that only `$(wildcard *.h)` names is no prerequisite in a clean build."""
+        """Drop the prerequisites that a clean build lacks: generated files that only a `$(wildcard *.h)` names."""
         named: dict[Target, set[str]] = defaultdict(set)
         for rule in before.rules:
             if target := self._graph.by_name.get(rule.name):
@@ -170,7 +170,10 @@ class _Filler:
             self._search_vpath(target, rule.name)
 
     def _search_vpath(self, target: Target, name: str) -> None:
-        """The dry run remakes everything here, whereas the build may have been content with a file on the VPATH."""
+        """Add the file that VPATH finds for a target.
+
+        The dry run remakes all here, but the build may have used that.
+        """
         folder = self._graph.folder
         if self._database.search_folders and not os.path.lexists(os.path.join(folder, name)):
             places = (os.path.join(folder, searched, name) for searched in self._database.search_folders)

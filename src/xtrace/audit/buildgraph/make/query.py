@@ -56,7 +56,7 @@ class MakeQuery:
         self._bubblewrap = working_bubblewrap()
 
     def dry_run(self, invocation: Invocation, env: Mapping[str, str], hidden: Iterable[str] = ()) -> DryRun:
-        """The `hidden` files, by their rooted paths, seem not to be there."""
+        """Run make without running its recipes. The `hidden` files, by their rooted paths, seem not to be there."""
         process = invocation.process
         arguments = MakeArguments(process.argv, process.cwd)
         with tempfile.TemporaryDirectory(prefix="xtrace-") as folder:
