@@ -66,6 +66,7 @@ def test_after_two_slow_lookups_it_runs_untraced_and_explain_says_why(workspace,
     done, result = run(workspace)
     assert (done.stdout, done.returncode, result["outcome"], result["returncode"]) == ("two", 3, "miss", 3)
     assert "run untraced, since looking it up took 60.0 s; running it took" in workspace.xtrace("explain").stdout
+    assert "running it is faster than looking it up" in workspace.xtrace("cache", "stats").stdout
     assert "the trace is incomplete" in workspace.xtrace("export", "--format", "files").stderr
     assert is_untraced(workspace)
     assert not is_untraced(workspace, "--verify")

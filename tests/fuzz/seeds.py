@@ -19,6 +19,7 @@ from helpers.workspace import BIN
 
 from xtrace._native.wire_table import Field, RequestKind
 from xtrace.graph.node import TaskNode, encode_node
+from xtrace.history.statistics import Statistics
 from xtrace.lookup.last_run import last_run_key
 from xtrace.server.wire import encode_fields
 from xtrace.store.encoding import encode_record
@@ -54,6 +55,7 @@ build a$ b.o | a.d: cc ./a$:b.c | gen.h || folder |@ check
   extra = $$HOME $flags
 default a$ b.o
 """
+TOTALS = Statistics(1, 2, 3, 4, {"new": 5}, {"socket": 6})
 DEPFILE = b"a.o a\\ b.d: a.c \\\n /usr/include/a\\#$$.h c:d.h # comment\r\n\na.c:\n"
 
 
@@ -73,6 +75,7 @@ def seeds(scratch):
         "settings": [(SAMPLES / "xtrace.toml").read_bytes()],
         "history-entry": [entry],
         "history-run": [run],
+        "statistics": [json.dumps({"format": "xtrace-statistics", "version": 1, **TOTALS.fields()}).encode()],
         "explanation": [json.loads(entry)["explanation"].encode()],
         "action-result": [path.read_bytes() for path in SAMPLES.glob("remote/ac/*/*")],
         "pack": [zstandard.compress(b"".join(PACKED))],

@@ -20,6 +20,7 @@ from xtrace.build import archive
 from xtrace.build.analysis.flow import Flow
 from xtrace.build.analysis.misses import explain_misses
 from xtrace.cli.render.process_tree import tree_lines
+from xtrace.cli.render.statistics import total_rows
 from xtrace.cli.render.summary import history_line, summary_lines
 from xtrace.cli.run_analysis import timeline_of_steps
 from xtrace.driver.remotes import remotes_of
@@ -30,6 +31,7 @@ from xtrace.export.request import ExportRequest
 from xtrace.graph.node import decode_foreign_node, encode_node
 from xtrace.history import entry as history
 from xtrace.history.folder import read_archive
+from xtrace.history.statistics import Statistics
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.explain import Explanation, key_differences, nearest
 from xtrace.lookup.last_run import LastRun
@@ -176,6 +178,13 @@ def history_entry(data):
 def _some_run():
     with open(max(Path(__file__).parent.parent.glob("formats/samples/*/trace.jsonl")), "rb") as file:
         return read_run(file)
+
+
+@target
+def statistics(data):
+    totals = Statistics.decode(data)
+    _print(f"{name}{value}" for name, value in total_rows(totals.plus(totals)))
+    return totals != Statistics()
 
 
 @target

@@ -24,6 +24,7 @@ class MissKind(StrEnum):
     UNCONFIRMED = "unconfirmed", "a second run had to confirm the result", r"ran again to confirm|two runs with the"
     REMOVED = "removed", "the result had been removed from the cache", r".* has been removed from the cache"
     REQUESTED = "requested", "--verify or --recache asked for a run", r"verified: |--recache|the rerun differs"
+    FASTER = "faster", "running it is faster than looking it up", r"it was run untraced"
     OTHER = "other", "another cause", r""
 
 
