@@ -144,11 +144,7 @@ def test_ci_jobs_share_what_the_main_branch_built(workspace, tmp_path):
     need(NGINX, "cmake", "ninja")
 
     def job(name, branch, answer):
-        variables = {
-            "XTRACE_REMOTE": server.url,
-            "CI_COMMIT_BRANCH": branch,
-            "CI_JOB_ID": name,
-        }
+        variables = {"XTRACE_REMOTE": server.url, "CI_COMMIT_BRANCH": branch, "CI_JOB_ID": name, "HOSTNAME": name}
         machine = Workspace(tmp_path / name, workspace.env | variables | {"XTRACE_DIR": f"{tmp_path}/{name}.store"})
         check_out(machine, answer)
         try:
