@@ -1,6 +1,6 @@
 # Builds a CMake project, and shares its steps through a cache server. Copy this file to .github/workflows/, and set
 # these in the repository's settings:
-#   the variable XTRACE_WHEEL        the URL of the wheel that `make dist` builds, or its path in the repository
+#   the variable XTRACE_WHEEL        the URL of the wheel that `make dist` builds, or its path, beginning with ./
 #   the variable XTRACE_REMOTE       the server's URL
 #   the secret XTRACE_REMOTE_TOKEN   if the server needs one. Without it, as in a fork's pull request, the job only warns.
 name: build

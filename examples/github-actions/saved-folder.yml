@@ -1,6 +1,6 @@
 # Builds a CMake project, and keeps xtrace's store in GitHub's own cache, so that no server is needed. Copy this file to
 # .github/workflows/, and set this in the repository's settings:
-#   the variable XTRACE_WHEEL   the URL of the wheel that `make dist` builds, or its path in the repository
+#   the variable XTRACE_WHEEL   the URL of the wheel that `make dist` builds, or its path, beginning with ./
 #
 # Anyone who can open a pull request can read the saved folder. It holds what the cached commands wrote and printed,
 # their command lines, and hashes of their variables, so give no secret to a step that runs under xtrace.

@@ -34,7 +34,7 @@ class Debian(NamedTuple):
 
 
 NO_COMPILER = Debian("debian12-no-compiler", "bookworm", "3.11", "man-db pipx")
-COMPILER = Debian("debian13-compiler", "trixie", "3.13", "bubblewrap build-essential cmake ninja-build pipx")
+COMPILER = Debian("debian13-compiler", "trixie", "3.13", "bubblewrap build-essential cmake man-db ninja-build pipx")
 OLDEST = Debian(
     "debian11",
     "bullseye",
@@ -70,7 +70,9 @@ class Machine(UserWorkspace):
     enter: tuple = ()
 
     def run(self, *argv, **options):
-        return Workspace.run(self, *self.enter, *argv, **options)
+        # A server writes the history after it has replied, so it must not be cut off.
+        script = '"$@"; status=$?; [ ! -e /tmp/xtrace-$UID ] || xtrace server stop &>/dev/null; exit $status'
+        return Workspace.run(self, *self.enter, "bash", "-c", script, "bash", *argv, **options)
 
 
 @pytest.fixture
@@ -129,8 +131,6 @@ def test_the_tutorial_with_no_compiler(start):
     machine = start(NO_COMPILER)
     assert machine.sh("command -v cc gcc clang make", check=False).stdout == ""
     follow_tutorial(machine, compiler=False)
-    put_on_path(machine, machine.programs)
-    assert "xtrace-cache" in machine.sh("man xtrace").stdout
 
 
 def test_uv_with_no_compiler(start):
@@ -149,6 +149,7 @@ def test_the_whole_tutorial(start):
     machine = start(COMPILER)
     follow_tutorial(machine)
     put_on_path(machine, machine.programs)
+    assert "xtrace-cache" in machine.sh("man xtrace").stdout
     check_installation(machine)
 
 
@@ -174,7 +175,8 @@ def test_the_commands_of_the_readme(start):
 
 
 def test_a_github_workflow_with_its_install(start):
-    repository = Repository("saved-folder.yml", {"vars.XTRACE_WHEEL": next(PROJECT.glob(f"dist/{WHEEL}")).name})
+    [wheel] = (PROJECT / "dist").glob(WHEEL)
+    repository = Repository("saved-folder.yml", {"vars.XTRACE_WHEEL": f"./{wheel.name}"})
     for replayed in (set(), {"main.c", "answer.c"}):
         machine = start(COMPILER)
         put_on_path(machine, machine.programs)
