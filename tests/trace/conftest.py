@@ -7,6 +7,8 @@ from helpers.workspace import need
 
 PROGRAMS = Path(__file__).parent / "programs"
 COMPILER = os.environ.get("TEST_CC", "gcc")
+# glibc before 2.34 has these apart.
+LIBRARIES = ("-pthread", "-ldl")
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +20,7 @@ def program(tmp_path_factory):
         if (key := (name, compiler, *flags)) not in built:
             built[key] = tmp_path_factory.mktemp("program") / name
             source = PROGRAMS / f"{name}.c"
-            subprocess.run([compiler, "-D_GNU_SOURCE", "-w", source, "-o", built[key], *flags], check=True)
+            subprocess.run([compiler, "-D_GNU_SOURCE", "-w", source, "-o", built[key], *flags, *LIBRARIES], check=True)
         return str(built[key])
 
     return build
