@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import socket
 import struct
 import sys
@@ -37,6 +38,8 @@ CHUNK_SIZE: Final = 1 << 20
 EVENT_SIZE_LIMIT: Final = 64 << 20
 KEPT_IN_MEMORY: Final = 16 << 20
 """The events of a larger log are decoded again for each pass."""
+OLD_LIBDL: Final = re.compile(r"(/usr)?/lib.*/libdl-2\.\d+\.so")
+"""Before glibc 2.34, dlopen is in this library. It refers to `environ` only to pass it to the code that it loads."""
 
 ENCODING: Final = sys.getfilesystemencoding()
 _STEP = Op.STEP
@@ -243,7 +246,7 @@ class Decoder:
         elif op in (TreeOp.GETENV_WATCHED, TreeOp.GETENV_UNWATCHED):
             self.tree.processes[index].environment_watched = op == TreeOp.GETENV_WATCHED
         elif op == TreeOp.IMPORTS_ENVIRON and text not in self.tree.processes[index].imports_environ:
-            self.tree.processes[index].imports_environ += (text,)
+            self.tree.processes[index].imports_environ += () if OLD_LIBDL.fullmatch(text) else (text,)
         elif op == TreeOp.LAUNCH and not error:
             # The program before this one was never entered either, or it would have been taken off.
             self._launches.setdefault(pid, text)

@@ -25,7 +25,7 @@ int main(int count, char **argv) {
     int folder = open("d", O_RDONLY | O_DIRECTORY);
     open("open", O_RDONLY);
     openat(folder, "openat", O_RDONLY);
-    syscall(SYS_openat2, folder, "openat2", how, sizeof how);
+    syscall(__NR_openat2, folder, "openat2", how, sizeof how);
     open("path-only", O_PATH | O_NOFOLLOW);
     stat("stat", &status);
     lstat("lstat", &status);
@@ -79,7 +79,7 @@ int main(int count, char **argv) {
     syscall(SYS_openat, AT_FDCWD, 8L, O_WRONLY | O_CREAT, 0);
     syscall(SYS_readlinkat, AT_FDCWD, 8L, buffer, 0);
     syscall(SYS_unlinkat, AT_FDCWD, NULL, 0);
-    syscall(SYS_openat2, AT_FDCWD, "x", 8L, 24);
+    syscall(__NR_openat2, AT_FDCWD, "x", 8L, 24);
     syscall(SYS_execve, 8L, NULL, NULL);
     syscall(SYS_connect, 0, 8L, 16);
     return 0;

@@ -8,7 +8,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#define CALL(name) {#name, SYS_##name, 0, BPF_JGE, 0}
+#define CALL(name) {#name, __NR_##name, 0, BPF_JGE, 0}
 
 /* A call is refused if the test holds for the lower half of that argument. */
 static const struct refusal {
