@@ -20,6 +20,8 @@ from xtrace.trace.events import Event, Flag, Op, Operand
 _ADJUSTMENTS = {Op.CHMOD: "chmod", Op.CHOWN: "chown", Op.UTIME: "utime", Op.SET_XATTR: "xattr"}
 # The tracer does not report which type mknod makes. Any but a FIFO shows when it is opened or left behind.
 _CREATIONS = {Op.MKDIR: ("mkdir", S_IFDIR), Op.SYMLINK: ("link", S_IFLNK), Op.MKNOD: ("create", S_IFIFO)}
+# The supervisor translates these. By any other way, such as a link to one of them, it reaches its own /proc/self.
+_NAMES_OF_SELF = ("/proc/self/", "/proc/thread-self/", "/dev/fd/", "/dev/stdin", "/dev/stdout", "/dev/stderr")
 
 
 class _Carried(NamedTuple):
@@ -98,6 +100,10 @@ class Changes:
             node, trail, rest = self._resolver.resolve(path, True)
         self._observed.traverse(event.process, trail)
         if rest and node is self._resolver.proc:
+            if not rest[0].isdigit() and not path.startswith(_NAMES_OF_SELF):
+                self._observed.add_obstacle(
+                    Reason.KERNEL_FILE, event.process, "went through {} by a way unknown", f"/proc/{rest}"
+                )
             device, inode = (operand.before.device, operand.before.inode) if operand.before else (0, 0)
             reached = event._replace(text=operand.real, device=device, inode=inode)
             leads_out = self._kernel.apply_in_process_folder(reached, rest)
