@@ -191,6 +191,6 @@ def test_the_oldest_glibc_that_the_wheel_names(start):
     machine.sh(f"python3 -m venv ~/venv; ~/venv/bin/pip install {WHEEL} hypothesis pytest pytest-timeout")
     put_on_path(machine, machine.root.parent / "home/venv/bin")
     machine.sh(f"mkdir ~/source; cd ~/source; tar -xf ~-/{SOURCE} --strip-components 1; rm -r src")
-    machine.sh(f"cd ~/source; pytest --quiet {shlex.join(selection('glibc'))}")
+    machine.sh(f"cd ~/source; pytest --quiet {shlex.join(selection('debian11'))}")
     check_installation(machine)
     follow_tutorial(machine, install=False)

@@ -68,6 +68,8 @@ def check_calls(workspace, backend, calls):
     run = traced(workspace, backend, calls)
 
     misses = {(event.op, event.path, event.flags) for event in run.events if event.error == errno.ENOENT}
+    if (Op.STAT, f"{root}/d/realpath", Flag.NOFOLLOW) in misses:  # as realpath does it before glibc 2.33
+        misses.add((Op.READLINK, f"{root}/d/realpath", Flag.NOFOLLOW))
     assert {(op, f"{root}/{name}", flags) for op, name, flags in MISSES} <= misses
     changes = [(event.op, event.target.real, event.flags) for event in run.trace.changes]
     assert changes == [(op, f"{root}/{name}", flags) for op, name, flags in CHANGES]
