@@ -1,3 +1,5 @@
+"""Fixtures that run the audit, from Python and from the command line."""
+
 import json
 
 import jsonschema

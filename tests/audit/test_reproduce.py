@@ -1,3 +1,5 @@
+"""`audit --reproduce`: rerunning a command in varied copies, and naming what its outputs depend on."""
+
 import json
 import os
 import re

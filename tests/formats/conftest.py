@@ -1,3 +1,5 @@
+"""The sample files of each release, and today's."""
+
 import shutil
 from pathlib import Path
 

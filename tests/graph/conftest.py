@@ -1,3 +1,5 @@
+"""A graph in a temporary workspace, and ways to see which of its tasks ran."""
+
 import sys
 import textwrap
 

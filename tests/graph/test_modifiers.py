@@ -1,3 +1,5 @@
+"""The keyword arguments of `@graph.task`."""
+
 import logging
 
 import pytest

@@ -1,3 +1,5 @@
+"""Which values tasks can take and return, and that they come back unchanged."""
+
 import collections
 import enum
 import json

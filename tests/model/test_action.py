@@ -1,3 +1,5 @@
+"""`xtrace.Action` normalises its arguments, and names the bad ones."""
+
 from pathlib import Path
 
 import pytest

@@ -1,3 +1,5 @@
+"""Pathsets survive being written as JSON and read back."""
+
 import io
 import json
 import os

@@ -1,3 +1,5 @@
+"""Naming paths by their roots."""
+
 import pytest
 
 from xtrace import XtraceError

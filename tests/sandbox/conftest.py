@@ -1,3 +1,5 @@
+"""Fixtures that run commands in the sandbox."""
+
 import json
 
 import pytest

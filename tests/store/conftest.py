@@ -1,3 +1,5 @@
+"""Machines, servers and checkouts for the tests of stores."""
+
 import itertools
 from contextlib import ExitStack, closing
 

@@ -1,3 +1,5 @@
+"""The local store keeps to its size limit by dropping what was used longest ago."""
+
 import random
 
 import pytest

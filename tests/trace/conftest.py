@@ -1,3 +1,5 @@
+"""Test programs, and the backends to trace them with."""
+
 import os
 import subprocess
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""Fixtures that run `xtrace watch` and read what it prints."""
+
 import fcntl
 import os
 import select
