@@ -115,8 +115,8 @@ static __attribute__((noreturn)) void be_command(struct job *job, pid_t launcher
     int error = 0;
     bool is_alone = send(supervisor_fd, &pid, sizeof pid, MSG_NOSIGNAL) != sizeof pid ||
                     read(supervisor_fd, &error, sizeof error) != sizeof error;
-    if (is_alone && job->must_be_traced) fail("the supervisor has died");
-    if (is_alone) say("warning: the supervisor has died, so the command runs untraced");
+    if (is_alone && job->must_be_traced) fail("the tracing process has died; `xtrace doctor` may tell why");
+    if (is_alone) say("warning: the tracing process has died, so the command runs untraced");
     if (is_alone && job->traced) log_set(&job->session.log, LOG_LOST);
     if (error && job->backend == BACKEND_PTRACE)
         fail("ptrace is refused here: %s; try --backend preload", strerror(error));

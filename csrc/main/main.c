@@ -115,7 +115,7 @@ static void run_and_report(struct job *job, struct client *client, struct messag
     describe_outcome(request, job);
     if (ask(client, request, &finish)) job->status = follow_finish(&finish, job->status);
     else if (job->needs_descriptors && job->status == 0)
-        fail("the command ran, but Python did not answer, so nothing was reported");
+        fail("the command ran, but Python did not answer, so nothing was reported; try `xtrace doctor`");
     else say("warning: Python did not answer, so this run was not recorded");
 }
 

@@ -223,7 +223,7 @@ def test_bad_arguments_are_xtraces_own_errors(graph, here):
         with pytest.raises(xtrace.XtraceError, match="the store's folder"):
             xtrace.Graph(folder)
     for encoding in ("nope", "hex", 5):
-        with pytest.raises(xtrace.XtraceError, match="no encoding"):
+        with pytest.raises(xtrace.XtraceError, match="not a text encoding"):
             graph.read_text("f", encoding)
     with graph, pytest.raises(xtrace.XtraceError, match="no order"):
         graph.run({"cat", "f"})

@@ -106,7 +106,7 @@ def test_members_that_escape_are_refused(workspace, tmp_path, case):
     }
     done = workspace.xtrace("image", "import", "bad", write_tar(tmp_path / "bad.tar", *members[case]), check=False)
     assert done.returncode == 125
-    assert "escape the image" in done.stderr or "no earlier file" in done.stderr
+    assert "escape the image" in done.stderr or "not an earlier file" in done.stderr
     assert (outside.read_text(), outside.stat().st_nlink) == ("kept", 1)
     assert Catalog(workspace.env["XTRACE_DIR"]).names() == []
 
@@ -123,7 +123,12 @@ def test_damaged_archives_are_refused_and_the_old_image_stays(workspace, tmp_pat
     workspace.xtrace("image", "import", "old", tmp_path / "a.tar")
     before = images(workspace)
     layers = write_tar(tmp_path / "b.tar", member("manifest.json")).read_bytes()
-    cases = [(b"", "no tar"), (b"text" * 200, "no tar"), (whole[:700], "damaged"), (whole[:1024], "ends too early")]
+    cases = [
+        (b"", "not a tar"),
+        (b"text" * 200, "not a tar"),
+        (whole[:700], "damaged"),
+        (whole[:1024], "ends too early"),
+    ]
     endless = write_tar(tmp_path / "c.tar", member("n" * (2 << 20))).read_bytes()
     cases.append((endless, "a header has more than"))
     for content, cause in [*cases, (bytes(10240), "empty"), (layers, "docker export")]:

@@ -35,7 +35,7 @@ def _checked_context(action: Action | Context) -> Context:
     """The action's context. Whatever would stop the recording is raised now, before the command starts."""
     context = replace(context_of(action), descriptors=())
     if not os.path.isdir(context.cwd):
-        raise XtraceError(f"the working directory {context.action.cwd!r} is missing or is no folder")
+        raise XtraceError(f"the working directory {context.action.cwd!r} is missing or is not a folder")
     if not os.access(context.cwd, os.X_OK):
         raise XtraceError(f"the working directory {context.action.cwd!r} cannot be entered")
     context.matcher(context.action.ignore)

@@ -94,7 +94,7 @@ class Graph(CodeBoundary):
 
     def __enter__(self) -> Self:
         if active_tasks.thread.recordings:
-            raise XtraceError("a task cannot begin a revision")
+            raise XtraceError("a task cannot begin a revision; use `with graph:` around the outermost call")
         if not self._is_open.acquire(blocking=False):
             raise XtraceError("this graph is already in `with graph:`")
         with ExitStack() as closing, active_tasks.unwatched():
@@ -166,7 +166,7 @@ class Graph(CodeBoundary):
             name = _checked(path)
             real = os.path.realpath(name)
             if not ((output := resources.outputs.describe(real)) and output.blob):
-                raise XtraceError(f"the output {name!r} is missing, or is no regular file that can be read")
+                raise XtraceError(f"the output {name!r} is missing, or is not a regular file that can be read")
             for task in tasks:
                 task.declare(name, real, output.blob.digest)
         return OutputFile(output.path, output.blob.digest, resources.roots)
@@ -213,7 +213,7 @@ def _query_file(query: str, path: PathLike, answer: Callable[[str], tuple[_R, Ed
 
 def _checked(path: PathLike) -> str:
     if not isinstance(path, str | bytes | os.PathLike) or "\0" in (name := os.fsdecode(path)):
-        raise XtraceError(f"{path!r} is no path")
+        raise XtraceError(f"{path!r} is not a path")
     return name
 
 
@@ -225,7 +225,7 @@ def _decode_text(path: str, data: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         raise XtraceError(f"{path!r} is not in {chosen} ({error}); give read_text its encoding") from None
     except (LookupError, TypeError):
-        raise XtraceError(f"{encoding!r} is no encoding of text") from None
+        raise XtraceError(f"{encoding!r} is not a text encoding") from None
     if not encoding and "\0" in text:
         raise XtraceError(f"{path!r} holds NUL characters, as UTF-16 does; give read_text its encoding")
     return text

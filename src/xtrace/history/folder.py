@@ -131,7 +131,7 @@ class History:
             with contextlib.suppress(FileNotFoundError), _open_when_written(path) as file:
                 if len(file.readline()) < os.fstat(file.fileno()).st_size:
                     return read_archive(file, f"run {entry.id} of the history")
-        raise XtraceError(f"the trace of run {entry.id} is no longer in the history")
+        raise XtraceError(f"the trace of run {entry.id} is no longer in the history; run the command again")
 
     def _entry_names(self) -> list[str]:
         try:

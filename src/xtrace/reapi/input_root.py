@@ -18,7 +18,7 @@ from xtrace.reapi.merkle import File, Folder, Node, Symlink, build_tree
 _EMPTY = CasDigest.of(b"")
 
 
-class Source(Protocol):
+class FileSource(Protocol):
     """The files of an input root, by absolute path. Its methods raise OSError or XtraceError."""
 
     def mode(self, path: str) -> int:
@@ -43,7 +43,7 @@ class InputRoot(NamedTuple):
 
 
 def build_input_root(
-    pathset: Pathset, roots: Roots, cwd: str, source: Source, added: Mapping[str, Node] | None = None
+    pathset: Pathset, roots: Roots, cwd: str, source: FileSource, added: Mapping[str, Node] | None = None
 ) -> InputRoot:
     """The input root for a pathset.
 
@@ -60,7 +60,7 @@ def build_input_root(
     return InputRoot(tree.root, blobs | in_memory(tree.directories.values()))
 
 
-def describe(path: str, source: Source, *, with_content: bool = True) -> Node | None:
+def describe(path: str, source: FileSource, *, with_content: bool = True) -> Node | None:
     """The node for a path. None for a socket, a pipe or a device, which a tree cannot hold."""
     try:
         mode = source.mode(path)
@@ -75,7 +75,7 @@ def in_memory(messages: Iterable[bytes]) -> dict[CasDigest, Opener]:
     return {CasDigest.of(message): partial(io.BytesIO, message) for message in messages}
 
 
-def _inputs(pathset: Pathset, roots: Roots, source: Source) -> Iterator[tuple[str, bool]]:
+def _inputs(pathset: Pathset, roots: Roots, source: FileSource) -> Iterator[tuple[str, bool]]:
     """Each path and whether its content counts. A file known only by its name goes empty, so no secret goes along."""
     entries = {roots.absolute(entry.path): entry for entry in pathset.entries}
     outputs = {roots.absolute(output.path) for output in pathset.outputs}

@@ -99,7 +99,7 @@ class Sandbox:
         except OSError as error:
             raise XtraceError(f"the sandbox in {folder} is lost, and the outputs with it: {error.strerror}") from None
         if fields[0] != VERSION:
-            raise XtraceError("another version of xtrace set up the sandbox, so the outputs are lost")
+            raise XtraceError("another version of xtrace set up the sandbox, so the outputs are lost; run it again")
         layout = {path: LayoutItem(Role(role), *rest) for path, (role, *rest) in items.items()}
         return cls(folder, outer, SandboxRoot(f"{folder}/root", layout), _Plan(*fields))
 

@@ -215,7 +215,7 @@ class Revision:
         body = partial(self._watch, recording, partial(task.apply, task.function, arguments))
         value = on_fresh_stack(body) if self.running and is_stack_half_full() else body()
         if self.thread is None:
-            raise XtraceError(f"the task {task.name} outlived `with graph:`")
+            raise XtraceError(f"the task {task.name} was still running when `with graph:` ended")
         if posix.getcwd() != self._program.cwd:
             raise XtraceError(f"the task {task.name} changed the working directory and did not change it back")
         imports.depend_on_imported_modules(recording)

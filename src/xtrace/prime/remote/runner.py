@@ -48,7 +48,7 @@ class RemoteRunner:
         try:
             from xtrace.prime.remote.executor import Executor
         except ImportError as error:
-            raise RemoteError("needs gRPC: pip install 'xtrace-sandbox[grpc]'") from error
+            raise RemoteError("needs gRPC: reinstall xtrace with its extra, xtrace-sandbox[grpc]") from error
         self._executor, self._name, self._warn = Executor(remote, platform, priority), remote.name, warn
         self._memo = Sha256Memo(SharedTable(f"{store_folder}/memo"))
         self.has_failed = False

@@ -63,7 +63,7 @@ def unpack(file: io.BufferedReader, root: str, progress: Callable[[int], None]) 
                 progress(done)
         _drain(stream)
     except (*_DAMAGE, *_BAD_FIELDS) as error:
-        raise XtraceError(f"this is no tar archive, or a damaged one: {error}") from None
+        raise XtraceError(f"this is not a tar archive, or it is damaged: {error}") from None
     _check_is_root(set(os.listdir(root)))
 
 

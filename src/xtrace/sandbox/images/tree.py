@@ -46,7 +46,7 @@ class TreeWriter:
     def hard_link(self, name: str, original: str) -> None:
         path, source = _checked(name), _checked(original)
         if source not in self._files:
-            raise XtraceError(f"{name!r} is a hard link to {original!r}, which is no earlier file of the image")
+            raise XtraceError(f"{name!r} is a hard link to {original!r}, which is not an earlier file of the image")
         if path != source:
             os.link(self._root + source, self._vacate(path))
             self._files.add(path)
@@ -69,7 +69,7 @@ class TreeWriter:
             return
         self._make_parent(folder.rpartition("/")[0], member)
         if os.path.lexists(self._root + folder):
-            raise XtraceError(f"{member[1:]!r} could escape the image through {folder[1:]!r}, which is no folder")
+            raise XtraceError(f"{member[1:]!r} could escape the image through {folder[1:]!r}, which is not a folder")
         self.folder(folder[1:], 0o755)
 
 
