@@ -6,27 +6,51 @@
 #define REPEATS_BEFORE_OPENING 3
 
 void begin_statuses(struct last_folder *folder) {
-    folder->length = folder->repeats = 0;
-    folder->fd = -1;
+    folder->length = folder->absent_length = folder->opened_length = folder->repeats = 0;
+    folder->opened = AT_FDCWD;
 }
 
-void end_statuses(struct last_folder *folder) {
-    if (folder->fd >= 0) sys(SYS_close, folder->fd);
-    begin_statuses(folder);
+static void close_folder(struct last_folder *folder) {
+    if (folder->opened >= 0) sys(SYS_close, folder->opened);
+    folder->opened = AT_FDCWD;
+    folder->opened_length = 0;
+}
+
+void end_statuses(struct last_folder *folder) { close_folder(folder); }
+
+static void open_folder(struct last_folder *folder) {
+    const char *rest = folder->path + folder->opened_length;
+    int opened = (int)sys(SYS_openat, folder->opened, rest, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (opened == -ENOENT) folder->absent_length = folder->length;
+    if (opened < 0) return;
+    close_folder(folder);
+    folder->opened = opened;
+    folder->opened_length = folder->length;
+}
+
+/* The lengths are those of the two folders' names. What follows the second must be a relative path. */
+static bool lies_below(const char *path, size_t length, const char *above, size_t above_length) {
+    return length >= above_length && !memcmp(path, above, above_length) && path[above_length] != '/';
 }
 
 static long lstat_in(struct last_folder *folder, const char *path, struct stat *status) {
     const char *slash = strrchr(path, '/');
     size_t length = slash && slash[1] && strlen(path) < PATH_MAX ? (size_t)(slash - path) + 1 : 0;
+    if (folder->absent_length && lies_below(path, length, folder->path, folder->absent_length)) return -ENOENT;
+    folder->absent_length = 0;
+    if (!lies_below(path, length, folder->path, folder->opened_length)) close_folder(folder);
     if (length != folder->length || memcmp(path, folder->path, length)) {
-        end_statuses(folder);
         memcpy(folder->path, path, length);
         folder->path[folder->length = length] = 0;
-    } else if (length && ++folder->repeats == REPEATS_BEFORE_OPENING) {
-        folder->fd = (int)sys(SYS_openat, AT_FDCWD, folder->path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        folder->repeats = 0;
+    } else if (length > folder->opened_length) {
+        if (++folder->repeats == REPEATS_BEFORE_OPENING || (folder->repeats == 1 && folder->was_missed))
+            open_folder(folder);
+        if (folder->absent_length) return -ENOENT;
     }
-    if (folder->fd < 0) return sys(SYS_newfstatat, AT_FDCWD, path, status, AT_SYMLINK_NOFOLLOW);
-    return sys(SYS_newfstatat, folder->fd, path + length, status, AT_SYMLINK_NOFOLLOW);
+    long result = sys(SYS_newfstatat, folder->opened, path + folder->opened_length, status, AT_SYMLINK_NOFOLLOW);
+    folder->was_missed = result == -ENOENT;
+    return result;
 }
 
 struct xt_stamp read_status(struct last_folder *folder, const char *path) {

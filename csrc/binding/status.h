@@ -2,15 +2,20 @@
 #pragma once
 
 #include <linux/limits.h>
+#include <stdbool.h>
 
 #include "binding/exported.h"
 
-/* The folder of the last path. It is opened once enough paths in a row have named it, to spare the kernel its walk. */
+/* A folder is opened once enough paths in a row have named it. That spares the kernel its walk for all paths below,
+ * and if the folder is not there, the kernel need not be asked about them at all. */
 struct last_folder {
     size_t length; /* with the final slash */
     unsigned repeats;
-    int fd; /* negative while it is not open */
+    bool was_missed; /* The last path was not there. */
     char path[PATH_MAX];
+    size_t absent_length; /* This much of `path` names a folder that is not there. 0 if none is known. */
+    size_t opened_length; /* This much of it names the folder that is open as `opened`. */
+    int opened;           /* AT_FDCWD while none is */
 };
 
 void begin_statuses(struct last_folder *folder);

@@ -59,9 +59,13 @@ def test_lstat_many_gives_the_same_for_neighbours_in_a_folder(tmp_path):
     (tmp_path / "d/sub").mkdir(parents=True)
     (tmp_path / "d/f").write_text("f")
     (tmp_path / "d/l").symlink_to("sub")
+    (tmp_path / "d/dangling").symlink_to("nowhere")
     (tmp_path / "e").symlink_to("d")
-    names = ["f", "l", "sub", "absent", ".", "..", "x" * 300] * 2 + ["", "l/", "f/"]
-    paths = [f"{tmp_path}/{folder}/{name}" for folder in ("d", "e", "d/f", "none", "./" * 1990 + "d") for name in names]
+    names = ["absent", "f", "l", "sub", ".", "..", "x" * 300] * 2 + ["", "l/", "f/"]
+    folders = ["d", "d/sub", "d/", "d/none", "d/none/below", "d/none/..", "d", "e", "d/f", "none", "no", "d/sub/.."]
+    folders += ["d/dangling", "d/dangling/below", "./" * 1990 + "d"]
+    paths = [f"{tmp_path}/{folder}/{name}" for folder in folders for name in names]
+    paths += [f"{tmp_path}/d/dangling/{name}" for name in "abc"] + [f"{tmp_path}/d/dangling", "", ".", "/"]
     before = os.listdir("/proc/self/fd")
     assert lstat_many(paths) == b"".join(lstat_many([path]) for path in paths)
     assert os.listdir("/proc/self/fd") == before
