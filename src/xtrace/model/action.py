@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from stat import S_ISCHR
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 from xtrace.model import limits
 from xtrace.model.errors import XtraceError
@@ -99,9 +99,20 @@ def store_folder(folder: PathLike) -> str:
 
 
 def _texts(what: str, values: Iterable[PathLike]) -> tuple[str, ...]:
+    if type(values) in (list, tuple) and _are_plain(plain := tuple(values)):
+        return plain
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise XtraceError(f"{what} takes a list, not the single {type(values).__name__} {values!r}")
     return tuple([path_text(what, value) for value in values])
+
+
+def _are_plain(values: tuple[Any, ...]) -> TypeGuard[tuple[str, ...]]:
+    """Checking a command line as a whole is many times faster than checking each argument."""
+    try:
+        joined = "".join(values)
+    except TypeError:
+        return False
+    return joined.isascii() and "\0" not in joined
 
 
 def _absolute(folder: str) -> str:

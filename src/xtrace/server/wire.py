@@ -5,11 +5,13 @@ descriptors. Each request has a connection of its own, so that a server holds no
 """
 
 import os
+import re
 import socket
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import BinaryIO, TypeAlias
 
 from xtrace._native.wire_table import Field, ReplyKind
@@ -22,6 +24,7 @@ from xtrace.model.host import Host
 LENGTH = struct.Struct("<I")
 MESSAGE_LIMIT = 64 << 20
 ACCEPTED = b"\x06"
+_FIELDS_OF_ONE_TAG = re.compile(r"([^\0])([^\0]*+(?:\0\1[^\0]*+)*+)\0")
 
 
 @dataclass
@@ -131,8 +134,8 @@ def receive(connection: socket.socket) -> Request | None:
 
 def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
     fields: defaultdict[str, list[str]] = defaultdict(list)
-    for item in os.fsdecode(body).split("\0")[:-1]:
-        fields[item[:1]].append(item[1:])
+    for tag, texts in _FIELDS_OF_ONE_TAG.findall(os.fsdecode(body[: body.rfind(0) + 1])):
+        fields[tag] += texts.split(f"\0{tag}")
     try:
         kind = RequestKind(fields[Field.KIND][0])
         return Request(
@@ -160,8 +163,14 @@ def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
 
 
 def _environment(variables: list[str]) -> dict[str, str]:
+    return _parse_environment("\0".join(variables)).copy() if variables else {}
+
+
+@lru_cache(maxsize=16)
+def _parse_environment(variables: str) -> dict[str, str]:
+    """Each request of a build repeats the build's environment, and most steps have that of the step before."""
     env: dict[str, str] = {}
-    for variable in variables:
+    for variable in variables.split("\0"):
         name, _, value = variable.partition("=")
         env.setdefault(name, value)
     return env
