@@ -21,8 +21,11 @@ ROOTS = Roots({"ROOT": "/w", "BUILD": "/w/build", "ALL": "/"})
 )
 def test_a_path_belongs_to_the_deepest_root_that_holds_it(path, rooted):
     assert (ROOTS.rooted(path), ROOTS.absolute(rooted)) == (rooted, path)
+    assert ROOTS.all_absolute([rooted, "/$x/${ROOT}/a", "${ALL}/a", rooted]) == [path, "/$x/${ROOT}/a", "/a", path]
 
 
 def test_an_unknown_root_says_how_to_set_it():
     with pytest.raises(XtraceError, match="--root SDK=DIR"):
         ROOTS.absolute("${SDK}/a")
+    with pytest.raises(XtraceError, match="--root SDK=DIR"):
+        ROOTS.all_absolute(["${ROOT}/a", "${SDK}/a"])

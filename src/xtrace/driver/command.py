@@ -145,7 +145,9 @@ def _replay(call: Call, context: Context, launch: Launch) -> Hit | None:
     """Restore the stored result that fits. If there is none, prepare `launch` for a run that can be stored."""
     try:
         with timing_lookup(call):
-            found = caches.open_cache(call.settings).lookup(context, client=call.request.pid)
+            # A launcher that gets no reply from the server asks a private process next.
+            opened = caches.open_cache(call.settings)
+            found = opened.lookup(context, client=call.request.pid, asks_first=not call.private)
         if found and call.request.nested:
             call.log("a hit is not replayed, since it would hide the command's inputs from the enclosing trace")
             return None

@@ -74,15 +74,16 @@ class Cache:
     def backing_store(self) -> Store:
         return self._results.store
 
-    def lookup(self, action: Action | Context, *, client: int | None = None) -> Hit | Miss:
+    def lookup(self, action: Action | Context, *, client: int | None = None, asks_first: bool = False) -> Hit | Miss:
         """Find the stored result that fits the disk, without restoring it.
 
-        `client` is the pid of a launcher, which asks again if this process dies.
+        `client` is the pid of a launcher, which asks again if this process dies. With `asks_first` it has asked nobody
+        yet, so no replay can have been begun for it.
         """
         context = context_of(action)
         key = make_key(context, self.memo)
         try:
-            outcome = self._look_up(key, context, client)
+            outcome = self._look_up(key, context, client, asks_first)
         except StoreError as error:
             self._warn(str(error))
             outcome = Miss(f"the store failed: {error}", key.weak)
@@ -147,11 +148,12 @@ class Cache:
     def _hashed_variables(self, candidate: Candidate, context: Context) -> Mapping[str, str]:
         return hash_values(describe_variables(candidate, context), self._secret_path)
 
-    def _look_up(self, key: Key, context: Context, client: int | None) -> Hit | Miss:
+    def _look_up(self, key: Key, context: Context, client: int | None, asks_first: bool) -> Hit | Miss:
         two_phase = self._two_phase(key.weak, context)
         if self._policy.mode == Mode.RECACHE:
             return two_phase.miss("--recache asked for a run")
-        if not (found := (client and self._journal.begun(client, key.weak, context)) or two_phase.find()):
+        begun = self._journal.begun(client, key.weak, context) if client and not asks_first else None
+        if not (found := begun or two_phase.find()):
             if unconfirmed := two_phase.unconfirmed:
                 return replace(two_phase.miss(_RAN_AGAIN), expected=unconfirmed.strong, is_to_confirm=True)
             return two_phase.miss()

@@ -2,10 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cache, cached_property, lru_cache
+from itertools import compress, repeat
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 from xtrace.lookup.key.facts import Facts
 from xtrace.model.digest import digest_bytes
@@ -20,7 +22,7 @@ _MEMOISED_SIZE_LIMIT = 256 << 10
 
 # One letter for an entry's kind. It is a capital if the entry is stamped.
 CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
-_KINDS = {code: kind for kind, code in CODES.items()}
+_KINDS = {spelling: kind for kind, code in CODES.items() for spelling in (code, code.upper())}
 _PREAMBLE = re.compile(rf"{_HEADER}\0(pathset|marker)\0([0-3][0-9a-f])\0([rpmesRPMES]*)")
 _NO_PATH = re.compile(r"\0(?!/|\$\{[^}\0]+\}(?:/|\0|\Z))")
 
@@ -34,6 +36,7 @@ SAME_DIRECTION = "@"  # Marks an absolute path. The entry for "/" pins the relat
 _FILTERS = re.compile(r"(([-^~%][^\0]+|@/[^\0]*|[<np])(\0|\Z))*")
 # These mark the names in two fields of a Pathset, and come last. A bare mark stands for an empty list.
 _VARIABLE, _SEARCH = "$", "?"
+_T = TypeVar("_T")
 
 
 class AbsolutePaths(NamedTuple):
@@ -43,8 +46,6 @@ class AbsolutePaths(NamedTuple):
     """Absolute, one for each entry."""
     folders: list[str]
     """The folders on the way to the entries, unless they are entries themselves."""
-    misses: list[int]
-    """Indexes into `paths`."""
 
 
 class Candidate:
@@ -107,8 +108,8 @@ class Candidate:
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
-        pairs = zip(self.paths, self.codes, strict=True)
-        return tuple([Entry(path, _KINDS[code.lower()], code.isupper()) for path, code in pairs])
+        fields = zip(self.paths, map(_KINDS.__getitem__, self.codes), map(str.isupper, self.codes), strict=True)
+        return tuple(map(tuple.__new__, repeat(Entry), fields))  # Entry's own constructor takes five times as long.
 
     def __contains__(self, path: object) -> bool:
         return path in self._path_set
@@ -117,17 +118,17 @@ class Candidate:
     def _path_set(self) -> frozenset[str]:
         return frozenset(self.paths)
 
-    @cached_property
-    def base_names(self) -> frozenset[str]:
-        return frozenset(path.rpartition("/")[2] for path in self.paths)
+    def having_code(self, codes: str, values: Iterable[_T]) -> Iterator[_T]:
+        """Of one value for each entry, those of the entries that have one of these codes."""
+        return compress(values, self.codes.encode().translate(_selector(codes)))
 
     @cached_property
     def paths_read(self) -> frozenset[str]:
-        return frozenset(path for path, code in zip(self.paths, self.codes, strict=True) if code in "rR")
+        return frozenset(self.having_code("rR", self.paths))
 
     @cached_property
     def paths_missed(self) -> frozenset[str]:
-        return frozenset(path for path, code in zip(self.paths, self.codes, strict=True) if code == "m")
+        return frozenset(self.having_code("m", self.paths))
 
     @cached_property
     def wine_entries(self) -> dict[str, int]:
@@ -143,9 +144,10 @@ class Candidate:
         """
         last, places = self._absolute, (roots.folders, roots.drawn_names)
         if not last or last[0] != places:
-            paths, folders = roots.all_absolute(self.paths), roots.all_absolute(_folders_above(self.paths))
-            misses = [index for index, code in enumerate(self.codes) if code == "m"]
-            last = self._absolute = places, AbsolutePaths(paths, folders, misses)
+            folders = _folders_above(self.paths) - self._path_set
+            # A root is real already, and /proc/self is the one link that an entry may cross.
+            checked = sorted(folder for folder in folders if "/" in folder and not folder.startswith("/proc"))
+            last = self._absolute = places, AbsolutePaths(roots.all_absolute(self.paths), roots.all_absolute(checked))
         return last[1]
 
 
@@ -162,13 +164,17 @@ def parse_candidate(data: bytes) -> Candidate:
 _parse_memoised = lru_cache(maxsize=128)(Candidate)
 
 
-def _folders_above(paths: Sequence[str]) -> list[str]:
+@cache
+def _selector(codes: str) -> bytes:
+    return bytes(chr(byte) in codes for byte in range(256))
+
+
+def _folders_above(paths: Iterable[str]) -> set[str]:
     folders: set[str] = set()
-    level, size = set(paths), 0
-    while level := {path.rpartition("/")[0] for path in level} - folders:
+    level, size = paths, 0
+    while level := set(map(itemgetter(0), map(str.rpartition, level, repeat("/")))) - folders:
         # The folders above one path take the square of its depth.
         if (size := size + sum(map(len, level))) > _SIZE_LIMIT:
-            raise XtraceError("the command's inputs lie in folders that are nested too deeply")
+            raise XtraceError("the pathset's folders are nested too deeply")
         folders |= level
-    # A root is real already, and /proc/self is the one link that an entry may cross.
-    return sorted(folder for folder in folders.difference(paths) if "/" in folder and not folder.startswith("/proc"))
+    return folders

@@ -51,7 +51,12 @@ class Roots:
         return joined.split("\0")[1:-1]
 
     def all_absolute(self, paths: Iterable[str]) -> list[str]:
-        return [path if path[:1] == "/" else self.absolute(path) for path in paths]
+        """`absolute` of each path, several times faster."""
+        joined = "\0".join(["", *paths])
+        for label, _, prefix in self._prefixes:
+            joined = joined.replace(f"\0{label}/", f"\0{prefix}")
+        replaced = joined.split("\0")[1:]
+        return [self.absolute(path) if path[:1] == "$" else path for path in replaced] if "$" in joined else replaced
 
     def absolute(self, rooted: str) -> str:
         if not rooted.startswith("${"):

@@ -40,19 +40,24 @@ def describe_searches(searches: Sequence[str], context: Context) -> dict[str, st
 
 def with_searches_unfolded(candidate: Candidate, context: Context) -> tuple[Entry, ...]:
     """The entries, and those that a run with this PATH would add. Whoever goes by entries alone needs them."""
-    known, added = set(candidate.paths), []
+    added = entries_along_path(candidate, context)
+    return tuple(sorted([*candidate.entries, *added])) if added else candidate.entries
+
+
+def entries_along_path(candidate: Candidate, context: Context) -> list[Entry]:
+    """What a run with this PATH would add to the entries."""
+    added: dict[str, Entry] = {}
     folders = search_folders(context.action.env.get("PATH"))
     for name in (name for name in candidate.searches if name != LOADER_CACHE):
         for place in (f"{folder}/{name}" for folder in folders):
             if context.roots.rooted(place) in candidate.paths_missed:
                 continue
             for path, kind in _steps_to(place, context):
-                if (rooted := context.roots.rooted(path)) not in known:
-                    known.add(rooted)
-                    added.append(Entry(rooted, kind))
+                if (rooted := context.roots.rooted(path)) not in candidate:
+                    added.setdefault(rooted, Entry(rooted, kind))
             if os.access(located := context.place_of(place), os.X_OK) and os.path.isfile(located):
                 break
-    return tuple(sorted([*candidate.entries, *added])) if added else candidate.entries
+    return list(added.values())
 
 
 def _steps_to(path: str, context: Context) -> Iterator[tuple[str, Kind]]:
@@ -87,16 +92,17 @@ def with_libraries_sought(candidate: Candidate, pins: list[str], context: Contex
     index = candidate.paths.index(LOADER_CACHE)
     mode, _, digest = pins[index].rpartition(" ")
     try:
-        rows = _rows_by_name(context.place_of(LOADER_CACHE), digest)
+        rows, in_each_name = _rows_by_name(context.place_of(LOADER_CACHE), digest)
     except (OSError, ValueError, struct.error):
         return pins
-    found = [row for name in sorted(candidate.base_names & rows.keys()) for row in rows[name]]
-    return [*pins[:index], f"{mode} {found!r}", *pins[index + 1 :]]
+    names = {path.rpartition("/")[2] for path in candidate.paths if in_each_name in path}
+    found = ", ".join([rows[name] for name in sorted(names) if name in rows])
+    return [*pins[:index], f"{mode} [{found}]", *pins[index + 1 :]]
 
 
 @lru_cache(maxsize=4)
-def _rows_by_name(path: str, digest: str) -> dict[str, list[tuple[object, ...]]]:
-    """The rows of the loader's cache by library name.
+def _rows_by_name(path: str, digest: str) -> tuple[dict[str, str], str]:
+    """Each library's rows as text, and a part that all the names have, by which most paths can be passed over.
 
     Raises ValueError if the file has another digest by now, or a format that is not known.
     """
@@ -106,12 +112,12 @@ def _rows_by_name(path: str, digest: str) -> dict[str, list[tuple[object, ...]]]
     if magic != _MAGIC or digest_bytes(data) != digest:
         raise ValueError("not the cache that was pinned")
     table: Iterable[tuple[int, ...]] = _ROW.iter_unpack(data[_HEADER.size : _HEADER.size + count * _ROW.size])
-    rows: dict[str, list[tuple[object, ...]]] = {}
+    rows: dict[str, list[str]] = {}
     for flags, name, place, kernel, capabilities in table:
         # Capabilities are an index into the extensions, so such a row holds only for this very file.
         row = flags, _string(data, place), kernel, capabilities and (capabilities, digest)
-        rows.setdefault(_string(data, name), []).append(row)
-    return rows
+        rows.setdefault(_string(data, name), []).append(repr(row))
+    return {name: ", ".join(texts) for name, texts in rows.items()}, ".so" * all(".so" in name for name in rows)
 
 
 def _string(data: bytes, offset: int) -> str:

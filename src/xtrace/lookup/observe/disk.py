@@ -5,7 +5,8 @@ import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from itertools import filterfalse
+from itertools import filterfalse, repeat
+from operator import itemgetter
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple, TypeAlias
 
@@ -55,7 +56,7 @@ class Disk:
         """Observe a candidate, or return None before reading anything if a path that it missed exists now."""
         absolute = candidate.absolute_paths(self.context.roots)
         statuses = self.statuses(absolute.paths + absolute.folders)
-        if not all(statuses[index][0] for index in absolute.misses):  # That byte holds the error.
+        if not all(map(itemgetter(0), candidate.having_code("m", statuses))):  # That byte holds the error.
             return None
         return self._observe(candidate, absolute, statuses)
 
@@ -114,8 +115,9 @@ class Disk:
 
     def _observe(self, candidate: Candidate, absolute: AbsolutePaths, statuses: list[Status]) -> ObservedPathset:
         paths, codes = absolute.paths, candidate.codes
-        remembered = enumerate(map(self.memo.pins.get, zip(codes, statuses, strict=False)))
-        pins = [pin or self._pin(codes[index], paths[index], statuses[index]) for index, pin in remembered]
+        pins = list(map(self.memo.pins.get, zip(codes, statuses, strict=False), repeat("")))
+        if not all(pins):
+            pins = [pin or self._pin(codes[index], paths[index], statuses[index]) for index, pin in enumerate(pins)]
         if candidate.filters:
             apply_filters(candidate, pins, self.context.roots.workspace, self.locate)
         if wine_entries := candidate.wine_entries:

@@ -13,6 +13,7 @@ _BUCKETS, _WAYS = 4096, 4
 _DIGEST_SIZE, _CHECKSUM_SIZE = 32, 16
 _SLOT_SIZE = _DIGEST_SIZE + _CHECKSUM_SIZE
 _BUCKET_SIZE = _WAYS * _SLOT_SIZE
+_UNUSED = bytes(_SLOT_SIZE)
 
 
 class SharedTable:
@@ -27,10 +28,17 @@ class SharedTable:
 
     def get(self, name: tuple[object, ...]) -> Digest | None:
         key = _key(name)
-        with suppress(OSError), open(self._path, "rb", buffering=0) as table:
-            for slot in _read_bucket(table.fileno(), key):
-                if slot == _with_checksum(key, slot[:_DIGEST_SIZE]):
-                    return slot[:_DIGEST_SIZE].hex()
+        try:
+            descriptor = os.open(self._path, os.O_RDONLY)
+            try:
+                slots = _read_bucket(descriptor, key)
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return None
+        for slot in slots:
+            if slot != _UNUSED and slot == _with_checksum(key, slot[:_DIGEST_SIZE]):
+                return slot[:_DIGEST_SIZE].hex()
         return None
 
     def put(self, name: tuple[object, ...], digest: Digest) -> None:
