@@ -1,4 +1,5 @@
 /* The few functions of the C library that the compiler itself may call. */
+#include <stdint.h>
 #include <string.h>
 
 void *memcpy(void *restrict to, const void *restrict from, size_t size) {
@@ -15,7 +16,13 @@ void *memset(void *to, int value, size_t size) {
 }
 
 int memcmp(const void *left, const void *right, size_t size) {
-    for (const unsigned char *a = left, *b = right; size--; a++, b++)
+    const unsigned char *a = left, *b = right;
+    for (uint64_t one, other; size >= 8; size -= 8, a += 8, b += 8) {
+        __builtin_memcpy(&one, a, 8);
+        __builtin_memcpy(&other, b, 8);
+        if (one != other) break;
+    }
+    for (; size--; a++, b++)
         if (*a != *b) return *a - *b;
     return 0;
 }

@@ -23,11 +23,25 @@ static bool identify_folder(struct tracee *tracee, int fd, struct folder_identit
     return (status.stx_mask & WANTED) == WANTED && S_ISDIR(status.stx_mode) && status.stx_nlink;
 }
 
+static struct folder_name *slot_for(struct tracee *tracee, const struct folder_identity *identity) {
+    return &tracee->folder_names[hash_word(0, identity->inode) % FOLDER_NAME_COUNT];
+}
+
+void remember_member(struct tracee *tracee, int fd, const char *parent, const char *member) {
+    struct folder_identity identity;
+    if (!tracee->folder_names || strlen(parent) + 1 + strlen(member) >= sizeof tracee->folder_names->path ||
+        !identify_folder(tracee, fd, &identity))
+        return;
+    struct folder_name *name = slot_for(tracee, &identity);
+    name->identity = identity;
+    put_text(put_text(put_text(name->path, parent), parent[1] ? "/" : ""), member);
+}
+
 const char *remembered_descriptor_path(struct tracee *tracee, int fd) {
     struct folder_identity identity;
     if (!tracee->folder_names || fd == AT_FDCWD || !identify_folder(tracee, fd, &identity))
         return tracee_descriptor_path(tracee, fd);
-    struct folder_name *name = &tracee->folder_names[hash_word(0, identity.inode) % FOLDER_NAME_COUNT];
+    struct folder_name *name = slot_for(tracee, &identity);
     if (*name->path && !memcmp(&name->identity, &identity, sizeof identity))
         return tracee_keep(tracee, (size_t)(put_text(tracee->scratch, name->path) - tracee->scratch));
     const char *path = tracee_descriptor_path(tracee, fd);

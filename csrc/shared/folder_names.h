@@ -21,3 +21,6 @@ struct folder_name {
 
 /* What tracee_descriptor_path gives, from those kept if it can be. */
 const char *remembered_descriptor_path(struct tracee *tracee, int fd);
+
+/* For a folder that has just been opened as a member of the one with the real path `parent`, by no link. */
+void remember_member(struct tracee *tracee, int fd, const char *parent, const char *member);

@@ -1,5 +1,6 @@
 /* Calls that learn something about a path and change nothing. */
 #include "decoders.h"
+#include "folder_names.h"
 #include "place.h"
 #include "text.h"
 
@@ -30,9 +31,10 @@ static bool passes_through_proc(const char *path) {
     return after_prefix(path, "/proc/") || after_prefix(path, "/dev/fd/") || after_prefix(path, "/dev/std");
 }
 
-void log_lookup(struct tracee *tracee, struct event event, struct name name, const char *text) {
+/* Returns the real path of the folder that the name is relative to, or "". */
+static const char *log_lookup_in(struct tracee *tracee, struct event event, struct name name, const char *text) {
     struct piece pieces[SPELLING_PIECES + 2];
-    if (!spell_absolute(tracee, name, pieces)) return;
+    if (!spell_absolute(tracee, name, pieces)) return "";
     event.pid = tracee->pid;
     if (!*name.path) {
         event.flags |= EVENT_BY_DESCRIPTOR;
@@ -48,6 +50,17 @@ void log_lookup(struct tracee *tracee, struct event event, struct name name, con
     pieces[SPELLING_PIECES] = SEPARATOR;
     pieces[SPELLING_PIECES + 1] = TEXT(text);
     log_append(tracee->log, event, pieces, *text ? COUNT(pieces) : SPELLING_PIECES);
+    return pieces[0].data;
+}
+
+void log_lookup(struct tracee *tracee, struct event event, struct name name, const char *text) {
+    log_lookup_in(tracee, event, name, text);
+}
+
+static bool is_member_name(const char *path) {
+    for (const char *letter = path; *letter; letter++)
+        if (*letter == '/') return false;
+    return path[0] != '.' || (path[1] && (path[1] != '.' || path[2]));
 }
 
 static bool may_name_descriptor(const char *path) {
@@ -188,7 +201,10 @@ void exit_open_for_reading(struct tracee *tracee, struct call *call, long result
     struct stat status;
     if (event.op != OP_PROBE && !event.error && !tracee_stat(tracee, (struct name){(int)result, ""}, false, &status))
         identify(&event, &status);
-    log_lookup(tracee, event, name, "");
+    const char *folder = log_lookup_in(tracee, event, name, "");
+    /* A program that walks a tree is about to use it, and we need not ask for its name. */
+    if (S_ISDIR(event.mode) && event.flags & EVENT_NOFOLLOW && *folder == '/' && is_member_name(name.path))
+        remember_member(tracee, (int)result, folder, name.path);
     /* Each open counts as a draw, so the next one is no repeat. */
     if (S_ISCHR(event.mode) && (status.st_rdev == RANDOM_DEVICE || status.st_rdev == URANDOM_DEVICE))
         log_advance_epoch(tracee->log);

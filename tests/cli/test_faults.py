@@ -25,7 +25,7 @@ def ask(tmp_path):
     return ask
 
 
-def broken(*_):
+def broken(*_, **__):
     raise KeyError("a bug")
 
 

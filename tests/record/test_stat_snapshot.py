@@ -3,11 +3,15 @@
 import os
 import random
 import shutil
+import subprocess
+import tempfile
 
 import pytest
+from helpers.tracing import bare
 
 from xtrace.record.fs.stat_snapshot import take_stat_snapshot
 from xtrace.record.recorder import record
+from xtrace.trace.decode import read_trace
 from xtrace.trace.native import run_traced
 
 PLAYER = """
@@ -20,11 +24,23 @@ LOOKS = ["open({!r}).read()", "os.stat({!r})", "os.lstat({!r})", "os.listdir({!r
 CHANGES = ["os.mkdir({!r})", "os.rmdir({!r})", "open({!r}, 'w').write('x')", "open({!r}, 'a')", "os.chmod({!r}, 0o750)"]
 
 
+@pytest.fixture
+def log():
+    with tempfile.NamedTemporaryFile() as file:
+        yield file
+
+
 def traced(box, command):
     context = box.context(command)
     trace, _ = run_traced(context.action.argv, context.cwd, context.action.env)
     assert trace.returncode == 0
     return trace, context
+
+
+def lazily_traced(box, command, log):
+    context = box.context(command)
+    subprocess.run(bare(log.name, "auto", *context.action.argv), cwd=context.cwd, env=context.action.env, check=True)
+    return read_trace(log, lazily=True), context
 
 
 def facts(run):
@@ -42,7 +58,7 @@ def plant(chance, folder, depth):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_nothing_is_lost_when_the_tree_is_removed_after_the_snapshot(box, seed):
+def test_nothing_is_lost_when_the_tree_is_removed_after_the_snapshot(box, seed, log):
     chance, program = random.Random(seed), []
     for top in map(str, range(10)):
         plant(chance, box.root / top, 3)
@@ -50,12 +66,15 @@ def test_nothing_is_lost_when_the_tree_is_removed_after_the_snapshot(box, seed):
             path = "/".join([top, *chance.choices(["d", "d", "l", "n", "f", "d/..", "n/.."], k=chance.randint(1, 3))])
             program.append(chance.choice(LOOKS).format(path))
             program.append(chance.choice(CHANGES).format(f"{path}/{chance.choice('fn')}"))
-    trace, context = traced(box, ["/usr/bin/python3", "-ISBc", PLAYER, *program])
+    lazy, context = lazily_traced(box, ["/usr/bin/python3", "-ISBc", PLAYER, *program], log)
+    trace = read_trace(log)
     at_once, snapshot = record(trace, context), take_stat_snapshot(trace, context.roots)
+    lazy_snapshot = take_stat_snapshot(lazy, context.roots)
     for top in range(10):
         shutil.rmtree(box.root / str(top))
 
     assert facts(record(trace, context, snapshot=snapshot)) == facts(at_once)
+    assert facts(record(lazy, context, snapshot=lazy_snapshot)) == facts(at_once)
     assert record(trace, context).pathset != at_once.pathset
 
 

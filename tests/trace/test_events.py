@@ -315,3 +315,19 @@ def test_a_descriptor_is_named_anew_once_it_is_reused_or_its_folder_moves(worksp
         "up/three/before",
         "down/three/moved",
     ]
+
+
+WALK = """
+import os
+top = os.open(".", os.O_RDONLY)
+for name, flags in [("link", 0), *((name, os.O_NOFOLLOW) for name in ("d", "link/", "link/e", "."))]:
+    os.listdir(os.open(name, os.O_RDONLY | flags, dir_fd=top))
+os.listdir(os.open("..", os.O_RDONLY | os.O_NOFOLLOW, dir_fd=os.open("d", os.O_RDONLY)))
+"""
+
+
+def test_a_listing_has_the_real_path_however_the_folder_was_opened(workspace, backend):
+    workspace.sh("mkdir -p d/e; ln -s d link")
+    run = traced(workspace, backend, PYTHON, "-ISc", WALK)
+    listed = [event.path for event in run.of(Op.LIST) if event.path.startswith(str(workspace.root))]
+    assert listed == [str(workspace.root / name) for name in ("d", "d", "d", "d/e", "", "")]

@@ -93,11 +93,12 @@ def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None
 
         sandbox = SandboxedCommand.resume(call)
     is_needed = bool(reports or sandbox or use_run)
+    is_for_history = not (is_needed or settings.cache or call.private)
 
     try:
         # 6. Decode the tracer's log into events.
-        trace, context = _read_trace(call), sandbox.context if sandbox else call.context()
-        if not (is_needed or settings.cache or call.private) and (snapshot := take_stat_snapshot(trace, context.roots)):
+        trace, context = _read_trace(call, lazily=is_for_history), sandbox.context if sandbox else call.context()
+        if is_for_history and (snapshot := take_stat_snapshot(trace, context.roots)):
             # Only the history wants this run, so it is recorded after the reply.
             entry = history_entry(call, trace, RunResult(reason=_incompleteness(trace)))
             return finish_with(call, FinishedRun(entry, partial(record, trace, context, snapshot=snapshot)), reports)
@@ -183,10 +184,10 @@ def _finish_hit(
     return finish
 
 
-def _read_trace(call: Call) -> Trace:
+def _read_trace(call: Call, *, lazily: bool) -> Trace:
     if call.request.log is None:
         raise XtraceError("the command could not be traced (see `xtrace doctor`)")
-    trace = read_trace(call.request.log)
+    trace = read_trace(call.request.log, lazily=lazily)
     trace.interrupted |= call.request.interrupted
     if NEEDS_PTRACE in trace.incomplete:
         call.warn(NEEDS_PTRACE)

@@ -56,14 +56,22 @@ FAMILIES = {
 PORT = struct.Struct("!2xH")
 
 
-def read_trace(log: BinaryIO) -> Trace:
-    """Decode a log. The trace may go on reading `log`, which must stay open while it is in use."""
+def read_trace(log: BinaryIO, *, lazily: bool = False) -> Trace:
+    """Decode a log. The trace may go on reading `log`, which must stay open while it is in use.
+
+    `lazily` is for a caller in a hurry: the lookups are then decoded only when the events are iterated.
+    """
     header = read_header(log)
     is_small = header.end - header.first <= KEPT_IN_MEMORY
     decoder = Decoder(header)
     events: Iterable[Event]
     changes: Iterable[Event]
-    if is_small:
+    if is_small and lazily:
+        decoder.skipped = []
+        others = list(decoder.events(log, lookups=False))
+        events, changes = _Redecoded(log, header, changes_only=False), list(filter(_is_change, others))
+        decoder.skipped += [os.fsencode(text) for event in others for text in (event.path, event.text)]
+    elif is_small:
         events = list(decoder.events(log))
         changes = [event for event in events if event[9] or event[0] == _STEP]
     else:
@@ -92,6 +100,7 @@ def read_trace(log: BinaryIO) -> Trace:
         incomplete=incomplete,
         steps=decoder.steps if header.flags & LogFlag.STEPS else None,
         sole_stream=_SOLE_STREAMS.get(header.flags & (LogFlag.USED_STDOUT | LogFlag.USED_STDERR), 0),
+        undecoded_paths=None if decoder.skipped is None else b"\0".join(decoder.skipped),
         left_stdin_alone=not header.flags & (LogFlag.USED_STDIN | LogFlag.STEPS | LogFlag.NESTED),
     )
     if decoder.may_use_wine:
@@ -104,7 +113,7 @@ def _is_change(event: Event) -> bool:
 
 
 class _Redecoded:
-    """The events of a log that is too large to keep decoded."""
+    """The events of a log that is not kept decoded."""
 
     def __init__(self, log: BinaryIO, header: LogHeader, *, changes_only: bool) -> None:
         self._log, self._header, self._changes_only = log, header, changes_only
@@ -122,6 +131,8 @@ class Decoder:
         self.descriptors: list[Descriptor] = []
         self.steps: list[str] = []
         self.may_use_wine = False
+        self.skipped: list[bytes] | None = None
+        """If it is a list, it gets the strings of the events that are skipped for being lookups."""
         self._header = header
         self._gaps: dict[str, None] = {}
         self._launches: dict[int, str] = {}
@@ -152,7 +163,7 @@ class Decoder:
         """The whole events at the start of a chunk, and how many bytes they take."""
         found: list[Event] = []
         unpack, index_of, make, add = EVENT.unpack_from, self.tree.index_of, tuple.__new__, found.append
-        at, fixed, end = 0, EVENT.size, len(chunk)
+        at, fixed, end, skipped = 0, EVENT.size, len(chunk), self.skipped
         last, latin = end - fixed, chunk.decode("latin-1") if lookups else ""
         while at <= last:
             size, op, state, flags, pid, error, mode, length, device, inode = unpack(chunk, at)
@@ -165,6 +176,8 @@ class Decoder:
             at += size
             if state == DONE and _IS_PLAIN[op] and pid in index_of:
                 if not lookups:
+                    if skipped is not None:
+                        skipped.append(chunk[start : start + length])
                     continue
                 if (path := latin[start : start + length]).isascii() and "\0" not in path:
                     add(make(Event, (op, index_of[pid], path, error, flags, mode, device, inode, "", None, None)))

@@ -190,5 +190,7 @@ class Trace:
     """For a build whose steps were followed: what was said of each one, at any depth, as it ended."""
     sole_stream: int = 0
     """1 or 2, if processes wrote to that descriptor, never to the other, and copied neither."""
+    undecoded_paths: bytes | None = None
+    """If `events` has been left undecoded: the paths and texts of all but the changes, with NULs between them."""
     left_stdin_alone: bool = False
     """No process read or copied descriptor 0, or gave it to fstat. Not known in a build."""

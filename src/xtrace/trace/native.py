@@ -52,12 +52,12 @@ def lstat_many(paths: Sequence[str]) -> bytes:
     return bytes(statuses)
 
 
-def lstat_along(paths: Iterable[str]) -> tuple[bytes, bytes, bytes] | None:
+def lstat_along(paths: bytes) -> tuple[bytes, bytes, bytes] | None:
     """The fields `stamps`, `paths` and `links` of an xt_snapshot, or None if it cannot be taken."""
     ffi, library = _binding()
-    joined, taken = "\0".join(paths).encode(ENCODING, "surrogateescape"), ffi.new("struct xt_snapshot *")
+    taken = ffi.new("struct xt_snapshot *")
     try:
-        if not library.xt_take_snapshot(joined, len(joined), taken):
+        if not library.xt_take_snapshot(paths, len(paths), taken):
             return None
         return (
             ffi.buffer(taken.stamps, taken.count * STATUS.size)[:],

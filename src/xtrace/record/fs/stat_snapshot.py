@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
-from operator import itemgetter
 from stat import S_ISDIR
 
 from xtrace.model.roots import Roots
@@ -46,18 +45,18 @@ def take_stat_snapshot(trace: Trace, roots: Roots) -> StatSnapshot | None:
 
     None if recording will need more than lstat, or the trace is too large to hold twice.
     """
-    if not isinstance(trace.events, list) or any(_needs_disk(change, trace.started_ns) for change in trace.changes):
+    if not isinstance(trace.changes, list) or any(_needs_disk(change, trace.started_ns) for change in trace.changes):
         return None
     if any(word.startswith("@") for process in trace.processes for word in process.argv):
         return None  # Build tools remove a response file at once.
-    paths = [
-        *roots.folders.values(),
-        *map(itemgetter(2), trace.events),
-        *filter(None, map(itemgetter(8), trace.events)),
-    ]
+    paths = [*roots.folders.values()]
+    if isinstance(trace.events, list):
+        paths += [text for event in trace.events for text in (event.path, event.text)]
+    elif trace.undecoded_paths is None:
+        return None
     for change in trace.changes:
         paths += [path for operand in (change.source, change.target) if operand for path in operand[:2]]
-    taken = lstat_along(paths)
+    taken = lstat_along(os.fsencode("\0".join([*paths, ""])) + (trace.undecoded_paths or b""))
     return StatSnapshot(*taken) if taken else None
 
 
