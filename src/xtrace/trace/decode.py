@@ -278,7 +278,10 @@ def _unentered(program: str) -> str:
 
 
 def _is_executed_as(given: str, name: str) -> bool:
-    """The kernel puts /dev/fd/N before a path that is relative to a descriptor."""
+    """Is `name` how the kernel spells the path that was given to exec?
+
+    The kernel puts /dev/fd/N before a path that is relative to a descriptor.
+    """
     return name == given or (name.startswith("/dev/fd/") and name.endswith(given))
 
 
