@@ -87,6 +87,8 @@ check:
 		PRELOAD_CHECKS='-fsanitize=shift,bounds,signed-integer-overflow,unreachable -fsanitize-undefined-trap-on-error'
 	$(CC) $(COMMON) $(SANITIZE) tests/filter_test.c shared/syscall_table.c -o $(CHECKED)/filter && $(CHECKED)/filter
 	$(CC) $(COMMON) $(SANITIZE) tests/wire_fuzz.c $(WIRE) -o $(CHECKED)/wire && $(CHECKED)/wire
+	$(CC) $(COMMON) $(SANITIZE) tests/compact_test.c shared/log.c tracer/compact.c tracer/walk.c -o $(CHECKED)/compact
+	$(CHECKED)/compact
 ifeq ($(ARCH),x86_64)
 	$(CC) $(COMMON) $(SANITIZE) tests/instruction_test.c -o $(CHECKED)/instruction
 	objdump -dw $$($(CC) -print-file-name=libc.so.6) | $(CHECKED)/instruction

@@ -73,7 +73,7 @@ enum op {
     OP_OUTSIDE,
     OP_OUTPUT, /* In a build: an OP_FD_WRITE with its data. */
     OP_STEP,   /* What Python said of a step. `inode` is its id; `mode` is 1 if this stands for the step's events. */
-    OP_SKIP,   /* A retired event. The `inode` bytes after it hold only retired events that no reader needs. */
+    OP_SKIP,   /* A retired event. The `inode` bytes after it hold nothing that a reader needs, and may be a hole. */
     OP_WALL_CLOCK,
     OP_TIMER,
     OP_RANDOM,

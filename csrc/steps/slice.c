@@ -1,7 +1,7 @@
 /* A step's events among those of the whole build. */
 #include "shared/cleanup.h"
 #include "steps.h"
-#include "tracer/walk.h"
+#include "tracer/compact.h"
 
 #define PID_LIMIT (1 << 22)
 
@@ -34,8 +34,6 @@ static struct event *next_own_event(struct walk *slice) {
     }
     return NULL;
 }
-
-static bool is_read_when_retired(const struct event *event) { return event->op == OP_FORK || event->op == OP_STEP; }
 
 int slice_step(struct log *log, const struct step *step) {
     struct {
@@ -84,7 +82,8 @@ void retire_events(struct log *log, const struct step *step) {
         bool stays = event->op == OP_OUTPUT || event->op == OP_FD_WRITE || (event->op == OP_START && !has_started) ||
                      (event->op == OP_STEP && event->inode == step->id);
         has_started |= event->op == OP_START;
-        if (stays) continue;
+        /* A survivor will yet write to its pending event, which must not be moved or freed until then. */
+        if (stays || event->state == EVENT_PENDING) continue;
         event->state = EVENT_RETIRED;
         if (is_read_when_retired(event)) continue;
         if ((char *)event != end) {

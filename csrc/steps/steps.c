@@ -39,9 +39,13 @@ static uint64_t identify_executable(struct tracee *tracee) {
     return hash_word(hash_word(status.st_dev, status.st_ino), (uint64_t)nanoseconds(status.st_ctim));
 }
 
-static struct step *open_step_of(struct step *step) {
+struct step *open_step_of(struct step *step) {
     while (step && step->state_file < 0) step = step->parent;
     return step;
+}
+
+struct step *unfinished_step_of(struct task *task) {
+    return member(task)->candidate ?: open_step_of(member(task)->step);
 }
 
 static bool is_within(struct task *task, const struct step *step) {
@@ -168,6 +172,7 @@ static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
         }
         if (helper > 0) {
             member(task)->helper = helper;
+            note_reader(helper, step->id);
             close_step(step);
             return true;
         }
@@ -189,6 +194,7 @@ static void on_child_end(struct supervisor *supervisor, pid_t child, int status)
     struct helper_search search = {.helper = child};
     bool has_verdict = WIFEXITED(status) && WEXITSTATUS(status) <= VERDICT_NO_ANSWER;
     if (!has_verdict) log_decision("helper %d failed with wait status %d", child, status);
+    reclaim_log(supervisor->log, child);
     each_task(match_helper, &search);
     struct task *task = search.held;
     if (!task) return;

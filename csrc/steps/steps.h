@@ -34,6 +34,10 @@ enum verdict {
 
 /* steps.c. Each request about a step will repeat the fields that `request` has now. */
 const struct task_callbacks *enable_steps(const struct message *request);
+/* The step, or else the nearest around it that has not ended. NULL if there is none. */
+struct step *open_step_of(struct step *step);
+/* The task's candidate, or else its innermost step that has not ended. */
+struct step *unfinished_step_of(struct task *task);
 
 /* helper.c. Each runs in a helper process of its own. `program` is the path that was given to exec. */
 enum verdict report_step_start(struct tracee *tracee, const struct step *step, const char *program,
@@ -45,6 +49,12 @@ void report_step_end(struct log *log, const struct step *step);
 int slice_step(struct log *log, const struct step *step);
 /* Marks the step's events as covered by its summary, so that no enclosing step goes through them again. */
 void retire_events(struct log *log, const struct step *step);
+
+/* reclaim.c */
+/* Until this helper has ended, it may read the log from the offset `first` on. */
+void note_reader(pid_t helper, uint64_t first);
+/* At the end of each helper. Now and then it gives back the memory of retired events. */
+void reclaim_log(struct log *log, pid_t ended_helper);
 
 /* playback.c. A playback makes a stopped process write a spool and exit. */
 struct playback *begin_playback(pid_t tid, int spool);

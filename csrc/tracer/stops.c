@@ -18,6 +18,7 @@ static bool is_nesting_query(const struct call *call) {
 }
 
 static void answer_nesting_query(struct supervisor *supervisor, struct task *task) {
+    task->joined_log_at = __atomic_load_n(&supervisor->log->header->head, __ATOMIC_ACQUIRE);
     if (task->call.arguments[2] == NESTING_FAILED)
         log_unseen_launcher(supervisor->log, task->pid, "an inner xtrace could not join this trace");
     else log_text(supervisor->log, OP_NESTED, task->pid, "");

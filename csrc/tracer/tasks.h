@@ -20,6 +20,7 @@ struct task {
     uint64_t call_count; /* its stops at calls since its exec */
     bool has_malloc_key;
     struct wine_thread *wine; /* or NULL */
+    uint64_t joined_log_at;   /* If it is a nested launcher, it will read the log from no earlier than here. */
 
     bool is_exiting;     /* It has come to its exit stop. */
     void *callback_data; /* For the owner of the task_callbacks. It is freed with the task. */

@@ -16,8 +16,8 @@ static uint64_t first_nonzero(const struct walk *walk, uint64_t end) {
     return offset;
 }
 
-/* Zeros are room that another process has reserved. If it begins to fill that meanwhile, we must not land inside. */
-static void skip_zeros(struct walk *walk) {
+/* If the writer begins to fill its room meanwhile, we must not land inside. */
+void skip_zeros(struct walk *walk) {
     uint64_t found = walk->end;
     for (uint64_t earlier; (earlier = first_nonzero(walk, found)) < found;) found = earlier;
     walk->offset = found;
@@ -27,7 +27,9 @@ struct event *next_event(struct walk *walk) {
     for (skip_zeros(walk); walk->offset < walk->end; skip_zeros(walk)) {
         struct event *event = (struct event *)(walk->start + walk->offset);
         walk->offset += event->size;
-        if (__atomic_load_n(&event->state, __ATOMIC_ACQUIRE) != EVENT_UNWRITTEN) return event;
+        if (__atomic_load_n(&event->state, __ATOMIC_ACQUIRE) == EVENT_UNWRITTEN) continue;
+        if (__atomic_load_n(&event->op, __ATOMIC_ACQUIRE) != OP_SKIP) return event;
+        walk->offset += event->inode;
     }
     return NULL;
 }

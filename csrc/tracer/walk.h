@@ -14,7 +14,10 @@ struct walk {
 /* From the offset `first` up to what has been logged by now. */
 struct walk begin_walk(struct log *log, uint64_t first);
 
-/* Skips events that are not whole yet. NULL at the end. */
+/* Zeros are room that another process has reserved. */
+void skip_zeros(struct walk *walk);
+
+/* Skips events that are not whole yet, and each OP_SKIP with what it covers. NULL at the end. */
 struct event *next_event(struct walk *walk);
 
 /* An excerpt is a log that stands alone, made of the events written to this file. NULL if it cannot be made. */
