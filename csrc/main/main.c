@@ -183,6 +183,7 @@ int main(int count, char **argv) {
 
     follow_launch(&job, &launch, is_plain_run(arguments));
     add_field(&request, FIELD_STATE, field(&launch, FIELD_STATE) ?: "");
+    if (launch.file_count) add_number(&request, FIELD_SUMMARY_DESCRIPTOR, launch.files[0]);
     if (field(&launch, FIELD_FOLLOW_STEPS)) job.step_callbacks = enable_steps(&request);
     run_and_report(&job, &client, &request);
     close_client(&client);

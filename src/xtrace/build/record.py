@@ -11,6 +11,7 @@ from typing import NamedTuple
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Output, OutputKind, Pathset
 from xtrace.record.step_summary import decode_entries
+from xtrace.record.summary_file import load_summary
 
 FORMAT, VERSION = "xtrace-build", 1
 
@@ -102,7 +103,7 @@ class BuildRecord:
 
     @classmethod
     def of_summaries(cls, summaries: Iterable[str], roots: Mapping[str, str]) -> "BuildRecord":
-        steps = [Step.parse(*summary.split("\n")[:2]) for summary in summaries]
+        steps = [Step.parse(*summary.split("\n")[:2]) for summary in map(load_summary, summaries)]
         known = {step.id for step in steps}
         steps = [step if step.parent in known or not step.parent else replace(step, parent=0) for step in steps]
         return cls(sorted(steps, key=lambda step: step.id), roots)

@@ -16,6 +16,7 @@ from xtrace.driver.finish import Ending, finish_with, history_entry, replayed_ru
 from xtrace.driver.messages import describe
 from xtrace.driver.output.reports import FinishedRun, Reports
 from xtrace.driver.slow_lookups import SlowLookups, timing_lookup
+from xtrace.driver.step import create_summary_file
 from xtrace.evidence.dependence import search_result
 from xtrace.history.entry import RunResult
 from xtrace.lookup.interposing import needs_own_streams
@@ -78,6 +79,7 @@ def command_start(call: Call) -> Reply:
             sandbox.wrap(launch)
         unless_launched.pop_all()
     launch.steps = call.is_build and settings.cache and not sandbox
+    launch.summaries = create_summary_file(call) if launch.steps else None
     call.log(f"run the command, with the {settings.backend} backend")
     return launch
 

@@ -45,6 +45,8 @@ class CommandState:
     """The processor time that the lookup took, or 0 if it was not timed."""
     untraced_since_ns: int = 0
     """When the command began, if it runs untraced since that is faster than its lookup."""
+    summary_file: tuple[int, int] = (0, 0)
+    """The device and inode of a build's file of summaries."""
 
     def pack(self) -> str:
         return json.dumps(list(vars(self).values()))

@@ -1,10 +1,27 @@
 """A step's life. A build's supervisor holds each program as it starts and as it ends, and asks about it here."""
 
+import os
+import tempfile
+from typing import BinaryIO
+
 from xtrace.build.request import StepAnswer, StepVerdict
 from xtrace.build.step_cache import StepCache
 from xtrace.driver import caches
 from xtrace.driver.call import Call
 from xtrace.driver.messages import describe
+from xtrace.record.summary_file import SummaryFile
+
+
+def create_summary_file(call: Call) -> BinaryIO | None:
+    """It lies beside the store, since /tmp may be held in memory. Without one, the summaries stay in the log."""
+    try:
+        file = tempfile.TemporaryFile(dir=call.settings.dir)  # noqa: SIM115
+    except OSError:
+        return None
+    call.later(file.close)
+    status = os.fstat(file.fileno())
+    call.state.summary_file = status.st_dev, status.st_ino
+    return file
 
 
 def step_start(call: Call) -> StepAnswer:
@@ -13,7 +30,7 @@ def step_start(call: Call) -> StepAnswer:
     answer = _step_cache(call).start(call.request.step, call.request.is_waiting)
     if answer.spool:
         call.later(answer.spool.close)
-    return answer
+    return _with_summary_on_disk(call, answer)
 
 
 def step_end(call: Call) -> StepAnswer:
@@ -21,10 +38,18 @@ def step_end(call: Call) -> StepAnswer:
     step, log = call.request.step, call.request.log
     assert step and log
     try:
-        return _step_cache(call).end(step, log, keep_events=call.options.trace is not None)
+        answer = _step_cache(call).end(step, log, keep_events=call.options.trace is not None)
     except Exception as error:
         caches.warnings.append(f"a step was not stored: {describe(error)}")
         return StepAnswer(StepVerdict.DONE)
+    return _with_summary_on_disk(call, answer)
+
+
+def _with_summary_on_disk(call: Call, answer: StepAnswer) -> StepAnswer:
+    if call.request.summary_descriptor is None:
+        return answer
+    file = SummaryFile(call.request.pid, call.request.summary_descriptor, *call.state.summary_file)
+    return answer._replace(record=file.add(answer.record))
 
 
 def _step_cache(call: Call) -> StepCache:

@@ -59,6 +59,8 @@ class Request:
     host: Host = field(default_factory=Host.current)
     real_workspace: str = ""
     """Under --fixed-root, where the workspace lies outside the launcher's namespace."""
+    summary_descriptor: int | None = None
+    """The launcher's number for `Launch.summaries`."""
 
 
 @dataclass
@@ -78,6 +80,8 @@ class Launch:
     warnings: Sequence[str] = ()
     steps: bool = False
     """Ask about each program that the command starts."""
+    summaries: BinaryIO | None = None
+    """A file for the launcher to keep open while the build runs."""
 
 
 @dataclass
@@ -157,6 +161,7 @@ def parse_request(body: bytes, files: Sequence[BinaryIO] = ()) -> Request:
             kind=kind,
             host=Host.parse(*fields[Field.HOST]),
             real_workspace="".join(fields[Field.REAL_WORKSPACE]),
+            summary_descriptor=next(map(int, fields[Field.SUMMARY_DESCRIPTOR]), None),
         )
     except (IndexError, TypeError, ValueError) as error:
         raise XtraceError(f"a malformed request from the launcher: {error!r}") from None
@@ -221,7 +226,7 @@ def _describe(reply: Reply) -> tuple[Mapping[Field, Sequence[object]], BinaryIO 
             Field.LOG_DESCRIPTOR: _optional(reply.log_descriptor),
             Field.REPORT: reply.reports,
             Field.WARNING: reply.warnings,
-        }, None
+        }, reply.summaries
     if isinstance(reply, Finish):
         return {
             Field.KIND: [ReplyKind.FINISH],

@@ -15,6 +15,7 @@ from xtrace.record.fs.resolver import Resolver
 from xtrace.record.fs.tree import Change, PathNode, Tree
 from xtrace.record.run import Effect, Lock
 from xtrace.record.step_summary import StepOutput, decode_effects, entries_line, parse_group
+from xtrace.record.summary_file import load_summary
 from xtrace.trace.events import Event, Op, Operand
 
 _BITS = {
@@ -32,7 +33,7 @@ def with_steps_unfolded(changes: Iterable[Event], roots: Roots) -> Iterator[Even
         if change.op != Op.STEP:
             yield change
             continue
-        outputs = decode_effects(change.text).outputs
+        outputs = decode_effects(load_summary(change.text)).outputs
         for output in reversed(outputs):
             yield _as_change(Op.RMDIR if _was_folder(output) and not S_ISDIR(output.mode) else Op.WRITE, output, roots)
         for output in outputs:
@@ -61,6 +62,7 @@ class StepMerger:
         """The paths that are pinned already, by kind. Most of a step's entries repeat those of earlier steps."""
 
     def apply(self, event: Event) -> None:
+        event = event._replace(text=load_summary(event.text))
         effects = decode_effects(event.text)
         self.located |= effects.located
         self.sees_streams |= effects.sees_streams
