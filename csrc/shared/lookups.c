@@ -112,11 +112,11 @@ static bool overwrote_name(const struct call *call, struct name name, long resul
     return call->row->op == OP_READLINK && !failed(result) && distance <= strlen(name.path);
 }
 
+/* Only a program's first is logged, since it then counts as having asked about each file that it opened. */
 static void log_fstat(struct tracee *tracee, struct event file) {
     file.op = OP_FSTAT;
     file.pid = tracee->pid;
-    if ((S_ISREG(file.mode) || S_ISDIR(file.mode)) &&
-        !tracee_repeats(tracee, hash_word(hash_word(OP_FSTAT, file.device), file.inode)))
+    if ((S_ISREG(file.mode) || S_ISDIR(file.mode)) && !tracee_repeats(tracee, hash_word(OP_FSTAT, 0)))
         log_append(tracee->log, file, NULL, 0);
 }
 

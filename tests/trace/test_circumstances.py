@@ -8,6 +8,7 @@ import socket
 import stat
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 from helpers.tracing import STATIC_XTRACE, traced
@@ -119,7 +120,10 @@ def files(workspace):
 
 
 def test_fstat_is_logged_once(workspace, seccomp_backend, obtain, files):
-    assert files_of(traced(workspace, seccomp_backend, obtain, "fstat", "fstat"), Op.FSTAT).count(files[0]) == 1
+    (first,) = files_of(traced(workspace, seccomp_backend, obtain, "fstat", "stdio", "fstat"), Op.FSTAT)
+    # Only the fast path tells the loader's calls from the program's, and the loader comes first.
+    has_seen_loader = seccomp_backend == "ptrace" and b"/ld-" in Path(obtain).read_bytes()[:1024]
+    assert first == files[0] or (has_seen_loader and first != files[1])
 
 
 @pytest.mark.parametrize("fast", ["auto", "preload"])

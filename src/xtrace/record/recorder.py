@@ -34,8 +34,8 @@ from xtrace.trace.events import Event, Op, Trace
 from xtrace.trace.spool import read_frames
 
 _BATCH_SIZE = 4096
-_LAST_LOOKUP, _FSTAT = Op.EXEC, Op.FSTAT
-_INDEPENDENT_OF_LOOKUPS = frozenset({Op.FD_READ, Op.FD_WRITE, Op.FD_ESCAPE, Op.GETENV})
+_LAST_LOOKUP = Op.EXEC
+_INDEPENDENT_OF_LOOKUPS = frozenset({Op.FD_READ, Op.FD_WRITE, Op.FD_ESCAPE, Op.FSTAT, Op.GETENV})
 """These need not end a batch of lookups."""
 
 
@@ -145,9 +145,6 @@ def _play(
             batch.append(event)
             if len(batch) < _BATCH_SIZE:
                 continue
-        elif op == _FSTAT:
-            observed.used_fstat.add(event[1])
-            continue
         elif op in _INDEPENDENT_OF_LOOKUPS:
             channels.apply(event)
             continue

@@ -53,7 +53,7 @@ class Op:
     WALL_CLOCK: Final = 44  # Its first read of the time of day. It may come twice.
     TIMER: Final = 45  # The same for any other clock: monotonic, uptime, processor time.
     RANDOM: Final = 46  # `inode` bytes were drawn. `text` is the first 32 in hex, or empty for all after 64 draws.
-    FSTAT: Final = 47  # It asked for the size and times of the open file or folder `device`, `inode`.
+    FSTAT: Final = 47  # Its first request for the size and times of an open file or folder, `device` and `inode`.
     AFFINITY: Final = 48  # It asked which processors it may use.
     LIMIT: Final = 49  # It asked for the resource limit number `inode`.
     LOCK: Final = 50  # It tried to lock `device`, `inode`, whose real path is `path`. One that WAITS has no `error`.

@@ -97,6 +97,8 @@ class Channels:
             case Op.RANDOM:
                 observed.readings.append((process, Source.RANDOM, event.inode))
                 observed.draws.append((process, bytes.fromhex(event.text)))
+            case Op.FSTAT:
+                observed.used_fstat.add(process)
             case Op.AFFINITY:
                 observed.asked_affinity.add(process)
             case Op.LIMIT:
