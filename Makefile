@@ -3,7 +3,8 @@
 BIN := .venv/bin
 BUILD_PACKAGES := build-essential python3-venv
 TEST_PACKAGES := $(shell sed 's/\#.*//' .ci/packages)
-BENCH_PACKAGES := flex gettext gfortran graphviz jq m4 ruby shellcheck sqlite3 texlive-latex-base xsltproc
+BENCH_PACKAGES := bc bison flex gettext gfortran graphviz jq libelf-dev linux-source-6.1 m4 ruby shellcheck sqlite3 \
+	texlive-latex-base xsltproc
 CASD := .cache/buildbox/bin/buildbox-casd
 TASK_RUNNERS := .cache/task-runners/.installed
 WINE := .cache/wine/ready
@@ -112,7 +113,7 @@ fuzz: test-packages setup
 	PYTHONPATH=tests $(BIN)/python -m fuzz --seconds $(SECONDS) $(ONLY)
 
 # make bench ONLY='trace cache' JSON=figures.json
-bench: test-packages setup $(CASD) $(WINE)
+bench: test-packages setup $(CASD) $(TASK_RUNNERS) $(WINE)
 	@.ci/install-packages $(BENCH_PACKAGES)
 	$(BIN)/python -m bench $(if $(JSON),--json '$(JSON)') $(ONLY)
 

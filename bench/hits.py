@@ -1,6 +1,7 @@
 """The share of a project's compiles that hit in everyday situations, beside ccache. The trees must equal plain ones."""
 
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
@@ -10,16 +11,14 @@ from typing import NamedTuple
 
 from bench import sources
 from bench.harness import Bench
-from bench.projects import libltdl
 from bench.stages import PLAIN_DAYS, Tree, describe, differences
 from xtrace.build import archive
 from xtrace.store.local import LocalStore
 from xtrace.tools.programs import COMPILERS, program_name
 
-LINUX = Path("/usr/src/linux-source-6.1.tar.xz")
 MAKE, NINJA = ("make", "-j2"), ("ninja", "-C", "out", "-j2")
-LUA_MESON = "project('lua', 'c')\nexecutable('lua', {}, c_args: '-DLUA_USE_LINUX', link_args: '-lm')\n"
 COMMITTER = ("-c", "user.name=bench", "-c", "user.email=bench@example.invalid")
+DATES = dict.fromkeys(("GIT_AUTHOR_DATE", "GIT_COMMITTER_DATE", "KBUILD_BUILD_TIMESTAMP"), "2001-01-01 00:00 UTC")
 
 
 class Project(NamedTuple):
@@ -37,19 +36,21 @@ class Situation(NamedTuple):
     has_venv: bool = False
     is_verbose: bool = False
     has_commit: bool = False
+    has_new_times: bool = False
     is_elsewhere: bool = False
-    maps_prefix: bool = False
     fixes_root: bool = False
+    """Otherwise the compiles have a prefix map."""
 
 
+NEXT_JOB = {"GITHUB_RUN_NUMBER": "2", "GITHUB_SHA": "b" * 40, "GITHUB_OUTPUT": "/absent/2"}
 SITUATIONS = (
     Situation("clean and rebuild"),
     Situation("in a new terminal", {"WINDOWID": "2", "KITTY_WINDOW_ID": "2", "COLUMNS": "100"}),
     Situation("with a venv activated", has_venv=True),
-    Situation("in the next CI job", {"GITHUB_RUN_NUMBER": "2", "GITHUB_SHA": "b" * 40, "GITHUB_OUTPUT": "/absent/2"}),
+    Situation("in the next CI job", NEXT_JOB, has_new_times=True),
     Situation("verbose, and keeping going", is_verbose=True),
     Situation("after a commit to the README", has_commit=True),
-    Situation("elsewhere, with a prefix map", is_elsewhere=True, maps_prefix=True),
+    Situation("elsewhere, with a prefix map", is_elsewhere=True),
     Situation("elsewhere, with plain -g", is_elsewhere=True, fixes_root=True),
 )
 
@@ -61,46 +62,86 @@ def run(bench: Bench) -> None:
 
 
 def projects(bench: Bench) -> Iterator[Project]:
-    yield Project("Lua, make", sources.lua(), (), (*MAKE, "-e"))
-    yield Project("googletest, CMake", sources.GOOGLETEST, ("cmake", "-GNinja", "-Bout", "-DBUILD_GMOCK=OFF"), NINJA)
-    configure = ("sh", "-c", "cd ltdl && ./configure --enable-ltdl-install")
-    yield Project("libltdl, Autotools", libltdl(bench.scratch / "libltdl"), configure, (*MAKE, "-C", "ltdl"))
-    lua = shutil.copytree(sources.lua(), bench.scratch / "lua-meson")
-    files = sorted({path.name for path in lua.glob("*.c")} - {"ltests.c", "onelua.c"})
-    (lua / "meson.build").write_text(LUA_MESON.format(files))
-    yield Project("Lua, Meson", lua, ("meson", "setup", "out"), NINJA)
-    if not LINUX.exists():
-        print(f"\nLinux is left out: install the package that holds {LINUX}, with flex and bc")
-        return
-    bench.run("tar", "xf", LINUX)
-    yield Project("Linux, tinyconfig", bench.scratch / LINUX.name.removesuffix(".tar.xz"), ("make", "tinyconfig"), MAKE)
+    yield Project("hiredis, make", sources.debian_source("hiredis"), (), MAKE)
+    yield Project("brotli, CMake", sources.debian_source("brotli"), ("cmake", "-GNinja", "-Bout"), NINJA)
+    expat = shutil.copytree(sources.debian_source("expat") / "expat", bench.scratch / "expat")
+    bench.run("./buildconf.sh", cwd=expat)
+    yield Project("expat, Autotools", expat, ("./configure", "--without-docbook", "--disable-maintainer-mode"), MAKE)
+    yield Project("pkgconf, Meson", sources.debian_source("pkgconf"), ("meson", "setup", "-Dtests=false", "out"), NINJA)
+    yield Project("Linux, tinyconfig", sources.linux(bench.scratch / "linux"), ("make", "tinyconfig"), MAKE)
 
 
 def measure(bench: Bench, project: Project, situations: Sequence[Situation]) -> Iterator[str]:
     """Yields the paths that differ from a plain build's."""
     bench.section(f"{project.name}: compiles that run again, which must be no larger a share than ccache's")
     builds, filled = _Builds(bench, project), set()
+    references: dict[tuple[bool, bool], list[Tree]] = {}
     for situation in situations:
-        first = Situation("", maps_prefix=situation.maps_prefix, fixes_root=situation.fixes_root)
-        if (first.maps_prefix, first.fixes_root) not in filled:
-            filled.add((first.maps_prefix, first.fixes_root))
-            builds.with_ccache(first)
+        if situation.fixes_root not in filled:
+            filled.add(situation.fixes_root)
+            builds.with_ccache(first := Situation("", fixes_root=situation.fixes_root))
             builds.with_xtrace(first)
         peer_hits, peer_total = builds.with_ccache(situation)
         hits, total, tree = builds.with_xtrace(situation)
         name = f"{situation.name}: {hits}/{total}, ccache {peer_hits}/{peer_total}"
         bench.report(name, 100 - 100 * hits / total, "%", target=100 - 100 * peer_hits / peer_total)
-        plain = [builds.plain(situation)]
-        while (paths := differences(tree, plain)[0]) and len(plain) < PLAIN_DAYS:
-            plain.append(builds.plain(situation))
-        yield from (f"{project.name}, {situation.name}: {path}" for path in paths)
+        # A plain build takes long, so those of another situation in the same place are tried first.
+        place = situation.is_elsewhere, situation.fixes_root
+        if place not in references or differences(tree, references[place])[0]:
+            plain = references[place] = [builds.plain(situation)]
+            while (paths := differences(tree, plain)[0]) and len(plain) < PLAIN_DAYS:
+                plain.append(builds.plain(situation))
+            yield from (f"{project.name}, {situation.name}: {path}" for path in paths)
+
+
+class _Checkout:
+    """A copy of a project, which can be put back as it was without copying it again."""
+
+    def __init__(self, source: Path, folder: Path) -> None:
+        self.folder, self._source = folder, source
+        shutil.rmtree(folder, ignore_errors=True)
+        shutil.copytree(source, folder, symlinks=True)
+        self._times = self._list()
+
+    def clean(self) -> None:
+        for name in sorted(self._changed(), reverse=True):
+            path = self.folder / name
+            if name in self._times:
+                shutil.copy2(self._source / name, path)
+                os.utime(path, ns=(self._times[name],) * 2)
+            else:
+                (os.rmdir if path.is_dir() and not path.is_symlink() else os.unlink)(path)
+
+    def renew_times(self) -> None:
+        """As a new clone has them, but in their old order, so that nothing generated seems out of date."""
+        for name in sorted(filter(self._times.get, self._times), key=self._times.__getitem__):
+            os.utime(self.folder / name, follow_symlinks=False)
+        self._times = self._list()
+
+    def built(self) -> Tree:
+        names = (name for name in self._changed() if name.split("/")[0] not in (".git", "README"))
+        return {name: describe(self.folder / name, {}) for name in names}
+
+    def _changed(self) -> list[str]:
+        return [name for name, time in self._list().items() if self._times.get(name) != time]
+
+    def _list(self) -> dict[str, int]:
+        """The mtime of each file, and 0 for each folder."""
+        times, pending, start = {}, [str(self.folder)], len(str(self.folder)) + 1
+        while pending:
+            for member in os.scandir(pending.pop()):
+                is_folder = member.is_dir(follow_symlinks=False)
+                times[member.path[start:]] = 0 if is_folder else member.stat(follow_symlinks=False).st_mtime_ns
+                pending += [member.path] * is_folder
+        return times
 
 
 class _Builds:
     """Clean builds of one project. Only the build goes through a cache, and not the configure before it."""
 
     def __init__(self, bench: Bench, project: Project) -> None:
-        self._bench, self._project, self._folder = bench, project, bench.scratch
+        self._bench, self._project = bench, project
+        self._checkouts = [_Checkout(project.source, bench.scratch / name) for name in ("checkout", "another/checkout")]
         self._ccache, self._masks = sources.ccache(), bench.scratch / "ccache-bin"
         self._caches = bench.scratch / "caches" / project.source.name
         if not self._masks.exists():
@@ -110,7 +151,7 @@ class _Builds:
 
     def plain(self, situation: Situation) -> Tree:
         self._build(situation, self._configure(situation, {}, self._view(situation)), self._view(situation))
-        return self._tree()
+        return self._checkout(situation).built()
 
     def with_xtrace(self, situation: Situation) -> tuple[int, int, Tree]:
         env, file = self._configure(situation, {}, self._view(situation)), self._bench.scratch / "result.json"
@@ -121,15 +162,14 @@ class _Builds:
             ran, inner = archive.load(
                 store, [archive.run_key(result["run"]), archive.inner_key(result["strong"] or "")]
             )
-        roots = {"ROOT": str(self._folder)}
+        roots = {"ROOT": str(self._checkout(situation).folder)}
         steps = ran.steps if ran else archive.cover(inner, roots, 0, 0, count(1)) if inner else []
-        compiles = [step for step in steps if "-c" in step.argv and program_name(step.program) in COMPILERS]
-        return sum(step.was_replayed for step in compiles), len(compiles), self._tree()
+        compiles = [step for step in steps if _is_compile(step.program, step.argv)]
+        return sum(step.was_replayed for step in compiles), len(compiles), self._checkout(situation).built()
 
     def with_ccache(self, situation: Situation) -> tuple[int, int]:
         settings = {"PATH": f"{self._masks}:{self._bench.env['PATH']}", "CCACHE_DIR": str(self._caches / "ccache")}
-        if situation.maps_prefix or situation.fixes_root:
-            settings["CCACHE_BASEDIR"] = str(self._place(situation))
+        settings["CCACHE_BASEDIR"] = str(self._checkout(situation).folder)
         if situation.fixes_root:
             settings["CCACHE_NOHASHDIR"] = "1"
         env = self._configure(situation, settings, [])
@@ -142,20 +182,19 @@ class _Builds:
     def _view(self, situation: Situation) -> list[str]:
         return ["xtrace", "--fixed-root", "/xtrace-bench", "--"] if situation.fixes_root else []
 
-    def _place(self, situation: Situation) -> Path:
-        return self._bench.scratch / ("another/checkout" if situation.is_elsewhere else "checkout")
+    def _checkout(self, situation: Situation) -> _Checkout:
+        return self._checkouts[situation.is_elsewhere]
 
     def _configure(self, situation: Situation, settings: Mapping[str, str], wrapper: Sequence[str]) -> dict[str, str]:
-        """Makes a fresh checkout, and returns the variables to build it with."""
-        folder = self._folder = self._place(situation)
-        shutil.rmtree(folder, ignore_errors=True)
-        shutil.copytree(self._project.source, folder, symlinks=True)
-        flags = "-g -DLUA_USE_LINUX" + f" -ffile-prefix-map={folder}=." * situation.maps_prefix
+        """Cleans and configures the checkout, and returns the variables to build it with."""
+        checkout = self._checkout(situation)
+        checkout.clean()
+        if situation.has_new_times:
+            checkout.renew_times()
+        folder = checkout.folder
+        flags = "-g" if situation.fixes_root else f"-g -ffile-prefix-map={folder}=."
         env = self._bench.env | dict.fromkeys(("CFLAGS", "CXXFLAGS", "KCFLAGS"), flags) | {"CC": "gcc", "CXX": "g++"}
-        env |= dict.fromkeys(
-            ("GIT_AUTHOR_DATE", "GIT_COMMITTER_DATE", "KBUILD_BUILD_TIMESTAMP"), "2001-01-01 00:00 UTC"
-        )
-        env |= {"XTRACE_DIR": str(self._caches / "xtrace"), **settings, **situation.env}
+        env |= {"XTRACE_DIR": str(self._caches / "xtrace"), **DATES, **settings, **situation.env}
         if situation.has_venv:
             (venv := self._bench.scratch / "venv/bin").mkdir(parents=True, exist_ok=True)
             env |= {"VIRTUAL_ENV": str(venv.parent), "PATH": f"{venv}:{env['PATH']}"}
@@ -171,8 +210,9 @@ class _Builds:
     def _build(self, situation: Situation, env: Mapping[str, str], wrapper: Sequence[str]) -> None:
         build = self._project.build
         verbose = ("-k", "V=1") if build[0] == "make" else ("-k0", "-v")
-        self._bench.run(*wrapper, *build, *verbose * situation.is_verbose, cwd=self._folder, env=env)
+        self._bench.run(*wrapper, *build, *verbose * situation.is_verbose, cwd=self._checkout(situation).folder, env=env)
 
-    def _tree(self) -> Tree:
-        paths = {str(path.relative_to(self._folder)): path for path in self._folder.rglob("*")}
-        return {name: describe(path, {}) for name, path in paths.items() if not name.startswith(".git/")}
+
+def _is_compile(program: str, argv: Sequence[str]) -> bool:
+    """One with a source file. ccache does not count those of /dev/null, by which Linux tries flags."""
+    return program_name(program) in COMPILERS and "-c" in argv and not {"/dev/null", "-"} & set(argv)
