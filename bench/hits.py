@@ -4,16 +4,12 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from bench import sources
 from bench.harness import Bench
-from bench.stages import PLAIN_DAYS, Tree, describe, differences
-from xtrace.build import archive
-from xtrace.store.local import LocalStore
+from bench.stages import PLAIN_DAYS, Tree, describe, differences, steps_of
 from xtrace.tools.programs import COMPILERS, program_name
 
 MAKE, NINJA = ("make", "-j2"), ("ninja", "-C", "out", "-j2")
@@ -157,13 +153,7 @@ class _Builds:
         env, file = self._configure(situation, {}, self._view(situation)), self._bench.scratch / "result.json"
         options = self._view(situation)[1:] or ["--"]
         self._build(situation, env, ["xtrace", "build", "--result", str(file), *options])
-        result = json.loads(file.read_text())
-        with closing(LocalStore(env["XTRACE_DIR"])) as store:
-            ran, inner = archive.load(
-                store, [archive.run_key(result["run"]), archive.inner_key(result["strong"] or "")]
-            )
-        roots = {"ROOT": str(self._checkout(situation).folder)}
-        steps = ran.steps if ran else archive.cover(inner, roots, 0, 0, count(1)) if inner else []
+        steps = steps_of(json.loads(file.read_text()), env["XTRACE_DIR"], self._checkout(situation).folder)
         compiles = [step for step in steps if _is_compile(step.program, step.argv)]
         return sum(step.was_replayed for step in compiles), len(compiles), self._checkout(situation).built()
 
@@ -210,7 +200,9 @@ class _Builds:
     def _build(self, situation: Situation, env: Mapping[str, str], wrapper: Sequence[str]) -> None:
         build = self._project.build
         verbose = ("-k", "V=1") if build[0] == "make" else ("-k0", "-v")
-        self._bench.run(*wrapper, *build, *verbose * situation.is_verbose, cwd=self._checkout(situation).folder, env=env)
+        self._bench.run(
+            *wrapper, *build, *verbose * situation.is_verbose, cwd=self._checkout(situation).folder, env=env
+        )
 
 
 def _is_compile(program: str, argv: Sequence[str]) -> bool:

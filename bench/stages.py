@@ -5,8 +5,8 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from hashlib import sha256
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -89,7 +89,11 @@ class Day:
             time.sleep(1)  # Only a run in another second confirms.
         commands, before = self._prepare(stage)
         results = [self._build(command) for command in commands]
-        return self._tree(before), results, [step for result in results for step in self._steps(result)]
+        return (
+            self._tree(before),
+            results,
+            [step for result in results for step in steps_of(result, self._store, self._folder)],
+        )
 
     def _plain(self) -> dict[Stage, Tree]:
         trees: dict[Stage, Tree] = {}
@@ -119,20 +123,16 @@ class Day:
         self._run("xtrace", "build", "--result", self._result, "--", *command)
         return json.loads(self._result.read_text())
 
-    def _steps(self, result: dict[str, str]) -> Sequence[Step]:
-        store = LocalStore(self._store)
-        try:
-            ran, inner = archive.load(
-                store, [archive.run_key(result["run"]), archive.inner_key(result["strong"] or "")]
-            )
-        finally:
-            store.close()
-        if ran:
-            return ran.steps
-        return archive.cover(inner, {"ROOT": str(self._folder)}, 0, 0, count(1)) if inner else []
-
     def _tree(self, before: dict[Path, int]) -> Tree:
         return {str(path.relative_to(self._folder)): describe(path, before) for path in self._folder.rglob("*")}
+
+
+def steps_of(result: dict[str, str], store_folder: str, workspace: Path) -> Sequence[Step]:
+    """`result` is what `--result` gave."""
+    strong = result["strong"] if result["outcome"] == "hit" else None
+    with closing(LocalStore(store_folder)) as store:
+        record = archive.load_run(store, result["run"], strong, {"ROOT": str(workspace)}, 0)
+    return record.steps if record else []
 
 
 def describe(path: Path, before: dict[Path, int]) -> File:

@@ -24,6 +24,9 @@ struct xt_snapshot {
 int xt_take_snapshot(const char *paths, size_t size, struct xt_snapshot *out);
 void xt_free_snapshot(struct xt_snapshot *snapshot);
 
+/* Sets found[i] if the data holds the i-th of `count` texts, which lie one after another. 0 if memory ran out. */
+int xt_find_texts(const char *data, size_t size, const char *texts, const size_t *sizes, size_t count, char *found);
+
 /* Starts argv[0] with `descriptors` as its 0, 1, 2 and so on, and no others. A `umask` of -1 keeps ours.
  * Returns the pid, or -errno. */
 int xt_spawn(char **argv, char **environment, const char *cwd, int umask, const int *descriptors, int count);

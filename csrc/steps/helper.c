@@ -168,10 +168,13 @@ void report_step_end(struct log *log, const struct step *step) {
     request.fields = allocate(NULL, request.size);
     if (pread(step->state_file, request.fields, request.size, 0) != (ssize_t)request.size) return;
     count_watchers(log, &request, -1);
+    add_number(&request, FIELD_STEP_NUMBER, step->number);
+    add_number(&request, FIELD_STEP_INNER_COUNT, step->inner_count);
+    add_number(&request, FIELD_STEP_OWN_NS, clock_ns(CLOCK_REALTIME) - step->started_ns - step->others_ns);
     unsigned core;
     if (!sys(SYS_getcpu, &core, NULL, NULL)) add_number(&request, FIELD_IDLE_CORE, core);
     request.files[request.file_count++] = slice_step(log, step);
     if (request.files[0] < 0 || !ask_about_step(&request, &reply)) return;
     log_record(log, step, &reply);
-    if (field(&reply, FIELD_REPLACES_EVENTS)) retire_events(log, step);
+    if (field(&reply, FIELD_REPLACES_EVENTS)) retire_events(log, step, &reply);
 }

@@ -52,7 +52,7 @@ int slice_step(struct log *log, const struct step *step) {
     fwrite(&beginning, sizeof beginning, 1, excerpt);
     struct walk slice = begin_slice(log, step);
     for (const struct event *event; (event = next_own_event(&slice));)
-        if (event->state != EVENT_RETIRED || is_read_when_retired(event)) fwrite(event, event->size, 1, excerpt);
+        if (event->state != EVENT_RETIRED || event->op == OP_FORK) fwrite(event, event->size, 1, excerpt);
 
     struct log_header header = *log->header;
     header.started_ns = step->started_ns;
@@ -72,7 +72,16 @@ static void mark_skipped(struct event *first, const char *end) {
     __atomic_store_n(&first->op, OP_SKIP, __ATOMIC_RELEASE);
 }
 
-void retire_events(struct log *log, const struct step *step) {
+/* Others may have used such a folder while the step ran, so enclosing steps must learn of it in time. */
+static bool makes_kept_folder(const struct event *event, const struct message *reply) {
+    if (event->op != OP_MKDIR || event->error) return false;
+    const char *spelled = (const char *)(event + 1) + 2 * sizeof(struct file_state);
+    for (const char *kept = NULL; (kept = next_field(reply, FIELD_KEPT_FOLDER, kept));)
+        if (!strcmp(kept, spelled + strlen(spelled) + 1)) return true;
+    return false;
+}
+
+void retire_events(struct log *log, const struct step *step, const struct message *reply) {
     struct walk slice = begin_slice(log, step);
     bool has_started = false;
     struct event *first_skipped = NULL;
@@ -80,7 +89,7 @@ void retire_events(struct log *log, const struct step *step) {
     for (struct event *event; (event = next_own_event(&slice));) {
         /* Enclosing steps still see the program start, and what it printed to files that may be theirs. */
         bool stays = event->op == OP_OUTPUT || event->op == OP_FD_WRITE || (event->op == OP_START && !has_started) ||
-                     (event->op == OP_STEP && event->inode == step->id);
+                     (event->op == OP_STEP && event->inode == step->id) || makes_kept_folder(event, reply);
         has_started |= event->op == OP_START;
         /* A survivor will yet write to its pending event, which must not be moved or freed until then. */
         if (stays || event->state == EVENT_PENDING) continue;

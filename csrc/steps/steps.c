@@ -17,6 +17,7 @@
 struct member {
     struct step *step;      /* the innermost one that it belongs to */
     struct step *candidate; /* its new program, until the verdict */
+    struct step *ending;    /* the one that its helper is storing */
     struct playback *playback;
     pid_t helper; /* the one that it is held for, or 0 */
 };
@@ -57,6 +58,12 @@ static bool is_within(struct task *task, const struct step *step) {
 static void close_step(struct step *step) {
     close_descriptor(&step->state_file);
     step->state_file = -1;
+}
+
+static void count_for_parent(const struct step *step) {
+    if (!step || !step->parent) return;
+    step->parent->inner_count++;
+    step->parent->others_ns += clock_ns(CLOCK_REALTIME) - step->started_ns;
 }
 
 static void forget_candidate(struct task *task) {
@@ -124,6 +131,9 @@ static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
 static void follow_verdict(struct supervisor *supervisor, struct task *task, enum verdict verdict) {
     struct step *step = member(task)->candidate;
     if (verdict == VERDICT_RUN || verdict == VERDICT_RUN_AS_LEAF) {
+        static long steps_run;
+        step->number = steps_run++;
+        step->others_ns = clock_ns(CLOCK_REALTIME) - step->started_ns;
         step->is_leaf = verdict == VERDICT_RUN_AS_LEAF;
         member(task)->step = step; /* It is never freed, since survivors may point at it. */
         member(task)->candidate = NULL;
@@ -134,6 +144,7 @@ static void follow_verdict(struct supervisor *supervisor, struct task *task, enu
         has_given_up = !turn_to_private_server();
     }
     if (verdict == VERDICT_NEVER_A_STEP) *never_slot(step->executable) = step->executable;
+    if (verdict == VERDICT_HIT) count_for_parent(step);
     if (verdict == VERDICT_HIT) member(task)->playback = begin_playback(task->tid, take_descriptor(&step->state_file));
     else prepare_program(supervisor, task);
     forget_candidate(task);
@@ -173,6 +184,7 @@ static bool hold_at_exit(struct supervisor *supervisor, struct task *task) {
         if (helper > 0) {
             member(task)->helper = helper;
             note_reader(helper, step->id);
+            member(task)->ending = step;
             close_step(step);
             return true;
         }
@@ -199,6 +211,8 @@ static void on_child_end(struct supervisor *supervisor, pid_t child, int status)
     struct task *task = search.held;
     if (!task) return;
     member(task)->helper = 0;
+    count_for_parent(member(task)->ending);
+    member(task)->ending = NULL;
     if (!member(task)->candidate) {
         if (!hold_at_exit(supervisor, task)) resume(task, 0);
         return;

@@ -20,6 +20,8 @@ struct step {
     bool is_leaf;        /* The programs that it starts are not steps of their own. */
     bool interrupted, survivors;
     int status;
+    long number, inner_count;
+    int64_t others_ns; /* the part of its time that went to its lookup and to inner steps */
 };
 
 /* A helper's exit status. */
@@ -48,7 +50,7 @@ void report_step_end(struct log *log, const struct step *step);
 /* A log of the step's own events, or -1. */
 int slice_step(struct log *log, const struct step *step);
 /* Marks the step's events as covered by its summary, so that no enclosing step goes through them again. */
-void retire_events(struct log *log, const struct step *step);
+void retire_events(struct log *log, const struct step *step, const struct message *reply);
 
 /* reclaim.c */
 /* Until this helper has ended, it may read the log from the offset `first` on. */

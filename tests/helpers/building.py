@@ -45,13 +45,9 @@ class Built:
         return {name: self.result["steps"][name] for name in ("total", "hit", "primed")}
 
     def record(self):
-        store, roots = LocalStore(self.store), {"ROOT": self.root}
-        try:
-            keys = [archive.run_key(self.result["run"]), archive.inner_key(self.result["strong"] or "")]
-            own, inner = archive.load(store, keys)
-        finally:
-            store.close()
-        return own or BuildRecord(archive.cover(inner, roots, 0, 0, count(1)) if inner else [], roots)
+        roots, strong = {"ROOT": self.root}, self.result["strong"] if self.outcome == "hit" else None
+        with closing(LocalStore(self.store)) as store:
+            return archive.load_run(store, self.result["run"], strong, roots, 0) or BuildRecord([], roots)
 
     def ran(self):
         return [" ".join(step.argv) for step in self.record().steps if not step.was_replayed]

@@ -1,4 +1,7 @@
-"""Build records in the store: one for each run, and one beside each result that has steps inside it."""
+"""Build records in the store: one for each run, and one beside each result that has steps inside it.
+
+The latter may leave out the steps inside a stored step, since those are in the record beside that step's result.
+"""
 
 import json
 import struct
@@ -14,6 +17,7 @@ from xtrace.record.step_summary import parse_group
 from xtrace.store.protocol import Record, Store, put_bytes, read_bytes
 
 _TOTALS = struct.Struct("<IQQ")
+_DEPTH_LIMIT, _STEP_LIMIT = 100, 5_000_000
 
 
 def run_key(run_id: str) -> Digest:
@@ -24,22 +28,26 @@ def inner_key(strong: Digest) -> Digest:
     return digest_bytes(f"xtrace-steps-inside\0{VERSION}\0{strong}".encode())
 
 
-def save(store: Store, key: Digest, record: BuildRecord) -> None:
-    """Store a build's record under a key. Raises StoreError."""
+def save(store: Store, key: Digest, record: BuildRecord, left_out: int = 0) -> None:
+    """Store a record under a key. `left_out` counts the steps that are only in others. Raises StoreError."""
     blob = put_bytes(store, "\n".join(record.lines()).encode())
     duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
-    store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps), duration_ns), (blob,))})
+    store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps) + left_out, duration_ns), (blob,))})
 
 
 def save_inner(store: Store, strong: Digest, record: BuildRecord) -> None:
     """What explains one run's outcomes is left out, as the record may be shared."""
     steps = [replace(step, reason="", explanation="", warnings=(), is_primed=False) for step in record.steps]
-    save(store, inner_key(strong), BuildRecord(steps, record.roots))
+    inside = store.get_records([inner_key(strong) for strong in _folded(record).values()])
+    save(store, inner_key(strong), BuildRecord(steps, record.roots), sum(_totals(each)[0] for each in inside))
 
 
 def inner_totals(store: Store, strong: Digest) -> tuple[int, int]:
     """How many steps a result holds and how long they take, without reading them. Raises StoreError."""
-    (stored,) = store.get_records([inner_key(strong)])
+    return _totals(store.get_records([inner_key(strong)])[0])
+
+
+def _totals(stored: Record | None) -> tuple[int, int]:
     _, steps, duration_ns = _TOTALS.unpack(stored.data) if stored and len(stored.data) == _TOTALS.size else (0, 0, 0)
     return steps, duration_ns
 
@@ -76,19 +84,49 @@ def _are_entries(groups: dict[str, list[str]]) -> bool:
     )
 
 
+def load_run(
+    store: Store, run_id: str, strong: Digest | None, roots: Mapping[str, str], time_ns: int
+) -> BuildRecord | None:
+    """All the steps of a run. `strong` is that of its result if it hit as a whole. Raises StoreError."""
+    if not strong:
+        return load(store.local, [run_key(run_id)])[0]
+    (inner,) = load(store, [inner_key(strong)])
+    return inner and with_covered_steps(store, BuildRecord(cover(inner, roots, 0, time_ns, count(1)), roots))
+
+
 def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
     """Add the steps that did not start because an enclosing one hit. Ids become 1, 2, 3 and so on."""
-    hits = [
-        (step.id, step.strong) for step in record.steps if step.outcome == "hit" and step.strong and not step.is_leaf
-    ]
-    inner = dict(zip((id for id, _ in hits), load(store, [inner_key(strong) for _, strong in hits]), strict=True))
-    numbers, new_ids, steps = count(1), {0: 0}, []
-    for step in record.steps:
-        new_ids[step.id] = next(numbers)
-        steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent]))
-        if covered := inner.get(step.id):
-            steps += cover(covered, record.roots, steps[-1].id, step.started_ns, numbers)
+    inner: dict[Digest, BuildRecord | None] = {}
+    wanted = set(_folded(record, only_replayed=True).values())
+    while wanted:  # A level at a time, since a remote takes a round trip for each.
+        inner |= zip(wanted, found := load(store, list(map(inner_key, wanted))), strict=True)
+        wanted = {strong for each in found if each for strong in _folded(each).values()} - inner.keys()
+    numbers, steps = count(1), []
+
+    def add(part: BuildRecord, parent: int, enclosing: tuple[Digest, ...]) -> None:
+        new_ids, folded = {0: parent}, _folded(part, only_replayed=True)
+        for step in part.steps:
+            new_ids[step.id] = next(numbers)
+            steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent]))
+            strong = folded.get(step.id)
+            if strong and (covered := inner[strong]) and _may_unfold(strong, enclosing, len(steps)):
+                unfolded = cover(covered, record.roots, 0, step.started_ns, count(1))
+                add(BuildRecord(unfolded, record.roots), new_ids[step.id], (*enclosing, strong))
+
+    add(record, 0, ())
     return BuildRecord(steps, record.roots)
+
+
+def _may_unfold(strong: Digest, enclosing: Sequence[Digest], listed: int) -> bool:
+    """A remote's records may name each other without end."""
+    return strong not in enclosing and len(enclosing) < _DEPTH_LIMIT and listed < _STEP_LIMIT
+
+
+def _folded(record: BuildRecord, *, only_replayed: bool = False) -> dict[int, Digest]:
+    """The strong fingerprint of each step that may have steps inside it which the record does not list."""
+    parents = {step.parent for step in record.steps}
+    steps = (step for step in record.steps if step.was_replayed or not only_replayed)
+    return {step.id: step.strong for step in steps if step.strong and not step.is_leaf and step.id not in parents}
 
 
 def cover(

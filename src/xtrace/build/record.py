@@ -85,6 +85,11 @@ class Step:
 _HEAD_FIELDS = tuple(each.name for each in fields(Step) if each.name != "entries")
 
 
+def summary_of_dropped(step: int, parent: int) -> str:
+    """For a step that proved too quick to be one. The steps inside it go to its parent."""
+    return json.dumps([step, parent])
+
+
 class Counts(NamedTuple):
     """The numbers of a build's steps."""
 
@@ -103,10 +108,21 @@ class BuildRecord:
 
     @classmethod
     def of_summaries(cls, summaries: Iterable[str], roots: Mapping[str, str]) -> "BuildRecord":
-        steps = [Step.parse(*summary.split("\n")[:2]) for summary in map(load_summary, summaries)]
-        known = {step.id for step in steps}
-        steps = [step if step.parent in known or not step.parent else replace(step, parent=0) for step in steps]
-        return cls(sorted(steps, key=lambda step: step.id), roots)
+        steps, dropped = [], dict[int, int]()
+        for head, *rest in (summary.split("\n") for summary in map(load_summary, summaries)):
+            if rest:
+                steps.append(Step.parse(head, rest[0]))
+            else:
+                dropped.update([json.loads(head)])
+        known = {0, *(step.id for step in steps)}
+
+        def with_known_parent(step: Step) -> Step:
+            parent = step.parent
+            while parent not in known:
+                parent = dropped.get(parent, 0)
+            return step if parent == step.parent else replace(step, parent=parent)
+
+        return cls(sorted(map(with_known_parent, steps), key=lambda step: step.id), roots)
 
     @property
     def counts(self) -> Counts:

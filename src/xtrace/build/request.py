@@ -1,10 +1,21 @@
 """What a build's supervisor asks about a program, as it starts and as it ends. See csrc/steps/steps.h."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import BinaryIO, NamedTuple
 
 from xtrace.model.action import Descriptor
 from xtrace.model.host import Host
+
+
+class StepRun(NamedTuple):
+    """What the supervisor measured of a step that ran."""
+
+    number: int
+    """How many steps of the build had begun to run before it."""
+    inner_count: int
+    own_ns: int
+    """Its time, less that of its lookup and of the steps inside it."""
 
 
 class StepRequest(NamedTuple):
@@ -27,6 +38,8 @@ class StepRequest(NamedTuple):
     host: Host
     miss_state: str | None
     """In a STEP_END, the `StepAnswer.miss_state` that the step's start was answered with."""
+    run: StepRun | None = None
+    """In a STEP_END."""
 
 
 class StepVerdict(StrEnum):
@@ -54,6 +67,8 @@ class StepAnswer(NamedTuple):
     """ASCII text for the log, which comes back in `Trace.steps`."""
     stands_for_events: bool = False
     """Enclosing steps take the record's summary instead of the step's events."""
+    kept_folders: Sequence[str] = ()
+    """The real paths of the folders that it made. The events of making them stay beside the summary."""
     spool: BinaryIO | None = None
     returncode: int = 0
     """What a step that hit exits with."""

@@ -4,18 +4,20 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 from stat import S_ISLNK
 from typing import BinaryIO, Protocol
 
 from xtrace.build import archive
 from xtrace.build.captured_output import CapturedOutput, describe_streams
 from xtrace.build.check_names import roots_of_step
-from xtrace.build.choice import choose
+from xtrace.build.choice import choose, is_worth_storing
 from xtrace.build.environment import EnvironmentCipher
-from xtrace.build.record import BuildRecord, Step, is_system_path
+from xtrace.build.record import BuildRecord, Step, is_system_path, summary_of_dropped
 from xtrace.build.request import StepAnswer, StepRequest, StepVerdict
 from xtrace.build.streams import shapes_of
 from xtrace.lookup.cache import Cache
+from xtrace.lookup.candidate import ANY_TIME
 from xtrace.lookup.confirm.trials import Trial
 from xtrace.lookup.key.facts import Facts, other_descriptors
 from xtrace.lookup.outcomes import CacheReport, Hit, Miss
@@ -31,8 +33,9 @@ from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run, Source
 from xtrace.record.step_summary import StepEffects, StepOutput, encode_entries, encode_summary
 from xtrace.store.protocol import StoreError
+from xtrace.tools.programs import DISPATCHERS, program_name
 from xtrace.trace.decode import read_trace
-from xtrace.trace.events import State
+from xtrace.trace.events import Op, State, Trace
 
 
 def context_of_step(build: Context, request: StepRequest) -> Context:
@@ -92,6 +95,12 @@ class StepCache:
         return StepAnswer(verdict, outcome.state)
 
     def end(self, request: StepRequest, log: BinaryIO, *, keep_events: bool) -> StepAnswer:
+        if not (is_worth_storing(request) or self.priming or _repeats_a_stored_run(request)):
+            self.log(f"step {request.id} ({request.program}) was too quick to be one")
+            has_inner = request.run and request.run.inner_count
+            return StepAnswer(
+                StepVerdict.DONE, record=summary_of_dropped(request.id, request.parent) if has_inner else ""
+            )
         context = self._context(request)
         trace = read_trace(log)
         trace.descriptors = request.descriptors
@@ -102,11 +111,17 @@ class StepCache:
         if stored and stored.report.strong and trace.steps:
             self._keep_inner_steps(stored.report.strong, trace.steps)
         # What kept this step out of the cache may be no obstacle for an enclosing one, which must judge the events.
-        effects = None if keep_events or not stored.is_served else self._effects_of_run(run, stored.trial)
+        # Those events would also let it carry a confirmation over edits, but of many steps they take too long to play.
+        is_summarised = stored.is_served or (stored and len(trace.steps or ()) > 1)
+        made = _folders_made(trace)
+        effects = self._effects_of_run(run, stored.trial, made) if is_summarised and not keep_events else None
         times = (run.ended_ns, run.ended_ns - run.started_ns)
         summary = self._summary(request, stored.report, run.pathset, stored.pins, times, effects)
         return StepAnswer(
-            StepVerdict.DONE, record=context.roots.show_drawn_names(summary), stands_for_events=effects is not None
+            StepVerdict.DONE,
+            record=context.roots.show_drawn_names(summary),
+            stands_for_events=effects is not None,
+            kept_folders=list(made.intersection(context.roots.all_absolute(path for path, _ in run.pathset.outputs))),
         )
 
     def _context(self, request: StepRequest) -> Context:
@@ -130,6 +145,7 @@ class StepCache:
             *_conditions(result.trial),
             variables=hit.candidate.variables,
             searches=hit.candidate.searches,
+            ordered=hit.candidate.marked(ANY_TIME),
         )
         pinned = dict(zip(hit.candidate.paths, hit.pins, strict=False))
         pins = [pinned.get(entry.path, "") for entry in hit.entries]
@@ -147,22 +163,23 @@ class StepCache:
         store = self.cache.backing_store
         try:
             inner = BuildRecord.of_summaries(summaries, self.build.roots.folders)
-            archive.save_inner(store, strong, archive.with_covered_steps(store, inner))
+            archive.save_inner(store, strong, inner)
         except StoreError:
             return  # They would only have been listed and counted.
 
-    def _effects_of_run(self, run: Run, trial: Trial | None) -> StepEffects | None:
+    def _effects_of_run(self, run: Run, trial: Trial | None, made: set[str]) -> StepEffects | None:
         """The step's effects for enclosing steps to use, or None if others may have built on them while it ran.
 
         Others may have filled a place that it emptied, or found a folder that it made, as each `mkdir -p` does. Only
-        the events then tell that the step came first.
+        the events then tell that the step came first. For the folders in `made`, that event is kept.
         """
         old = {path: state for path, _ in run.pathset.outputs if (state := run.before.get(path))}
         old_names = {(state.inode, state.mtime_ns): path for path, state in old.items()}
         outputs = []
         for path, kind in run.pathset.outputs:
-            now = read_state(run.context.roots.absolute(path))
-            if (now and kind == OutputKind.DELETED) or (kind == OutputKind.DIRECTORY and path not in old):
+            now = read_state(place := run.context.roots.absolute(path))
+            is_new_folder = kind == OutputKind.DIRECTORY and path not in old
+            if (now and kind == OutputKind.DELETED) or is_new_folder != (place in made):
                 return None
             mode, link = (now.mode, now.link) if now else (0, "")
             origin = old_names.get((now.inode, now.mtime_ns), "") if now else ""
@@ -177,6 +194,7 @@ class StepCache:
             *_conditions(trial),
             variables=run.pathset.variables,
             searches=run.pathset.searches,
+            ordered=sorted(run.ordered),
         )
 
     def _summary(
@@ -210,9 +228,26 @@ class StepCache:
                 *other_descriptors(request.descriptors, request.env.get("MAKEFLAGS", "")),
             ],
             environment=EnvironmentCipher(self.build).encrypt(request.env),
-            seen=_seen(pathset, pins),
+            seen={} if program_name(request.executable) in DISPATCHERS else _seen(pathset, pins),
         )
         return encode_summary(step.head(), encode_entries(pathset.entries), effects)
+
+
+def _repeats_a_stored_run(request: StepRequest) -> bool:
+    """Such a run is there to verify or confirm the other."""
+    return bool(request.miss_state and Miss.from_state(request.miss_state).expected)
+
+
+def _folders_made(trace: Trace) -> set[str]:
+    """The real paths that were made folders, and that no other change took away."""
+    made, removed = set(), set()
+    for change in (change for change in trace.changes if change.target and not change.error):
+        operands = [operand.real for operand in (change.target, change.source) if operand]
+        if change.op == Op.MKDIR:
+            made.update(operands)
+        elif change.op in (Op.RMDIR, Op.RENAME):
+            removed.update(operands)
+    return {path for path in made if removed.isdisjoint([path, *map(str, PurePath(path).parents)])}
 
 
 def _conditions(trial: Trial | None) -> tuple[Mapping[str, int], int]:

@@ -2,7 +2,6 @@
 
 import os
 from argparse import ArgumentParser
-from itertools import count
 
 from xtrace.build import archive
 from xtrace.build.record import BuildRecord
@@ -54,11 +53,8 @@ def load_build(call: Call, entry: HistoryEntry) -> BuildRecord | None:
     if entry.result.steps is None:
         return None
     store, roots = caches.open_cache(call.settings).backing_store, call.configuration.roots
-    if entry.result.outcome == "hit":
-        (inner,) = archive.load(store, [archive.inner_key(entry.result.strong or "")])
-        build = inner and BuildRecord(archive.cover(inner, roots, 0, entry.started_ns, count(1)), roots)
-    else:
-        (build,) = archive.load(store.local, [archive.run_key(entry.id)])
+    strong = entry.result.strong if entry.result.outcome == "hit" else None
+    build = archive.load_run(store, entry.id, strong, roots, entry.started_ns)
     if not build and entry.result.steps["total"] > 1:
         raise XtraceError(f"the steps of run {entry.id} are no longer in the store")
     return build

@@ -208,3 +208,4 @@ class _Search:
         if found:
             entries = [e._replace(stamped=True) if e.path in found else e for e in self._run.pathset.entries]
             self._run.pathset = replace(self._run.pathset, entries=tuple(entries))
+            self._run.ordered -= found

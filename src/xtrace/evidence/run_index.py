@@ -22,12 +22,24 @@ class RunIndex:
         self.run, self.context = run, run.context
         self.action, self.roots = run.context.action, run.context.roots
         self.lineage = Lineage(run.processes)
-        self.by_path: dict[str, list[Access]] = defaultdict(list)
-        self.by_op: dict[str, list[Access]] = defaultdict(list)
-        for access in run.accesses:
-            self.by_path[access.path].append(access)
-            self.by_op[access.op].append(access)
-        self.places = Places(run, (access.path for op in ("exec", "symlink") for access in self.by_op[op]))
+
+    @cached_property
+    def by_path(self) -> dict[str, list[Access]]:
+        accesses = defaultdict(list)
+        for access in self.run.accesses:
+            accesses[access.path].append(access)
+        return accesses
+
+    @cached_property
+    def by_op(self) -> dict[str, list[Access]]:
+        accesses = defaultdict(list)
+        for access in self.run.accesses:
+            accesses[access.op].append(access)
+        return accesses
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.run, (access.path for op in ("exec", "symlink") for access in self.by_op[op]))
 
     def users(self, path: str, ops: Iterable[str]) -> list[int | None]:
         """The processes that did one of these to a rooted path, in order. [None] if the trace names none."""

@@ -9,7 +9,7 @@ import re
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from stat import S_ISREG
 from typing import NamedTuple
 
@@ -19,13 +19,14 @@ from xtrace.model.pathset import FILES_AND_LINKS
 from xtrace.model.variables import ALL, AMBIENT_NAMES, JOB_NAMES, LOADER_CACHE, VOLATILE_NAMES, WALKED, any_of
 from xtrace.record.derive.variables import settled
 from xtrace.record.run import Run, Walk
+from xtrace.trace.native import TextSet
 from xtrace.trace.spool import printed_to
 
 _FILE_LIMIT, _INPUTS_LIMIT, _RESULT_LIMIT = 16 << 20, 256 << 20, 32 << 20
 # A shorter value is in most results by chance, so it counts only as a word of a short text.
 _TELLING_LENGTH, _SHORT_TEXT = 6, 4096
 _SETTLED_NS = 2 * 10**9
-_WORD = re.compile(rb"[A-Z][A-Z0-9_]{2,}")
+_PREFIX_LIMIT = 64
 _COMMIT = re.compile(rb"[0-9a-f]{40,64}")
 _BYTECODE = re.compile(r"(.*)/__pycache__/([^./]+)\.[^/]+\.pyc")
 _INSTALLED = ("/usr/", "/lib", "/bin/", "/sbin/", "/opt/", "/nix/store/")
@@ -34,7 +35,8 @@ _ELF = b"\x7fELF"
 _SOUGHT = tuple(name for name in AMBIENT_NAMES if name not in ("_", "XTRACE_*"))
 _MIXED_CASE = tuple(name for name in _SOUGHT if not name.isupper())
 _FAMILIES = tuple(name for name in _SOUGHT if name.endswith("*"))
-_FIRST_LETTERS = frozenset(name[:3].encode() for name in _SOUGHT)
+# Each word that stands for a name begins with one of these.
+_STEMS = frozenset((name.rstrip("*").partition("_")[0].ljust(3, "_")).encode() for name in _SOUGHT if name.isupper())
 _PREFIXES = frozenset(name[: found.end()] for name in _SOUGHT for found in re.finditer("_", name))
 
 
@@ -180,10 +182,23 @@ def _size(path: str) -> int:
 
 
 def _named_in(data: bytes) -> frozenset[str]:
-    words = (word.decode() for word in set(_WORD.findall(data)) if word[:3] in _FIRST_LETTERS)
+    found = _telltales().found_in(data)
+    words = {word.decode() for stem in found if stem in _STEMS for word in _words_from(stem, data)}
     names = {name for name in map(_as_name, words) if name}
-    names.update(name for name in _MIXED_CASE if name.rstrip("*").encode() in data)
-    return frozenset(names | {LOADER_CACHE} if b"ld.so.cache" in data else names)
+    names.update(name for name in _MIXED_CASE if name.rstrip("*").encode() in found)
+    return frozenset(names | {LOADER_CACHE} if b"ld.so.cache" in found else names)
+
+
+@cache
+def _telltales() -> TextSet:
+    return TextSet([*_STEMS, *(name.rstrip("*").encode() for name in _MIXED_CASE), b"ld.so.cache"])
+
+
+def _words_from(stem: bytes, data: bytes) -> Iterator[bytes]:
+    """A word begins at the first capital of a run of capitals, digits and underscores."""
+    for found in re.finditer(rb"%b(?<![A-Z]%b)[A-Z0-9_]*" % (stem, stem), data):
+        if not data[max(0, found.start() - _PREFIX_LIMIT) : found.start()].rstrip(b"0123456789_")[-1:].isupper():
+            yield found[0]
 
 
 def _as_name(word: str) -> str:

@@ -12,6 +12,7 @@ from xtrace.record.derive.obstacles import find_obstacles
 from xtrace.record.derive.obtained import find_obtained
 from xtrace.record.derive.pathset import DerivedPathset
 from xtrace.record.derive.pins import find_locks, set_pins
+from xtrace.record.derive.time_order import stamp_ordered
 from xtrace.record.derive.tool_caches import ToolCaches, forget_unkept_writes
 from xtrace.record.derive.traits import Programs
 from xtrace.record.derive.variables import find_variables, first_search_folders
@@ -65,6 +66,7 @@ def record(
     if caches.paths or context.action.ignore:
         forget_unkept_writes(tree, observed, caches, is_ignored)
     set_pins(tree, observed, programs, roots)
+    ordered = stamp_ordered(tree, observed, trace.started_ns)
     caches.unpin_overwritten()
     for path in channels.jobserver_paths:
         tree.at(path).pins = 0
@@ -93,7 +95,8 @@ def record(
         or channels.used_null
         or not all(program.has(Trait.IGNORES_STREAMS) for program in programs.all),
         temporaries=derived.temporaries,
-        obtained=find_obtained(trace, tree, observed, programs, roots),
+        obtained=find_obtained(trace, tree, observed, programs, roots, ordered),
+        ordered=frozenset(roots.all_rooted([node.path for node in ordered])),
         locks=[
             lock for lock in find_locks(tree, observed, programs, roots) if not is_ignored(roots.absolute(lock.path))
         ],

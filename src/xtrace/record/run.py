@@ -150,6 +150,8 @@ class Run:
     """The command read or copied a descriptor on /dev/null, which may have been an inherited one."""
     compares_times: bool = False
     """A program ran that is known to use the times of files."""
+    ordered: frozenset[str] = frozenset()
+    """The rooted paths of the stamped entries whose times were only compared with those of other files."""
     logs: Sequence[str] = ()
     """Rooted outputs whose content may differ between runs that count as giving the same result."""
     tool_caches: Sequence[str] = ()

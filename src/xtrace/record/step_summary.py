@@ -42,6 +42,8 @@ class StepEffects(NamedTuple):
     valid_until: int
     variables: Sequence[str] | None = None
     searches: Sequence[str] = ()
+    ordered: Sequence[str] = ()
+    """As in a Run."""
 
 
 def encode_entries(entries: Iterable[Entry]) -> str:

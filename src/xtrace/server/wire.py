@@ -16,7 +16,7 @@ from typing import BinaryIO, TypeAlias
 
 from xtrace._native.wire_table import Field, ReplyKind
 from xtrace._native.wire_table import RequestKind as RequestKind
-from xtrace.build.request import StepAnswer, StepRequest
+from xtrace.build.request import StepAnswer, StepRequest, StepRun
 from xtrace.model.action import Descriptor
 from xtrace.model.errors import XtraceError
 from xtrace.model.host import Host
@@ -182,6 +182,7 @@ def _parse_environment(variables: str) -> dict[str, str]:
 
 
 def _step_request(fields: Mapping[str, list[str]]) -> StepRequest:
+    measured = Field.STEP_NUMBER, Field.STEP_INNER_COUNT, Field.STEP_OWN_NS
     return StepRequest(
         id=int(fields[Field.STEP_ID][0]),
         parent=int(fields[Field.STEP_PARENT][0]),
@@ -195,6 +196,7 @@ def _step_request(fields: Mapping[str, list[str]]) -> StepRequest:
         descriptors=tuple(map(Descriptor.parse, fields[Field.STEP_DESCRIPTOR])),
         host=Host.parse(*fields[Field.STEP_HOST]),
         miss_state=next(iter(fields[Field.MISS_STATE]), None),
+        run=StepRun(*(int(fields[tag][0]) for tag in measured)) if fields[Field.STEP_NUMBER] else None,
     )
 
 
@@ -250,6 +252,7 @@ def _describe(reply: Reply) -> tuple[Mapping[Field, Sequence[object]], BinaryIO 
             Field.MISS_STATE: [reply.miss_state],
             Field.STEP_RECORD: _optional(reply.record or None),
             Field.REPLACES_EVENTS: _flag(reply.stands_for_events),
+            Field.KEPT_FOLDER: reply.kept_folders,
         }, reply.spool
     return {Field.KIND: [ReplyKind.ASK_PRIVATELY]}, None
 

@@ -7,6 +7,7 @@ import struct
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from itertools import compress
 from typing import Any, BinaryIO, Final
 
 from xtrace.model.errors import XtraceError
@@ -66,6 +67,23 @@ def lstat_along(paths: bytes) -> tuple[bytes, bytes, bytes] | None:
         )
     finally:
         library.xt_free_snapshot(taken)
+
+
+class TextSet:
+    """Many short texts, which one pass over some data looks for."""
+
+    def __init__(self, texts: Iterable[bytes]) -> None:
+        self._texts = list(dict.fromkeys(texts))
+        self._joined, self._sizes = b"".join(self._texts), _binding()[0].new("size_t[]", list(map(len, self._texts)))
+
+    def found_in(self, data: bytes) -> list[bytes]:
+        ffi, library = _binding()
+        found = bytearray(count := len(self._texts))
+        if count and not library.xt_find_texts(
+            ffi.from_buffer(data), len(data), self._joined, self._sizes, count, ffi.from_buffer(found)
+        ):
+            raise MemoryError
+        return list(compress(self._texts, found)) if 1 in found else []
 
 
 def in_64_bits(time_ns: int) -> int:

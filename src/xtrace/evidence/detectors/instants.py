@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import cached_property
 
@@ -10,13 +10,12 @@ from xtrace.evidence.detectors.times import date_texts
 from xtrace.evidence.pieces import Piece
 from xtrace.evidence.run_clock import DAY
 from xtrace.evidence.words import is_text
+from xtrace.trace.native import TextSet
 
 _SECOND = 10**9
 _NUMBER = re.compile(rb"[0-9]{9,}")
 _TIME_OF_DAY = re.compile(rb":(?<=([0-2][0-9]):)([0-5][0-9])(?::([0-5][0-9]))?")
 _ZONE_STEP, _WIDEST_OFFSET, _ZIP_ROUNDING = 900, 14 * 3600, 2
-# Each binary spelling of each moment takes a pass over the data. Past this many bytes in all, none is made.
-_SCAN_LIMIT = 512 << 20
 # A smaller number of seconds is no rare text or byte sequence.
 _EARLIEST = 10**8
 # A few binary bytes may pass for text.
@@ -31,7 +30,6 @@ class InstantDetector:
         self._moments_ns, self._offsets = moments_ns, offsets
         self._seconds = {moment // _SECOND for moment in moments_ns}
         self._searchable = {second for second in self._seconds if _EARLIEST <= second < 1 << 32}
-        self._room = _SCAN_LIMIT
 
     def as_numbers(self, piece: Piece) -> Iterator[int]:
         """The seconds that stand in a header, or as a decimal, hexadecimal or binary number."""
@@ -41,12 +39,13 @@ class InstantDetector:
             yield from self._searchable & {header.mtime, header.mtime - 1}
         elif header and header.local_time is not None:
             yield from (second for second in self._searchable if _is_local_time_of(header.local_time, second))
-        for number in set(_NUMBER.findall(data)):
+        found = self._spellings.found_in(data)
+        for number in set(_NUMBER.findall(data)) if not self._decimal.isdisjoint(found) else ():
             # It may be in smaller units, or have been rounded up.
             yield from self._searchable & {int(number[:size]) - up for size in (9, 10) for up in (0, 1)}
-        spellings = self._hexadecimal if len(data) > _SHORT and is_text(data) else self._hexadecimal + self._binary
-        self._room -= len(spellings) * len(data)
-        yield from (second for text, second in spellings if self._room < 0 or text in data)
+        yield from (second for text in found for second in self._hexadecimal.get(text, ()))
+        binary = [second for text in found for second in self._binary.get(text, ())]
+        yield from () if binary and len(data) > _SHORT and is_text(data) else binary
 
     def as_dates(self, piece: Piece) -> Iterator[int]:
         """The seconds whose date or time of day is written out."""
@@ -61,19 +60,27 @@ class InstantDetector:
                     yield second
 
     @cached_property
-    def _hexadecimal(self) -> list[tuple[bytes, int]]:
-        millis = [(b"%x" % (ns // 10**6 >> 4), ns // _SECOND) for ns in self._moments_ns if ns >= _EARLIEST * _SECOND]
-        return [*((b"%x" % second, second) for second in self._searchable), *dict.fromkeys(millis)]
+    def _spellings(self) -> TextSet:
+        return TextSet([*self._decimal, *self._hexadecimal, *self._binary])
 
     @cached_property
-    def _binary(self) -> list[tuple[bytes, int]]:
+    def _decimal(self) -> set[bytes]:
+        return {b"%d" % (second + up) for second in self._searchable for up in (0, 1)}
+
+    @cached_property
+    def _hexadecimal(self) -> dict[bytes, set[int]]:
+        millis = [(b"%x" % (ns // 10**6 >> 4), ns // _SECOND) for ns in self._moments_ns if ns >= _EARLIEST * _SECOND]
+        return _by_text([*((b"%x" % second, second) for second in self._searchable), *millis])
+
+    @cached_property
+    def _binary(self) -> dict[bytes, set[int]]:
         spellings = [(struct.pack(form, second), second) for second in self._searchable for form in ("<I", ">I")]
         for ns in self._moments_ns:
             if (second := ns // _SECOND) in self._searchable:
                 # The low bytes of the finer forms depend on rounding, and are left out.
                 wide = (struct.pack("<q", ns)[3:], struct.pack("<q", ns // 10**6), struct.pack("<d", ns / _SECOND)[3:])
                 spellings += [(text[::step], second) for text in wide for step in (1, -1)]
-        return list(dict.fromkeys(spellings))
+        return _by_text(spellings)
 
     @cached_property
     def _dates(self) -> dict[bytes, dict[bytes, list[int]]]:
@@ -100,6 +107,13 @@ class InstantDetector:
                 of_day = (second + offset) % DAY
                 minutes.setdefault(of_day - of_day % 60, []).append((of_day % 60, second))
         return minutes
+
+
+def _by_text(spellings: Iterable[tuple[bytes, int]]) -> dict[bytes, set[int]]:
+    seconds: dict[bytes, set[int]] = {}
+    for text, second in spellings:
+        seconds.setdefault(text, set()).add(second)
+    return seconds
 
 
 def _is_local_time_of(local_time: int, second: int) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Callable, Iterator
 
 from xtrace.lookup.candidate import (
@@ -53,9 +54,10 @@ def _replace_times_by_order(candidate: Candidate, pins: list[str]) -> None:
         if is_exact or (found[1] and paths[index][0] == "$" and not _INSTALLED.search(paths[index]))
     }
     ranks = {place: rank for rank, place in enumerate(sorted(set(places.values())))}
-    dated = set(candidate.marked(SAME_MONTH))
+    dated, now_ns = set(candidate.marked(SAME_MONTH)), time.time_ns()
     for index, found in stamps.items():
-        if paths[index] in free:
+        # A file from the future would be newer than what the run writes.
+        if paths[index] in free and int(found[2]) <= now_ns:
             rank = ranks[places[index]] if index in places else ""
             month = months_at(int(found[2])) if paths[index] in dated else ""
             pins[index] = f"{pins[index][: found.start(2)]}{rank}{month}{pins[index][found.end(2) :]}"

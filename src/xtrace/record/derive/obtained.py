@@ -38,8 +38,13 @@ _WORD = re.compile(r"[\w./-]+")
 _INLINE_CODE = re.compile(r"[\s();]")
 
 
-def find_obtained(trace: Trace, tree: Tree, observed: Observations, programs: Programs, roots: Roots) -> Obtained:
-    """What a run obtained of the clock, chance and file times. The tree's pins must be set."""
+def find_obtained(
+    trace: Trace, tree: Tree, observed: Observations, programs: Programs, roots: Roots, ordered: set[PathNode]
+) -> Obtained:
+    """What a run obtained of the clock, chance and file times. The tree's pins must be set.
+
+    `ordered` are the stamped inputs whose times may be served by their order.
+    """
     obtained = Obtained(Counter(observed.obtained_by_steps), valid_until=observed.valid_until)
     obtainers: dict[Program, None] = {}
     for process, source, amount in _readings(trace, observed, programs):
@@ -56,7 +61,7 @@ def find_obtained(trace: Trace, tree: Tree, observed: Observations, programs: Pr
     obtained.draws = [drawn for process, drawn in observed.draws if not programs[process].has(Trait.IGNORES_RANDOM)]
     if obtainers and not observed.obtained_by_steps:
         _find_code(obtained, obtainers, programs, observed, roots)
-    _find_file_times(obtained, trace, tree, observed, programs, roots)
+    _find_file_times(obtained, trace, tree, observed, programs, roots, ordered)
     return obtained
 
 
@@ -156,7 +161,13 @@ def _scripts_and_operands(program: Program, looked_at: Iterable[PathNode]) -> tu
 
 
 def _find_file_times(
-    obtained: Obtained, trace: Trace, tree: Tree, observed: Observations, programs: Programs, roots: Roots
+    obtained: Obtained,
+    trace: Trace,
+    tree: Tree,
+    observed: Observations,
+    programs: Programs,
+    roots: Roots,
+    ordered: set[PathNode],
 ) -> None:
     timed: set[PathNode] = set()
     obtained.saw_own_times = bool(observed.timed_steps)
@@ -167,13 +178,19 @@ def _find_file_times(
         # Which open file it asked about is not worked out: the search of the result tells.
         uses_fstat = index in observed.used_fstat or not process.circumstances_watched
         wanted = AccessBit.STAT | (AccessBit.READ | AccessBit.LIST if uses_fstat else 0)
-        timed.update(node for node, bits in observed.inputs[index].items() if bits & wanted and node.found)
+        told = {node for node, bits in observed.inputs[index].items() if bits & wanted and node.found}
+        timed |= told - ordered if program.name in MAKES else told
         if uses_fstat and (inodes := observed.redirected.get(index)):
             timed.update(node for node in tree.nodes.values() if node.inode in inodes and node.found)
         opened_own = index in observed.read_produced or index in observed.written or index in observed.redirected
         obtained.saw_own_times |= index in observed.stat_produced or (uses_fstat and opened_own)
     for node in timed:
-        if node.kernel or not node.pins or node.pins & AccessBit.STAMP or _SYSTEM.match(node.path):
+        if (
+            node.kernel
+            or not node.pins
+            or (node.pins & AccessBit.STAMP and node not in ordered)
+            or _SYSTEM.match(node.path)
+        ):
             continue
         if S_ISDIR(node.found_mode) and (before := node.before) and tree.is_recent(before.ctime_ns):
             obtained.saw_own_times = True

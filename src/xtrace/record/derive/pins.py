@@ -6,6 +6,7 @@ from xtrace.model.host import AFFINITY_FILE, LIMITS_FILE
 from xtrace.model.roots import Roots
 from xtrace.record.derive.compiler_times import untimed_inputs
 from xtrace.record.derive.program_inputs import is_runtime_file
+from xtrace.record.derive.time_order import only_compares_times
 from xtrace.record.derive.traits import Program, Programs
 from xtrace.record.events.kernel import HOST_FILES, PROCESSOR_FILE, PROCESSORS_ONLINE
 from xtrace.record.events.observations import AccessBit, Observations
@@ -26,6 +27,7 @@ def set_pins(tree: Tree, observed: Observations, programs: Programs, roots: Root
         uses_times = process in observed.set_times or program.has(Trait.USES_TIMES)
         ignores_files = program.has(Trait.IGNORES_FILES)
         is_untimed = untimed_inputs(program, tree) if uses_times and process not in observed.set_times else None
+        compares_times = uses_times and bool(inputs) and only_compares_times(program, observed, roots)
         for node, bits in inputs.items():
             if ignores_files and program.has_for(Trait.IGNORES_FILES, node.path):
                 continue
@@ -42,7 +44,10 @@ def set_pins(tree: Tree, observed: Observations, programs: Programs, roots: Root
                 else:
                     is_stamped = _copies_folder_time(node, bits, process, program, observed)
                     is_stamped = is_stamped or _is_dated_folder(node, bits, program, tree, roots)
-                node.pins |= _STAMP if is_stamped else 0
+                if is_stamped and compares_times and S_ISREG(node.found_mode):
+                    observed.ordered.add(node)
+                elif is_stamped:
+                    node.pins |= _STAMP
         if uses_times and process in observed.redirected:
             _stamp_redirected(observed.redirected[process], program, observed)
     _pin_machine(tree, observed, programs)

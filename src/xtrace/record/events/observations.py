@@ -71,6 +71,8 @@ class Observations:
         """The inodes of files that a process read as its stdin, and so may not have opened itself."""
         self.failed_reads: defaultdict[int, list[PathNode]] = defaultdict(list)
         """The absent files that each process tried to open for reading."""
+        self.ordered: set[PathNode] = set()
+        """The inputs whose times were compared with those of other files. `stamp_ordered` pins them."""
         self.set_times: set[int] = set()
         self.dated: defaultdict[int, list[PathNode]] = defaultdict(list)
         """The files whose times each process set explicitly."""

@@ -78,17 +78,24 @@ class StepMerger:
         is_unsearched = effects.sees_streams and {ALL, WALKED}.isdisjoint(effects.variables or ())
         moved = {output.path for output in effects.outputs if not output.mode}
         timed: list[PathNode] = []
+        ordered = set(effects.ordered) - moved
         for group, paths in json.loads(entries_line(event.text)).items():
             kind, stamped = parse_group(group)
             if kind == Kind.READ and is_unsearched:
                 observed.read_by_steps.update(paths)
-            timed += [node for node in map(self._node, paths) if node.produced] if stamped else ()
+            if stamped:
+                nodes = self._tree.all_at(self._roots.all_absolute(paths))
+                timed += [node for node in nodes if node.produced]
+                for path, node in zip(paths, nodes, strict=True):
+                    is_ordered = path in ordered and not node.produced
+                    self._pin(event.process, node, kind, not is_ordered)
+                    observed.ordered.update([node] * is_ordered)
+                continue
             pinned = self._pinned[group]
             unpinned = [path for path in paths if path not in pinned or path in moved]
             for path, node in zip(unpinned, self._tree.all_at(self._roots.all_absolute(unpinned)), strict=True):
                 # A file that was read and is gone may have been renamed, and then its times live on.
-                keeps_times = stamped or (kind == Kind.READ and path in moved)
-                if self._pin(event.process, node, kind, keeps_times):
+                if self._pin(event.process, node, kind, kind == Kind.READ and path in moved):
                     pinned.add(path)
         for node in timed:  # A place that is pinned already may hold another file by now.
             if node.change and node.change.origin:
@@ -112,6 +119,8 @@ class StepMerger:
         """Pin an entry of the step. Returns False if the enclosing run produced what stands there."""
         observed, pins = self._observed, _BITS[kind] | (AccessBit.STAMP if stamped else 0)
         observed.accesses.add(process, kind.value, node.path)
+        if kind == Kind.MISS and node.change and node.change.process == process and S_ISDIR(node.mode):
+            return False  # The event of making this folder was kept, and has pinned its absence.
         if (kind == Kind.MISS) == bool(node.mode) and not node.kernel:
             observed.add_mismatch(process, node)
         if not node.produced:

@@ -1,0 +1,116 @@
+"""A make inside a build hits by the order of its files' times, and stands for its events in the build around it."""
+
+import os
+import time
+
+import pytest
+from helpers.building import Builder
+
+RULE = "out: in\n\t@cp in out; echo copied\n"
+OLD = 1_600_000_000
+
+
+def date(workspace, **seconds):
+    for name, second in seconds.items():
+        os.utime(workspace.root / name, ns=(int(second * 10**9),) * 2)
+
+
+def build(workspace, line="make -s", clean=":"):
+    """Returns the outcome of the first make, and what the build printed."""
+    workspace.sh(clean)
+    built = Builder(workspace).build("sh", "-c", f"N={time.time_ns()}; {line}")
+    return next(step.outcome for step in built.record().steps if step.argv[0] == "make"), built.stdout
+
+
+@pytest.fixture
+def project(workspace):
+    for name, text in {"Makefile": RULE, "in": "1\n", "out": "0\n"}.items():
+        workspace.write(name, text)
+    date(workspace, **{"Makefile": OLD, "in": OLD + 10, "out": OLD + 20})
+    return workspace
+
+
+def test_other_times_in_the_same_order_hit(project):
+    assert build(project) == ("miss", "")
+    date(project, **{"Makefile": OLD + 100, "in": OLD + 200, "out": OLD + 300})
+    assert build(project) == ("hit", "")
+
+
+@pytest.mark.parametrize(("second", "printed"), [(OLD + 21, "copied\n"), (OLD + 20, "")])
+def test_another_order_or_a_tie_misses(project, second, printed):
+    build(project)
+    date(project, **{"in": second})
+    assert build(project) == ("miss", printed)
+
+
+def test_an_input_from_the_future_misses(project):
+    project.write("Makefile", "last: out in\n\t@echo $?; touch last\nout:\n\t@touch out\n")
+    date(project, Makefile=OLD)
+    assert build(project, "make -s 2>/dev/null", clean="rm -f out last")[0] == "miss"
+    date(project, **{"in": time.time() + 1000})
+    assert build(project, "make -s 2>/dev/null", clean="rm -f out last")[0] != "hit"
+
+
+@pytest.mark.parametrize(
+    "makefile",
+    [
+        "all: in\n\t@date -r in +%s\n",
+        "all: in\n\t@test in -nt out || echo older\n",
+        "all: in\n\t@cp -p in copy\n",
+        "all: dated\n\t@$(MAKE) -s -f rule.mk\ndated:\n\t@touch -d @1600000050 dated\n",
+        f".LOW_RESOLUTION_TIME: out\n{RULE}",
+        "lib.a(in): in\n\t@echo outdated\n",
+    ],
+)
+def test_the_values_count_where_more_than_their_order_is_used(project, makefile):
+    project.write("Makefile", makefile)
+    project.write("rule.mk", "dated: in\n\t@echo outdated\n")
+    project.sh("ar rcU lib.a in")
+    times = {"Makefile": OLD, "rule.mk": OLD, "in": OLD + 10, "out": OLD + 20, "lib.a": OLD + 30}
+    date(project, **times)
+    for _ in range(2):
+        build(project, clean="rm -f copy dated")
+    date(project, **{name: second + 100 for name, second in times.items()})
+    assert build(project, clean="rm -f copy dated")[0] not in ("hit", "covered")
+
+
+def test_a_time_that_another_program_shows_counts(project):
+    project.write("show.c", '#include <stdio.h>\n#include <sys/stat.h>\nint main(void) { struct stat s; FILE *f = fopen("in", "r");'
+                  ' fstat(fileno(f), &s); printf("%lx\\n", s.st_mtime); }\n')
+    project.write("Makefile", "all: in\n\t@./show\n")
+    project.sh("gcc show.c -o show")
+    for second in (OLD + 10, OLD + 15):
+        date(project, **{"Makefile": OLD, "in": second})
+        assert build(project)[1] == f"{second:x}\n"
+
+
+def test_the_order_holds_through_an_enclosing_make(project):
+    project.write("top.mk", "all:\n\t@$(MAKE) -s\n")
+    date(project, **{"top.mk": OLD})
+    build(project, "make -s -f top.mk")
+    date(project, **{"in": OLD + 15})
+    assert build(project, "make -s -f top.mk") == ("hit", "")
+    date(project, **{"in": OLD + 25})
+    assert build(project, "make -s -f top.mk") == ("miss", "copied\n")
+
+
+def test_steps_are_listed_and_counted_through_each_level(project):
+    project.write("top.mk", "all:\n\t@$(MAKE) -s -f middle.mk\n")
+    project.write("middle.mk", "all:\n\t@$(MAKE) -s -f bottom.mk\n")
+    project.write("bottom.mk", "all:\n\t@sort in\n\t@sort out\n")
+    builder = Builder(project)
+    for outcome in ("miss", "hit"):
+        built = builder.build("make", "-s", "-f", "top.mk")
+        assert (built.outcome, built.steps["total"]) == (outcome, 4)
+        assert [(step.id, step.parent) for step in built.record().steps] == [(1, 0), (2, 1), (3, 2), (4, 2)]
+
+
+def test_a_folder_that_a_running_make_made_may_be_used_beside_it(workspace):
+    workspace.write("f", "b\na\n")
+    workspace.write("inner.mk", "all:\n\t@mkdir -p o; sort -o o/a f; sort -o o/b f\n\t@sleep 1\n")
+    workspace.write("Makefile", "all: a b\na:\n\t@$(MAKE) -s -f inner.mk\nb:\n\t@sleep .5; mkdir -p o; cp f o/c\n")
+    builder = Builder(workspace)
+    assert builder.build("make", "-j2", "-s").outcome == "miss"
+    workspace.sh("rm -r o")
+    assert builder.build("make", "-j2", "-s").outcome == "hit"
+    assert sorted(os.listdir(workspace.root / "o")) == ["a", "b", "c"]
