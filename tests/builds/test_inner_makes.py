@@ -75,8 +75,11 @@ def test_the_values_count_where_more_than_their_order_is_used(project, makefile)
 
 
 def test_a_time_that_another_program_shows_counts(project):
-    project.write("show.c", '#include <stdio.h>\n#include <sys/stat.h>\nint main(void) { struct stat s; FILE *f = fopen("in", "r");'
-                  ' fstat(fileno(f), &s); printf("%lx\\n", s.st_mtime); }\n')
+    project.write(
+        "show.c",
+        '#include <stdio.h>\n#include <sys/stat.h>\nint main(void) { struct stat s; FILE *f = fopen("in", "r");'
+        ' fstat(fileno(f), &s); printf("%lx\\n", s.st_mtime); }\n',
+    )
     project.write("Makefile", "all: in\n\t@./show\n")
     project.sh("gcc show.c -o show")
     for second in (OLD + 10, OLD + 15):
