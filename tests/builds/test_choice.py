@@ -30,7 +30,8 @@ def test_a_large_build_drops_the_steps_that_prove_quick(workspace):
     workspace.write("a.c", "int a;\n")
     workspace.write("wrapper", '#!/bin/sh\n"$@"\n').chmod(0o755)
     workspace.write("slow", "#!/bin/sh\nsleep 0.05\n").chmod(0o755)
-    line = "for i in $(seq 140); do sort -o $i.out f; done; ./slow; for i in $(seq 9); do ./wrapper gcc -c a.c -o $i.o; done"
+    line = "for i in $(seq 140); do sort -o $i.out f; done; ./slow"
+    line += "; for i in $(seq 9); do ./wrapper gcc -c a.c -o $i.o; done"
     builder = Builder(workspace)
     steps = builder.same_as_plain(line, clean="rm -f *.out *.o", parent_misses=False).record().steps
     programs = [step.program.rpartition("/")[2] for step in steps]
