@@ -18,7 +18,7 @@ _QUOTED = re.compile(r"""\\.|"[^"`$\\]*"|'[^']*\'""", re.DOTALL)
 _AWK_INPUT = re.compile(r"\$\d|\bEND\b")
 _TOOLCHAIN = programs_of(ProgramKind.COMPILER | ProgramKind.LINKER | ProgramKind.ARCHIVER)
 # To store a step and look it up again takes about this long. In a small build that adds up to little.
-_QUICK_NS, _SMALL_BUILD_STEPS = 15_000_000, 100
+_QUICK_NS, _NS_PER_LOG_BYTE, _SMALL_BUILD_STEPS = 15_000_000, 150, 100
 _FEEDS_STDIN = re.compile(r"(?<!\|)\|(?!\|)|<")
 
 
@@ -40,12 +40,12 @@ def choose(request: StepRequest) -> StepVerdict:
     return StepVerdict.LEAF if name in DRIVERS or (name == "go" and "generate" not in argv) else StepVerdict.RUN
 
 
-def is_worth_storing(request: StepRequest) -> bool:
+def is_worth_storing(request: StepRequest, log_size: int) -> bool:
     """At a step's end: would a hit save more than it costs? Priming needs each link of the toolchain's chain."""
     run = request.run
     if not run or run.number < _SMALL_BUILD_STEPS or program_name(request.executable) in _TOOLCHAIN:
         return True
-    return run.inner_count > 1 or run.own_ns >= _QUICK_NS
+    return run.inner_count > 1 or run.own_ns >= _QUICK_NS + log_size * _NS_PER_LOG_BYTE
 
 
 def _has_only_a_pipe_to_read(request: StepRequest) -> bool:

@@ -3,7 +3,7 @@
 import re
 
 from xtrace.model.roots import Roots
-from xtrace.record.derive.program_inputs import is_runtime_file, is_time_zone
+from xtrace.record.derive.program_inputs import is_runtime_file, time_zones_among
 from xtrace.record.derive.traits import Program
 from xtrace.record.events.observations import AccessBit, Observations
 from xtrace.record.fs.tree import PathNode, Tree
@@ -21,7 +21,7 @@ def only_compares_times(program: Program, observed: Observations, roots: Roots) 
     if program.name not in MAKES or not is_installed or "" in program.rule_names(Trait.USES_TIMES):
         return False
     # It loads the time zone to print the times.
-    if any(is_time_zone(node.path) for index in program.indexes for node in observed.inputs[index]):
+    if time_zones_among(node.path for index in program.indexes for node in observed.inputs[index]):
         return False
     texts = (program.text_of(node) for node in program.nodes_read if not (node.kernel or is_runtime_file(node)))
     return not (program.has_piped_script or any(map(_needs_values, texts)))
