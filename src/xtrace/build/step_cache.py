@@ -95,7 +95,9 @@ class StepCache:
         return StepAnswer(verdict, outcome.state)
 
     def end(self, request: StepRequest, log: BinaryIO, *, keep_events: bool) -> StepAnswer:
-        if not (is_worth_storing(request, os.fstat(log.fileno()).st_size) or self.priming or _repeats_a_stored_run(request)):
+        if not (
+            is_worth_storing(request, os.fstat(log.fileno()).st_size) or self.priming or _repeats_a_stored_run(request)
+        ):
             self.log(f"step {request.id} ({request.program}) was too quick to be one")
             has_inner = request.run and request.run.inner_count
             return StepAnswer(
