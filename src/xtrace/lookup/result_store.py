@@ -28,9 +28,11 @@ class ResultStore:
 
     def results(self, tier: Store, keys: Sequence[Digest], context: Context) -> Iterator[tuple[Digest, Result]]:
         """The results under these keys that are there, intact and safe to replay."""
-        for key, record in zip(keys, tier.get_records(keys) if keys else (), strict=True):
-            if record and (result := self._read(record, context)):
-                yield key, result
+        # A remote is asked for all at once. Locally, a query is spared if the caller stops at an earlier result.
+        for batch in [keys] if keys and tier.remote else ([key] for key in keys):
+            for key, record in zip(batch, tier.get_records(batch), strict=True):
+                if record and (result := self._read(record, context)):
+                    yield key, result
 
     def served_or_not(self, tier: Store, strongs: Sequence[Digest], context: Context) -> Iterator[Result]:
         keys = [*strongs, *map(unconfirmed_key, strongs)]

@@ -52,10 +52,12 @@ class Roots:
 
     def all_absolute(self, paths: Iterable[str]) -> list[str]:
         """`absolute` of each path, several times faster."""
-        joined = "\0".join(["", *paths])
-        for label, _, prefix in self._prefixes:
+        joined = "\0".join(["", *paths, ""])
+        for label, folder, prefix in self._prefixes:
             joined = joined.replace(f"\0{label}/", f"\0{prefix}")
-        replaced = joined.split("\0")[1:]
+            if "$" in joined:
+                joined = joined.replace(f"\0{label}\0", f"\0{folder}\0")
+        replaced = joined.split("\0")[1:-1]
         return [self.absolute(path) if path[:1] == "$" else path for path in replaced] if "$" in joined else replaced
 
     def absolute(self, rooted: str) -> str:
