@@ -60,7 +60,7 @@ def rewritten_listings(run: Run) -> tuple[str, ...]:
 
 def named_paths(context: Context) -> list[str]:
     """What the words of the command line would name, if they were paths."""
-    return [os.path.join(context.cwd, word).rstrip("/") for word in islice(_words(context.action.argv), _WORD_LIMIT)]
+    return [os.path.join(context.cwd, word).rstrip("/") for word in _words(context.action.argv)]
 
 
 def stamp_name(stamp: Stamp) -> str:
@@ -74,8 +74,14 @@ def listing_digest(disk: Disk, folder: str, members: Members) -> Digest:
 
 def _words(argv: Sequence[str]) -> Iterator[str]:
     """The arguments, and the words of those that are shell scripts."""
+    words: dict[str, None] = {}
     for argument in argv[1:]:
-        yield from (word for word in dict.fromkeys([argument, *_WORD.findall(argument)]) if not word.startswith("-"))
+        for word in (argument, *_WORD.findall(argument)):
+            if word[:1] != "-":
+                words[word] = None
+        if len(words) >= _WORD_LIMIT:
+            break
+    return islice(words, _WORD_LIMIT)
 
 
 def _contents(disk: Disk, stamps: dict[str, Stamp]) -> dict[str, Digest]:
