@@ -1,12 +1,14 @@
 """A run's accesses, kept as they were logged until someone asks for them."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any, overload
 
 from xtrace.model.roots import Roots
 from xtrace.record.run import Access
+
+_BATCH_SIZE = 4096
 
 
 class AccessLog(Sequence[Access]):
@@ -15,10 +17,15 @@ class AccessLog(Sequence[Access]):
     def __init__(self, roots: Roots) -> None:
         self._roots = roots
         self.fields: list[Any] = []
-        """Process, op and path in turn, which takes a third of the room of tuples."""
+        """Process, op and path in turn, which takes a third of the room of tuples.
+
+        An access may be appended directly if no other that is so appended has the same process and path.
+        """
+        self._may_repeat: set[str] = set()
 
     def add(self, process: int, op: str, path: str) -> None:
         self.fields += (process, op, path)
+        self._may_repeat.add(path)
 
     def of(self, wanted: str) -> Iterator[tuple[int, str]]:
         """The process and rooted path of each access of one kind, with repeats."""
@@ -28,12 +35,16 @@ class AccessLog(Sequence[Access]):
 
     def __iter__(self) -> Iterator[Access]:
         """The accesses, one at a time. It makes no list, so that writing a large trace stays small."""
-        seen: defaultdict[tuple[int, str], set[str]] = defaultdict(set)
-        rooted, fields = self._roots.rooted, iter(self.fields)
-        for process, op, path in zip(fields, fields, fields, strict=True):
-            if path not in (paths := seen[process, op]):
-                paths.add(path)
-                yield tuple.__new__(Access, (process, op, rooted(path)))
+        seen: set[Access] = set()
+        for start in range(0, len(self.fields), 3 * _BATCH_SIZE):
+            fields = self.fields[start : start + 3 * _BATCH_SIZE]
+            triples = zip(fields[::3], fields[1::3], self._roots.all_rooted(paths := fields[2::3]), strict=True)
+            for path, access in zip(paths, map(tuple.__new__, repeat(Access), triples), strict=True):
+                if path in self._may_repeat:
+                    if access in seen:
+                        continue
+                    seen.add(access)
+                yield access
 
     @cached_property
     def _listed(self) -> list[Access]:

@@ -117,10 +117,14 @@ class Observations:
         self.obstacles: dict[PossibleObstacle, None] = {}
 
     def access(self, process: int, node: PathNode, bits: int, op: str = "") -> None:
-        self.accesses.fields += (process, op or _OPS[bits], node.path)
+        inputs = self.inputs[process]
+        if not node.produced and node not in inputs:
+            inputs[node] = bits
+            self.accesses.fields += (process, op or _OPS[bits], node.path)
+            return
+        self.accesses.add(process, op or _OPS[bits], node.path)
         if not node.produced:
-            inputs = self.inputs[process]
-            inputs[node] = inputs.get(node, 0) | bits
+            inputs[node] |= bits
         elif node.mode and node.change:
             self._access_produced(process, node, node.change, bits)
             if op == "exec":
