@@ -86,7 +86,8 @@ def start(public_tmp_path):
         shutil.copytree(PROJECT / "dist", top / "work")
         (top / "home").mkdir()
         argv = ["bwrap", "--unshare-net", "--unshare-pid", "--unshare-uts", "--hostname", os.urandom(6).hex()]
-        argv += ["--die-with-parent", "--ro-bind", root, "/", "--dev", "/dev", "--chmod", "1777", "/dev/shm"]
+        # The tutorial's terminal is one of ours, and make looks for its name.
+        argv += ["--die-with-parent", "--ro-bind", root, "/", "--dev-bind", "/dev", "/dev"]
         argv += ["--proc", "/proc", "--ro-bind", "/sys", "/sys", "--perms", "1777", "--tmpfs", "/tmp"]
         argv += ["--dir", top, "--bind", top, top, "--ro-bind", download_wheels(debian.python_version), "/opt"]
         env = {"PATH": "/usr/local/bin:/usr/bin:/bin", "HOME": str(top / "home"), "LANG": "C.UTF-8", "XTRACE_DIR": ""}
