@@ -65,7 +65,7 @@ def download_wheels(python_version):
 
 @dataclass
 class Machine(UserWorkspace):
-    """Each command enters the root file system anew, and what it leaves running ends with it."""
+    """Each command enters the root file system anew, and has a server of its own."""
 
     enter: tuple = ()
 
@@ -79,16 +79,16 @@ class Machine(UserWorkspace):
 def start(public_tmp_path):
     """Gives a machine whose user has an empty home, and the wheel and the source package in the working folder."""
 
-    def start(debian):
+    def start(debian, processes=("--unshare-pid", "--proc", "/proc")):
         root = make_root(debian.name, debian.suite, debian.packages, debian.script)
         top = public_tmp_path / "user"
         shutil.rmtree(top, ignore_errors=True)
         shutil.copytree(PROJECT / "dist", top / "work")
         (top / "home").mkdir()
-        argv = ["bwrap", "--unshare-net", "--unshare-pid", "--unshare-uts", "--hostname", os.urandom(6).hex()]
+        argv = ["bwrap", "--unshare-net", "--unshare-uts", "--hostname", os.urandom(6).hex()]
         # The tutorial's terminal is one of ours, and make looks for its name.
         argv += ["--die-with-parent", "--ro-bind", root, "/", "--dev-bind", "/dev", "/dev"]
-        argv += ["--proc", "/proc", "--ro-bind", "/sys", "/sys", "--perms", "1777", "--tmpfs", "/tmp"]
+        argv += [*processes, "--ro-bind", "/sys", "/sys", "--perms", "1777", "--tmpfs", "/tmp"]
         argv += ["--dir", top, "--bind", top, top, "--ro-bind", download_wheels(debian.python_version), "/opt"]
         env = {"PATH": "/usr/local/bin:/usr/bin:/bin", "HOME": str(top / "home"), "LANG": "C.UTF-8", "XTRACE_DIR": ""}
         env |= {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/opt", "UV_OFFLINE": "1", "UV_FIND_LINKS": "/opt"}
@@ -168,7 +168,8 @@ def test_installing_by(start, command):
 
 def test_the_commands_of_the_readme(start):
     """`make test` itself needs root and the network for its packages, and is what CI runs."""
-    machine = start(COMPILER)
+    # The tests start sandboxes of their own, which cannot mount /proc where bubblewrap has covered parts of it.
+    machine = start(COMPILER, processes=("--bind", "/proc", "/proc"))
     machine.sh(f"tar -xf {SOURCE} --strip-components 1")
     assert "near/answer.h now exists" in machine.sh("make demo").stdout
     assert not (machine.root / ".venv/bin/pytest").exists()
