@@ -15,6 +15,8 @@ jobs:
   build:
     runs-on: ubuntu-24.04
     env:
+      # Where CMake uses the libuv of Ubuntu 24.04, it would make an io_uring for files, which cannot be traced.
+      UV_USE_IO_URING: 0
       XTRACE_REMOTE: ${{ vars.XTRACE_REMOTE }}
       XTRACE_REMOTE_TOKEN: ${{ secrets.XTRACE_REMOTE_TOKEN }}
       # Whoever writes to the cache decides what others build, so only the main branch does. A branch can edit this

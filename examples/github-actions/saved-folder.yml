@@ -16,6 +16,8 @@ jobs:
   build:
     runs-on: ubuntu-24.04
     env:
+      # Where CMake uses the libuv of Ubuntu 24.04, it would make an io_uring for files, which cannot be traced.
+      UV_USE_IO_URING: 0
       # Each job downloads the whole folder, so allow about what two or three full builds store.
       XTRACE_CACHE_SIZE: 500MB
       # The history, which `xtrace explain` reads, does not count towards that size.
