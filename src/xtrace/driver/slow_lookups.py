@@ -90,9 +90,12 @@ class SlowLookups:
 @contextmanager
 def timing_lookup(call: Call) -> Iterator[None]:
     """Time a lookup. One that had to load modules, such as a remote's, says nothing of the command, and counts as 0."""
-    modules, before_ns = len(sys.modules), time.thread_time_ns()
+    modules, used_before_ns, before_ns = len(sys.modules), time.thread_time_ns(), time.monotonic_ns()
     yield
-    call.state.lookup_ns = time.thread_time_ns() - before_ns if len(sys.modules) == modules else 0
+    used_ns = time.thread_time_ns() - used_before_ns
+    # A slow lookup is compared with the run, which is timed by the clock, and a busy machine slows both.
+    taken_ns = max(used_ns, time.monotonic_ns() - before_ns) if used_ns > SLOW_NS else used_ns
+    call.state.lookup_ns = taken_ns if len(sys.modules) == modules else 0
 
 
 def _may_run_untraced(call: Call) -> bool:

@@ -42,7 +42,7 @@ class CommandState:
     warnings: list[str] = field(default_factory=list)
     """The warnings that the user has seen already."""
     lookup_ns: int = 0
-    """The processor time that the lookup took, or 0 if it was not timed."""
+    """How long the lookup took, or 0 if it was not timed."""
     untraced_since_ns: int = 0
     """When the command began, if it runs untraced since that is faster than its lookup."""
     summary_file: tuple[int, int] = (0, 0)
