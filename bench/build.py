@@ -1,13 +1,17 @@
 """`xtrace build`: what a cold build costs, what a warm one saves, and how both grow."""
 
 import json
+import re
 import shutil
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from bench import sources
 from bench.harness import XTRACE, Bench, Case
+from bench.memory import held_by_supervisors, peak_of_largest_worker
 
 BUILD = (XTRACE, "build", "--")
 MAKE = ("make", "-j2")
@@ -18,6 +22,14 @@ all: $(patsubst in/%,out/%,$(wildcard in/*))
 out/%: in/%
 \t@sort -o $@ $<
 """
+HEADERS = [f"linux/header_{number}.h" for number in range(300)]
+COMPILING_MAKEFILE = """\
+.SUFFIXES:
+all: $(patsubst %.c,%.o,$(wildcard *.c))
+\t@: >paused; until [ -e resumed ]; do sleep 0.1; done
+%.o: %.c
+\t@gcc -Iarch/include -Iinclude -c $<
+"""
 
 
 def run(bench: Bench) -> None:
@@ -27,6 +39,7 @@ def run(bench: Bench) -> None:
     _warm(bench, lua)
     _configure(bench)
     _growth(bench)
+    _memory(bench)
 
 
 def _cold(bench: Bench, lua: Path) -> None:
@@ -87,6 +100,39 @@ def _build_all(bench: Bench, folder: Path, steps: int) -> None:
     result = json.loads(bench.run(XTRACE, "build", "--result", "-", "--", *MAKE, "-s", cwd=folder))
     if result["steps"]["total"] != steps:
         raise RuntimeError(f"expected {steps} steps: {result}")
+
+
+def _memory(bench: Bench) -> None:
+    bench.section(f"Memory for each finished compile of {len(HEADERS)} headers, make -j4, empty cache")
+    few, many = 100, 600
+    (held_by_few, peak_of_few), (held, peak) = _memory_after(bench, few), _memory_after(bench, many)
+    bench.report("while the build runs", (held - held_by_few) / (many - few) / 1000, "kB", target=5)
+    bench.report("in the server, at the end", (peak - peak_of_few) / (many - few) / 1000, "kB")
+
+
+def _memory_after(bench: Bench, compiles: int) -> tuple[int, int]:
+    """The bytes that a build holds once its compiles have finished, and the server's peak as it records the build."""
+    folder = bench.workspace(f"compiles-{compiles}")
+    (folder / "include/linux").mkdir(parents=True)
+    (folder / "arch/include").mkdir(parents=True)
+    (folder / "Makefile").write_text(COMPILING_MAKEFILE)
+    for header in HEADERS:
+        (folder / "include" / header).write_text(f"/* {header} */\n")
+    for number in range(compiles):
+        (folder / f"{number}.c").write_text("".join(f"#include <{header}>\n" for header in HEADERS))
+    _emptier(bench)()
+    with ThreadPoolExecutor() as background:
+        build = background.submit(bench.run, *BUILD, "make", "-j4", cwd=folder)
+        try:
+            while not ((folder / "paused").exists() or build.done()):
+                time.sleep(0.1)
+            held = held_by_supervisors()
+            bench.stop_servers()  # The workers' caches have a fixed size, which would blur the peak.
+        finally:
+            (folder / "resumed").touch()
+        build.result()
+    server = int(re.findall(r"pid (\d+)", bench.run(XTRACE, "server", "status"))[0])
+    return held, peak_of_largest_worker(server)
 
 
 def _renew(folder: Path) -> None:

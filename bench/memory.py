@@ -2,7 +2,10 @@
 
 import contextlib
 import ctypes
+import re
 import threading
+import time
+from pathlib import Path
 from typing import Self
 
 import psutil
@@ -23,6 +26,33 @@ def _held() -> int:
                 # The proportional size counts a page that several of them share once.
                 total += process.memory_full_info().pss
     return total
+
+
+def held_by_supervisors() -> int:
+    """The bytes of their own memory and of their logs, which each has as its descriptor 3."""
+    supervisors = [each for each in psutil.Process().children(recursive=True) if _is_supervisor(each)]
+    return sum(
+        _status_bytes(each.pid, "RssAnon") + Path(f"/proc/{each.pid}/fd/3").stat().st_blocks * 512
+        for each in supervisors
+    )
+
+
+def _is_supervisor(process: psutil.Process) -> bool:
+    with contextlib.suppress(psutil.Error):
+        return process.name() == "xt-supervisor"
+    return False
+
+
+def _status_bytes(pid: int, name: str) -> int:
+    return int(re.findall(rf"{name}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) << 10
+
+
+def peak_of_largest_worker(server: int) -> int:
+    """The most bytes that one of the workers has held, once they have done what they put off until after a reply."""
+    workers = psutil.Process(server).children()
+    while any(worker.status() != psutil.STATUS_SLEEPING for worker in workers):
+        time.sleep(INTERVAL_S)
+    return max(_status_bytes(worker.pid, "VmHWM") for worker in workers)
 
 
 class MemoryWatch:
