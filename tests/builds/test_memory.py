@@ -4,13 +4,19 @@ import json
 import os
 import resource
 import tempfile
+import tracemalloc
+from contextlib import closing
 
 import pytest
 from helpers.building import PAUSE, Builder, last_build, paused_build
 from helpers.workspace import need
 
+from xtrace.build import archive
+from xtrace.build.record import BuildRecord, Step
 from xtrace.model.errors import XtraceError
+from xtrace.record.step_summary import encode_summary
 from xtrace.record.summary_file import SummaryFile, load_summary
+from xtrace.store.local import LocalStore
 
 HEADERS = [f"include/{'long' * 30}{number}.h" for number in range(200)]
 COMPILES = 24
@@ -88,3 +94,24 @@ def test_another_file_under_the_same_number_is_neither_written_nor_read(summary_
         assert other.read() == b""
         with pytest.raises(XtraceError, match="summary cannot be read"):
             load_summary(reference)
+
+
+def test_a_large_record_is_saved_and_loaded_in_a_fraction_of_its_size(tmp_path):
+    def step(number):
+        paths = [*HEADERS[number % 7 :], f"{number},\n\xe9.c"]
+        entries, seen = json.dumps({"read": paths}), dict.fromkeys(paths, "0" * 100)
+        return Step(number, 0, ["cc", paths[-1]], "/cc", "/", "miss", 0, 0, 0, seen=seen, entries=entries)
+
+    numbers, key = range(1, 501), archive.run_key("run")
+    summaries = (encode_summary(each.head(), each.entries, None) for each in map(step, numbers))
+    with closing(LocalStore(str(tmp_path))) as store:
+        tracemalloc.start()
+        try:
+            archive.save(store, key, BuildRecord.of_summaries(summaries, {}))
+            (loaded,) = archive.load(store, [key])
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    expected = list(BuildRecord(list(map(step, numbers)), {}).lines())
+    assert list(loaded.lines()) == expected
+    assert peak < sum(map(len, expected)) / 3

@@ -10,11 +10,13 @@ from dataclasses import replace
 from itertools import count
 
 from xtrace.build.record import VERSION, BuildRecord, Step
+from xtrace.build.text_pool import TextPool
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.document import checked, is_text
 from xtrace.model.errors import XtraceError
 from xtrace.record.step_summary import parse_group
-from xtrace.store.protocol import Record, Store, put_bytes, read_bytes
+from xtrace.store.lines import put_lines, read_lines
+from xtrace.store.protocol import Record, Store
 
 _TOTALS = struct.Struct("<IQQ")
 _DEPTH_LIMIT, _STEP_LIMIT = 100, 5_000_000
@@ -30,7 +32,7 @@ def inner_key(strong: Digest) -> Digest:
 
 def save(store: Store, key: Digest, record: BuildRecord, left_out: int = 0) -> None:
     """Store a record under a key. `left_out` counts the steps that are only in others. Raises StoreError."""
-    blob = put_bytes(store, "\n".join(record.lines()).encode())
+    blob = put_lines(store, record.lines())
     duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
     store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps) + left_out, duration_ns), (blob,))})
 
@@ -54,14 +56,15 @@ def _totals(stored: Record | None) -> tuple[int, int]:
 
 def load(store: Store, keys: Sequence[Digest]) -> list[BuildRecord | None]:
     """The build records under these keys, with None for each that is missing. Raises StoreError."""
-    return [_read(store, stored) if stored else None for stored in (store.get_records(keys) if keys else ())]
+    pool = TextPool()
+    return [_read(store, stored, pool) if stored else None for stored in (store.get_records(keys) if keys else ())]
 
 
-def _read(store: Store, stored: Record) -> BuildRecord | None:
-    if len(stored.blobs) != 1 or (data := read_bytes(store, stored.blobs[0])) is None:
+def _read(store: Store, stored: Record, pool: TextPool) -> BuildRecord | None:
+    if len(stored.blobs) != 1 or (lines := read_lines(store, stored.blobs[0])) is None:
         return None
     try:
-        record = BuildRecord.from_lines(data.decode("latin-1").split("\n"))
+        record = BuildRecord.from_lines(lines, pool)
         return _foreign(record) if stored.remote else record
     except (XtraceError, ValueError, TypeError, AttributeError, RecursionError):
         return None
@@ -71,7 +74,8 @@ def _foreign(record: BuildRecord) -> BuildRecord:
     """A remote's record, marked as such. It is checked whole now, so that nothing trips over it later."""
     known, last = {0}, 0
     for step in checked(record).steps:
-        if step.id <= last or step.parent not in known or not step.argv or not _are_entries(json.loads(step.entries)):
+        entries = json.loads(str(step.entries))
+        if step.id <= last or step.parent not in known or not step.argv or not _are_entries(entries):
             raise ValueError("a malformed step")
         known.add(last := step.id)
     return replace(record, steps=[replace(step, is_foreign=True) for step in record.steps])

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
+from xtrace.build.text_pool import SharedText, TextPool
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Output, OutputKind, Pathset
 from xtrace.record.step_summary import decode_entries
@@ -60,7 +61,7 @@ class Step:
     """It hit what its speculative run had stored."""
     is_remote: bool = False
     """It hit a result that had to be fetched from a remote."""
-    entries: str = field(default="{}", repr=False)
+    entries: str | SharedText = field(default="{}", repr=False)
     """As text: a build has millions, and few are ever looked at."""
 
     @property
@@ -70,16 +71,20 @@ class Step:
     @property
     def pathset(self) -> Pathset:
         """The pathset of the step with all that it started."""
-        return Pathset(decode_entries(self.entries), tuple(self.outputs))
+        return Pathset(decode_entries(str(self.entries)), tuple(self.outputs))
 
     def head(self) -> str:
         return json.dumps({name: getattr(self, name) for name in _HEAD_FIELDS}, separators=(",", ":"))
 
     @classmethod
-    def parse(cls, head: str, entries: str) -> "Step":
+    def parse(cls, head: str, entries: str, pool: TextPool) -> "Step":
         known = {name: value for name, value in json.loads(head).items() if name in _HEAD_FIELDS}
         known["outputs"] = [Output(path, OutputKind(kind)) for path, kind in known["outputs"]]
-        return cls(**known, entries=entries)
+        if isinstance(known["argv"], list):  # Anything else is left for the checks of a remote's record to find.
+            known["argv"] = pool.strings(known["argv"])
+        known["seen"] = pool.mapping(known.get("seen", {}))
+        (known["environment"],) = pool.strings([known.get("environment", "")])
+        return cls(**known, entries=pool.text(entries))
 
 
 _HEAD_FIELDS = tuple(each.name for each in fields(Step) if each.name != "entries")
@@ -108,10 +113,10 @@ class BuildRecord:
 
     @classmethod
     def of_summaries(cls, summaries: Iterable[str], roots: Mapping[str, str]) -> "BuildRecord":
-        steps, dropped = [], dict[int, int]()
+        steps, dropped, pool = [], dict[int, int](), TextPool()
         for head, *rest in (summary.split("\n") for summary in map(load_summary, summaries)):
             if rest:
-                steps.append(Step.parse(head, rest[0]))
+                steps.append(Step.parse(head, rest[0], pool))
             else:
                 dropped.update([json.loads(head)])
         known = {0, *(step.id for step in steps)}
@@ -160,14 +165,14 @@ class BuildRecord:
         yield json.dumps({"format": FORMAT, "version": VERSION, "roots": self.roots})
         for step in self.steps:
             yield step.head()
-            yield step.entries
+            yield str(step.entries)
 
     @classmethod
-    def from_lines(cls, lines: Sequence[str]) -> "BuildRecord":
+    def from_lines(cls, lines: Iterator[str], pool: TextPool) -> "BuildRecord":
         try:
-            header = json.loads(lines[0])
+            header = json.loads(next(lines, ""))
             if (header["format"], header["version"]) != (FORMAT, VERSION):
                 raise XtraceError(f"the list of steps has version {header['version']}; this xtrace reads {VERSION}")
-            return cls([Step.parse(*pair) for pair in zip(lines[1::2], lines[2::2], strict=True)], header["roots"])
+            return cls([Step.parse(*pair, pool) for pair in zip(lines, lines, strict=True)], header["roots"])
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise XtraceError(f"the list of steps is damaged: {error!r}") from None

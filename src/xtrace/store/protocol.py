@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from xtrace.model.digest import Blob, Digest, Opener, digest_bytes
 from xtrace.model.errors import XtraceError
 
-_IN_MEMORY_LIMIT = 4 << 30
+IN_MEMORY_LIMIT = 4 << 30
 
 
 class StoreError(XtraceError):
@@ -82,4 +82,4 @@ def read_bytes(store: Store, blob: Blob) -> bytes | None:
         data.truncate(data.seek(0))
         return data
 
-    return data.getvalue() if blob.size <= _IN_MEMORY_LIMIT and store.get_blobs([(blob, opened)]) else None
+    return data.getvalue() if blob.size <= IN_MEMORY_LIMIT and store.get_blobs([(blob, opened)]) else None

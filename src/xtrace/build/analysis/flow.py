@@ -59,7 +59,7 @@ class Flow:
         return self.steps.keys() - {step.parent for step in self.steps.values()}
 
     def _read_by(self, step: Step) -> Iterator[FileFlow]:
-        groups = (paths for group, paths in json.loads(step.entries).items() if group != Kind.MISS)
+        groups = (paths for group, paths in json.loads(str(step.entries)).items() if group != Kind.MISS)
         for path in sorted({path for paths in groups for path in self._writers.keys() & paths}):
             if writer := self.writer(path, step):
                 yield FileFlow(writer.id, step.id, path)

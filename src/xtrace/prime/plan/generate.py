@@ -47,7 +47,7 @@ def speculable_steps(record: BuildRecord, *, trust_remotes: bool) -> list[Step]:
             # What make or ninja does depends on times that no speculative run could foresee.
             is_allowed = (trust_remotes or not step.is_foreign) and program_name(step.program) not in DISPATCHERS
             # A speculative run cannot reach the wineserver, which would work on the real files.
-            if is_allowed and step.id not in enclosing and WINE_FOLDER not in step.entries:
+            if is_allowed and step.id not in enclosing and WINE_FOLDER not in str(step.entries):
                 chosen.append(step)
             enclosing.add(step.parent)
     return chosen[::-1]
@@ -106,7 +106,8 @@ class _Generator:
             return
         outputs = [output.path for output in step.outputs]
         element = self._elements.owner([*outputs, self._roots.rooted(step.cwd), *step.seen])
-        entries = [self._entry(group, path) for group, paths in json.loads(step.entries).items() for path in paths]
+        groups = json.loads(str(step.entries))
+        entries = [self._entry(group, path) for group, paths in groups.items() for path in paths]
         is_toolchain = bool(result and ran_only_toolchain(result))
         if not is_toolchain:  # Most builds remove an old archive first, and few remove anything else.
             entries = self._finding_old_outputs(entries, outputs)
