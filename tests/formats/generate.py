@@ -37,7 +37,7 @@ from xtrace.model.roots import Roots
 from xtrace.prime import action as prime
 from xtrace.prime.plan import records
 from xtrace.record.run import Access, Obstacle, Run
-from xtrace.record.step_summary import encode_entries
+from xtrace.record.step_summary import encode_groups, group_entries
 from xtrace.sandbox.images.catalog import Catalog
 from xtrace.store.protocol import Record
 from xtrace.store.tiers import open_store
@@ -174,7 +174,7 @@ def _write_results(store_folder, remote_folder):
 
 def _write_build(store_folder, run):
     common = {"cwd": ROOT, "started_ns": TIME, "ended_ns": TIME + 500, "duration_ns": 500}
-    read, made = encode_entries(PATHSET.entries), encode_entries([Entry("${ROOT}/m.o", Kind.READ)])
+    read, made = (encode_groups(group_entries(each)) for each in (PATHSET.entries, [Entry("${ROOT}/m.o", Kind.READ)]))
     steps = [
         Step(1, 0, ARGV, "/usr/bin/cc", outcome="hit", strong=STRONG, outputs=PATHSET.outputs, entries=read, **common),
         Step(2, 0, ("ld", "m.o"), "/usr/bin/ld", outcome="miss", entries=made, **common),

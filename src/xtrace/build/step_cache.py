@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 from stat import S_ISLNK
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, NamedTuple, Protocol
 
 from xtrace.build import archive
 from xtrace.build.captured_output import CapturedOutput, describe_streams
@@ -26,12 +26,12 @@ from xtrace.lookup.save.failures import is_repeatable_failure
 from xtrace.model.action import Action
 from xtrace.model.context import Context
 from xtrace.model.digest import Digest
-from xtrace.model.pathset import FILE_TYPES, Kind, OutputKind, Pathset
+from xtrace.model.pathset import FILE_TYPES, Kind, Output, OutputKind, PathsByKind
 from xtrace.model.roots import Roots
 from xtrace.record.fs.states import read_state
 from xtrace.record.recorder import record
 from xtrace.record.run import Effect, Run, Source
-from xtrace.record.step_summary import StepEffects, StepOutput, encode_entries, encode_summary
+from xtrace.record.step_summary import StepEffects, StepOutput, encode_groups, encode_summary, group_entries
 from xtrace.store.protocol import StoreError
 from xtrace.tools.programs import DISPATCHERS, program_name
 from xtrace.trace.decode import read_trace
@@ -57,6 +57,15 @@ def context_of_step(build: Context, request: StepRequest) -> Context:
         host=request.host,
         tool_caches=tool_caches,
     )
+
+
+class _Touched(NamedTuple):
+    """The paths of a step that ran or hit, as its summary needs them."""
+
+    entries: PathsByKind
+    pinned_paths: Sequence[str]
+    pins: Sequence[str]
+    outputs: tuple[Output, ...]
 
 
 class Priming(Protocol):
@@ -118,7 +127,9 @@ class StepCache:
         made = _folders_made(trace)
         effects = self._effects_of_run(run, stored.trial, made) if is_summarised and not keep_events else None
         times = (run.ended_ns, run.ended_ns - run.started_ns)
-        summary = self._summary(request, stored.report, run.pathset, stored.pins, times, effects)
+        entries = run.pathset.entries
+        touched = _Touched(group_entries(entries), [entry.path for entry in entries], stored.pins, run.pathset.outputs)
+        summary = self._summary(request, stored.report, touched, times, effects)
         return StepAnswer(
             StepVerdict.DONE,
             record=context.roots.show_drawn_names(summary),
@@ -149,10 +160,9 @@ class StepCache:
             searches=hit.candidate.searches,
             ordered=hit.candidate.marked(ANY_TIME),
         )
-        pinned = dict(zip(hit.candidate.paths, hit.pins, strict=False))
-        pins = [pinned.get(entry.path, "") for entry in hit.entries]
+        touched = _Touched(hit.paths_by_kind(), hit.candidate.paths, hit.pins, hit.outputs)
         times = (time.time_ns(), hit.duration_ns)
-        summary = self._summary(request, hit.report, hit.pathset, pins, times, effects, is_remote=hit.is_remote)
+        summary = self._summary(request, hit.report, touched, times, effects, is_remote=hit.is_remote)
         return StepAnswer(
             StepVerdict.HIT,
             record=roots.show_drawn_names(summary),
@@ -203,8 +213,7 @@ class StepCache:
         self,
         request: StepRequest,
         report: CacheReport,
-        pathset: Pathset,
-        pins: Sequence[str],
+        touched: _Touched,
         end_and_duration_ns: tuple[int, int],
         effects: StepEffects | None,
         *,
@@ -221,7 +230,7 @@ class StepCache:
             strong=report.strong,
             is_leaf=choose(request) == StepVerdict.LEAF,
             is_remote=is_remote,
-            outputs=pathset.outputs,
+            outputs=touched.outputs,
             explanation=report.explanation,
             warnings=self.take_warnings(),
             umask=request.umask,
@@ -230,9 +239,9 @@ class StepCache:
                 *other_descriptors(request.descriptors, request.env.get("MAKEFLAGS", "")),
             ],
             environment=EnvironmentCipher(self.build).encrypt(request.env),
-            seen={} if program_name(request.executable) in DISPATCHERS else _seen(pathset, pins),
+            seen={} if program_name(request.executable) in DISPATCHERS else _seen(touched),
         )
-        return encode_summary(step.head(), encode_entries(pathset.entries), effects)
+        return encode_summary(step.head(), encode_groups(touched.entries), effects)
 
 
 def _repeats_a_stored_run(request: StepRequest) -> bool:
@@ -259,11 +268,12 @@ def _conditions(trial: Trial | None) -> tuple[Mapping[str, int], int]:
     return {} if trial.is_served(time.time_ns()) else trial.obtained or {Source.CLOCK: 1}, trial.valid_until
 
 
-def _seen(pathset: Pathset, pins: Sequence[str]) -> dict[str, str]:
+def _seen(touched: _Touched) -> dict[str, str]:
     """The value of `Step.seen`: each entry's pin, without the members of a listing."""
+    listed = {path for (kind, _), paths in touched.entries.items() if kind is Kind.ENUMERATE for path in paths}
     return {
-        path: pin.partition(" ")[0] + "  " if kind is Kind.ENUMERATE else pin
-        for (path, kind, _), pin in zip(pathset.entries, pins, strict=False)
+        path: pin.partition(" ")[0] + "  " if path in listed else pin
+        for path, pin in zip(touched.pinned_paths, touched.pins, strict=False)
         if " " in pin and not is_system_path(path)
     }
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from xtrace.lookup.key.facts import Facts
 from xtrace.model.digest import digest_bytes
 from xtrace.model.errors import XtraceError
-from xtrace.model.pathset import Entry, Kind, Pathset
+from xtrace.model.pathset import Entry, Kind, PathsByKind, Pathset
 from xtrace.model.roots import Roots
 from xtrace.model.wine_paths import WINE_FOLDER
 
@@ -110,6 +110,10 @@ class Candidate:
     def entries(self) -> tuple[Entry, ...]:
         fields = zip(self.paths, map(_KINDS.__getitem__, self.codes), map(str.isupper, self.codes), strict=True)
         return tuple(map(tuple.__new__, repeat(Entry), fields))  # Entry's own constructor takes five times as long.
+
+    def paths_by_kind(self) -> PathsByKind:
+        codes = sorted(set(self.codes), key=self.codes.index)
+        return {(_KINDS[code], code.isupper()): list(self.having_code(code, self.paths)) for code in codes}
 
     def __contains__(self, path: object) -> bool:
         return path in self._path_set

@@ -1,6 +1,7 @@
 """What a lookup and an attempt to store come to."""
 
 import json
+from bisect import insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +11,12 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.confirm.experiments import Experiment
 from xtrace.lookup.confirm.trials import Trial
 from xtrace.lookup.key.facts import Facts
-from xtrace.lookup.key.searches import with_searches_unfolded
+from xtrace.lookup.key.searches import entries_along_path, with_searches_unfolded
 from xtrace.lookup.observe.originals import Originals
 from xtrace.lookup.result import Result
 from xtrace.model.context import Context
 from xtrace.model.digest import Digest
-from xtrace.model.pathset import Entry, Output, Pathset
+from xtrace.model.pathset import Entry, Output, PathsByKind, Pathset
 from xtrace.record.run import Run
 from xtrace.trace.spool import printed_to
 
@@ -146,12 +147,22 @@ class Hit:
         """The candidate's entries, and the places along this PATH that a run would have tried."""
         return with_searches_unfolded(self.candidate, self._context)
 
+    def paths_by_kind(self) -> PathsByKind:
+        """The same as `entries`, without the cost of an object for each."""
+        groups = self.candidate.paths_by_kind()
+        for path, kind, stamped in entries_along_path(self.candidate, self._context):
+            insort(groups.setdefault((kind, stamped), []), path)
+        return groups
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return tuple([Output(output.path, output.kind) for output in self.result.outputs])
+
     @property
     def pathset(self) -> Pathset:
-        candidate, outputs = self.candidate, self.result.outputs
+        candidate = self.candidate
         located = Facts.LOCATION in candidate.facts
-        left = tuple(Output(output.path, output.kind) for output in outputs)
-        return Pathset(self.entries, left, located, candidate.variables, candidate.searches)
+        return Pathset(self.entries, self.outputs, located, candidate.variables, candidate.searches)
 
     @property
     def stdout(self) -> bytes:

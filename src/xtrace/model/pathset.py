@@ -11,7 +11,7 @@ from enum import StrEnum
 from itertools import repeat
 from json.encoder import encode_basestring_ascii as quote
 from stat import S_IFDIR, S_IFLNK, S_IFREG
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 from xtrace.model import limits
 from xtrace.model.action import path_text
@@ -57,6 +57,10 @@ class Entry(NamedTuple):
     kind: Kind
     stamped: bool = False
     """The command may depend on the size and mtime of this regular file."""
+
+
+PathsByKind: TypeAlias = dict[tuple[Kind, bool], list[str]]
+"""The sorted paths of entries, by their kind and by whether they are stamped."""
 
 
 class OutputKind(StrEnum):

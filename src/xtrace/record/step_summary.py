@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from xtrace.model.pathset import Entry, Kind, OutputKind
+from xtrace.model.pathset import Entry, Kind, OutputKind, PathsByKind
 from xtrace.record.run import Effect, Lock
 from xtrace.trace.events import State
 
@@ -46,12 +46,17 @@ class StepEffects(NamedTuple):
     """As in a Run."""
 
 
-def encode_entries(entries: Iterable[Entry]) -> str:
-    """Entries as JSON. Paths are grouped by kind, so that a reader can drop those it has met before a set at a time."""
-    groups: dict[str, list[str]] = {}
+def group_entries(entries: Iterable[Entry]) -> PathsByKind:
+    groups: PathsByKind = {}
     for path, kind, stamped in entries:
-        groups.setdefault(kind + STAMPED if stamped else kind, []).append(path)
-    return json.dumps(groups, separators=(",", ":"))
+        groups.setdefault((kind, stamped), []).append(path)
+    return groups
+
+
+def encode_groups(groups: PathsByKind) -> str:
+    """Entries as JSON. Paths are grouped by kind, so that a reader can drop those it has met before a set at a time."""
+    named = {kind + STAMPED * stamped: paths for (kind, stamped), paths in groups.items()}
+    return json.dumps(named, separators=(",", ":"))
 
 
 def parse_group(group: str) -> tuple[Kind, bool]:
