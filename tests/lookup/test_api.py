@@ -1,11 +1,13 @@
 """The Python API, as an executor uses it."""
 
+import gc
 import json
 import os
 import shutil
 import subprocess
 import sys
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -141,6 +143,23 @@ def test_each_path_is_examined_once(project, monkeypatch):
     monkeypatch.setattr(disk, "status_all", lambda paths: examined.extend(paths) or status_all(paths))
     assert project.cache.lookup(action).candidates == 4
     assert len(examined) == len(set(examined)) > 4
+
+
+def test_a_lookup_leaves_nothing_to_the_garbage_collector(project):
+    """A server seldom collects, and a worker that grows is replaced."""
+    project.execute(project.sh("echo a >a"))
+    gc.disable()
+    try:
+        for script, hits in (("echo a >a", True), ("echo b >b", False)):
+            action = project.sh(script)
+            alive, found = weakref.ref(action), project.cache.lookup(action)
+            assert bool(found) == hits
+            if found:
+                found.restore()
+            del action, found
+            assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_a_declared_input_counts_though_nothing_reads_it(project):

@@ -38,10 +38,22 @@ class Search:
         self.pathsets: list[Candidate] = []
         self._disk, self._policy, self._store = disk, policy, store
         self._levels: list[_Level] = []
-        self._remaining = self._walk(weak, None, depth=0)
+        self._weak = weak
+        # A generator kept here would make a cycle, and all that the lookup saw would wait for the garbage collector.
+        self._pending: list[tuple[Candidate, Digest, int]] = []
 
     def __iter__(self) -> Iterator[Candidate]:
-        return self._remaining
+        """Goes on from where the last iteration stopped."""
+        if not self._levels:
+            self._enter(self._weak, None, depth=0)
+        while self._pending:
+            candidate, key, depth = self._pending.pop()
+            self.examined += 1
+            if candidate.is_marker:
+                self._enter(self._augmented(key, candidate), candidate, depth + 1)
+            else:
+                self.pathsets.append(candidate)
+                yield candidate
 
     def destination(self) -> Digest:
         """The fingerprint that a new pathset belongs under. Ends the search, and adds a marker if one is due."""
@@ -56,17 +68,12 @@ class Search:
         self._store.add_candidate(key, marker.data)
         return self._augmented(key, marker)
 
-    def _walk(self, key: Digest, reached_by: Candidate | None, depth: int) -> Iterator[Candidate]:
+    def _enter(self, key: Digest, reached_by: Candidate | None, depth: int) -> None:
         markers, pathsets = self._candidates(key, depth)
         if len(self._levels) == depth:
             self._levels.append(_Level(key, pathsets, reached_by))
-        for marker in markers[:_MARKERS_FOLLOWED] if depth < _DEPTH_LIMIT else ():
-            self.examined += 1
-            yield from self._walk(self._augmented(key, marker), marker, depth + 1)
-        for pathset in pathsets:
-            self.examined += 1
-            self.pathsets.append(pathset)
-            yield pathset
+        followed = markers[:_MARKERS_FOLLOWED] if depth < _DEPTH_LIMIT else []
+        self._pending += [(candidate, key, depth) for candidate in reversed(followed + pathsets)]
 
     def _candidates(self, key: Digest, depth: int) -> tuple[list[Candidate], list[Candidate]]:
         threshold = self._policy.pathset_threshold
