@@ -18,7 +18,8 @@ from xtrace.model.wine_paths import WINE_FOLDER
 
 _HEADER = "xtrace-candidate-1"
 _SIZE_LIMIT = 256 << 20
-_MEMOISED_SIZE_LIMIT = 256 << 10
+# Parsed and placed, a pathset takes about ten times its size, and a build looks at most of them only once.
+_SMALL_SIZE, _MEMOISED_SIZE_LIMIT = 32 << 10, 256 << 10
 
 # One letter for an entry's kind. It is a capital if the entry is stamped.
 CODES = {Kind.READ: "r", Kind.PROBE: "p", Kind.MISS: "m", Kind.ENUMERATE: "e", Kind.SYMLINK: "s"}
@@ -162,10 +163,12 @@ def variable_filters(pathset: Pathset) -> list[str]:
 
 
 def parse_candidate(data: bytes) -> Candidate:
-    return _parse_memoised(data) if len(data) <= _MEMOISED_SIZE_LIMIT else Candidate(data)
+    if len(data) <= _SMALL_SIZE:
+        return _parse_small(data)
+    return _parse_large(data) if len(data) <= _MEMOISED_SIZE_LIMIT else Candidate(data)
 
 
-_parse_memoised = lru_cache(maxsize=128)(Candidate)
+_parse_small, _parse_large = lru_cache(maxsize=128)(Candidate), lru_cache(maxsize=8)(Candidate)
 
 
 @cache
