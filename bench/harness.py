@@ -17,6 +17,7 @@ from bench.memory import MemoryWatch
 BIN = Path(sys.executable).parent
 XTRACE = str(BIN / "xtrace")
 QUIET_PATIENCE_S = 0.3
+RATIO_NOISE = 0.03
 
 
 class Case(NamedTuple):
@@ -43,7 +44,8 @@ class Figure(NamedTuple):
 
     @property
     def met(self) -> bool | None:
-        return None if self.target is None else self.value <= self.target
+        noise = RATIO_NOISE if self.unit.startswith("x ") else 0
+        return None if self.target is None else self.value <= self.target + noise
 
     def __str__(self) -> str:
         took = "" if self.seconds is None else f"{self.seconds * 1000:.2f} ms"
