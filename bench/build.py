@@ -15,12 +15,12 @@ from bench.memory import held_by_supervisors, peak_of_largest_worker
 
 BUILD = (XTRACE, "build", "--")
 MAKE = ("make", "-j2")
-# Each step starts a real program that reads one file and writes another.
+# Each step reads one file and writes another. An archiver stays a step however quick it is.
 GENERATED_MAKEFILE = """\
 .SUFFIXES:
 all: $(patsubst in/%,out/%,$(wildcard in/*))
 out/%: in/%
-\t@sort -o $@ $<
+\t@ar rc $@ $<
 """
 HEADERS = [f"linux/header_{number}.h" for number in range(300)]
 COMPILING_MAKEFILE = """\

@@ -9,7 +9,6 @@ from bench import sources
 from bench.harness import XTRACE, Bench, Case
 from bench.stages import Tree, describe, differences
 
-
 BUILD = (XTRACE, "build", "--")
 
 

@@ -117,3 +117,9 @@ def test_a_folder_that_a_running_make_made_may_be_used_beside_it(workspace):
     workspace.sh("rm -r o")
     assert builder.build("make", "-j2", "-s").outcome == "hit"
     assert sorted(os.listdir(workspace.root / "o")) == ["a", "b", "c"]
+
+
+def test_a_name_that_a_step_took_in_a_temporary_folder_is_no_lock_of_the_build(workspace):
+    workspace.write("take", '#!/bin/sh\nmkdir "$1" && rmdir "$1"\n').chmod(0o755)
+    for outcome in ("miss", "hit"):
+        assert Builder(workspace).build("sh", "-c", "mkdir t; ./take t/name; rmdir t").outcome == outcome

@@ -76,6 +76,7 @@ ROWS = {
     "toolchain-confirmed": (needs_confirming, "od -N1 /dev/urandom", "gcc -flto=2 a.c"),
     "compiler-and-linker-confirmed": (needs_confirming, "gcc a.c -Wl,--build-id=uuid", "clang a.c -fuse-ld=lld"),
     "sort-and-find-confirmed": (needs_confirming, "sort -R f", "find d"),
+    "awk-confirmed": (needs_confirming, "mawk 'BEGIN {{ print int(rand() / 2) }}'", "mawk '{{ print $1 }}' f"),
     "rustc-confirmed": (needs_confirming, f"{RUSTC} --extern m=macro.so", RUSTC),
     "compiler-cwd": (located, "clang -g -c a.c", "clang -c a.c"),
     "compiler-root-arguments": (located, "gcc -c {root}/file.c", "gcc -c {root}/a.c"),

@@ -1,6 +1,6 @@
 """Build records in the store: one for each run, and one beside each result that has steps inside it.
 
-The latter may leave out the steps inside a stored step, since those are in the record beside that step's result.
+A record may leave out the steps inside a stored step, since those are in the record beside that step's result.
 """
 
 import json
@@ -30,18 +30,36 @@ def inner_key(strong: Digest) -> Digest:
     return digest_bytes(f"xtrace-steps-inside\0{VERSION}\0{strong}".encode())
 
 
-def save(store: Store, key: Digest, record: BuildRecord, left_out: int = 0) -> None:
-    """Store a record under a key. `left_out` counts the steps that are only in others. Raises StoreError."""
+def save(store: Store, key: Digest, record: BuildRecord) -> None:
+    """Store a build's record under a key. Raises StoreError."""
     blob = put_lines(store, record.lines())
     duration_ns = sum(step.duration_ns for step in record.steps if not step.parent)
-    store.put_records({key: Record(_TOTALS.pack(VERSION, len(record.steps) + left_out, duration_ns), (blob,))})
+    store.put_records({key: Record(_TOTALS.pack(VERSION, record.counts.total, duration_ns), (blob,))})
+
+
+def save_run(store: Store, run_id: str, record: BuildRecord) -> None:
+    """Store the steps of one run, without what only priming needs. Raises StoreError."""
+    steps = [replace(step, seen={}, environment="") for step in record.steps]
+    save(store.local, run_key(run_id), BuildRecord(steps, record.roots))
 
 
 def save_inner(store: Store, strong: Digest, record: BuildRecord) -> None:
-    """What explains one run's outcomes is left out, as the record may be shared."""
-    steps = [replace(step, reason="", explanation="", warnings=(), is_primed=False) for step in record.steps]
-    inside = store.get_records([inner_key(strong) for strong in _folded(record).values()])
-    save(store, inner_key(strong), BuildRecord(steps, record.roots), sum(_totals(each)[0] for each in inside))
+    """Store the steps inside a result. What explains one run's outcomes is left out, as the record may be shared."""
+    counted = _with_counts(store, record, _folded(record))
+    steps = [replace(step, reason="", explanation="", warnings=(), is_primed=False) for step in counted.steps]
+    save(store, inner_key(strong), BuildRecord(steps, record.roots))
+
+
+def with_covered_counted(store: Store, record: BuildRecord) -> BuildRecord:
+    """Give each hit the number of steps that it covered, without reading those. Raises StoreError."""
+    return _with_counts(store, record, _folded(record, only_replayed=True))
+
+
+def _with_counts(store: Store, record: BuildRecord, folded: Mapping[int, Digest]) -> BuildRecord:
+    stored = store.get_records(list(map(inner_key, folded.values()))) if folded else ()
+    counts = {number: _totals(each)[0] for number, each in zip(folded, stored, strict=True)}
+    steps = [replace(step, covered_count=counts[step.id]) if step.id in counts else step for step in record.steps]
+    return BuildRecord(steps, record.roots)
 
 
 def inner_totals(store: Store, strong: Digest) -> tuple[int, int]:
@@ -93,7 +111,8 @@ def load_run(
 ) -> BuildRecord | None:
     """All the steps of a run. `strong` is that of its result if it hit as a whole. Raises StoreError."""
     if not strong:
-        return load(store.local, [run_key(run_id)])[0]
+        (own,) = load(store.local, [run_key(run_id)])
+        return own and with_covered_steps(store, own)
     (inner,) = load(store, [inner_key(strong)])
     return inner and with_covered_steps(store, BuildRecord(cover(inner, roots, 0, time_ns, count(1)), roots))
 
@@ -111,7 +130,7 @@ def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
         new_ids, folded = {0: parent}, _folded(part, only_replayed=True)
         for step in part.steps:
             new_ids[step.id] = next(numbers)
-            steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent]))
+            steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent], covered_count=0))
             strong = folded.get(step.id)
             if strong and (covered := inner[strong]) and _may_unfold(strong, enclosing, len(steps)):
                 unfolded = cover(covered, record.roots, 0, step.started_ns, count(1))

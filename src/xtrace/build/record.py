@@ -61,6 +61,8 @@ class Step:
     """It hit what its speculative run had stored."""
     is_remote: bool = False
     """It hit a result that had to be fetched from a remote."""
+    covered_count: int = 0
+    """How many steps a hit covered that are only in the record beside its result."""
     entries: str | SharedText = field(default="{}", repr=False)
     """As text: a build has millions, and few are ever looked at."""
 
@@ -131,9 +133,9 @@ class BuildRecord:
 
     @property
     def counts(self) -> Counts:
-        return Counts(
-            len(self.steps), sum(step.was_replayed for step in self.steps), sum(s.is_primed for s in self.steps)
-        )
+        covered_count = sum(step.covered_count for step in self.steps)
+        hits = sum(step.was_replayed for step in self.steps)
+        return Counts(len(self.steps) + covered_count, hits + covered_count, sum(step.is_primed for step in self.steps))
 
     @property
     def remote_hits(self) -> int:
@@ -142,7 +144,7 @@ class BuildRecord:
         for step in self.steps:
             if step.parent in remote if step.outcome == "covered" else step.is_remote:
                 remote.add(step.id)
-        return len(remote)
+        return len(remote) + sum(step.covered_count for step in self.steps if step.id in remote)
 
     @property
     def saved_ns(self) -> int:

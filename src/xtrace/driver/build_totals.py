@@ -50,7 +50,7 @@ class BuildTotals:
         call.warnings += dict.fromkeys(warning for step in build.steps for warning in step.warnings)
         entry, build = self._with_priming(entry, build)
         try:
-            build = archive.with_covered_steps(self._store, build)
+            build = archive.with_covered_counted(self._store, build)
             self._keep(entry, build)
         except StoreError as error:
             if not call.warnings and not caches.warnings:
@@ -105,7 +105,7 @@ class BuildTotals:
         if build.steps and entry.result.strong:
             archive.save_inner(self._store, entry.result.strong, build)
         if build.steps and self._call.settings.history_limit:
-            archive.save(self._store.local, archive.run_key(entry.id), build)
+            archive.save_run(self._store, entry.id, build)
 
 
 def _with(entry: HistoryEntry, **fields: Any) -> HistoryEntry:

@@ -106,9 +106,8 @@ def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None
             return finish_with(call, FinishedRun(entry, partial(record, trace, context, snapshot=snapshot)), reports)
         # 7. Record: the events become a pathset, outputs, and any obstacles to caching.
         run = record(trace, context, call.request.spool)
-        if (
-            reports or use_run
-        ):  # Storing would search the result anyway, but a report must show the stamps that this finds.
+        # Storing would search the result anyway, but a report must show the stamps that this finds.
+        if use_run or (reports and (reports.need_trace or not settings.cache)):
             search_result(run)
     except Exception as error:
         if is_needed:

@@ -1,13 +1,15 @@
 """Looking up a run's accesses by path or by operation."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from stat import S_ISDIR
 
 from xtrace.evidence.places import Places
 from xtrace.model.pathset import Kind
 from xtrace.record.derive.lineage import Lineage
+from xtrace.record.derive.program_inputs import time_zones_among
+from xtrace.record.events.accesses import AccessLog
 from xtrace.record.run import Access, Run
 
 READS = frozenset({"read", "exec"})
@@ -40,6 +42,19 @@ class RunIndex:
     @cached_property
     def places(self) -> Places:
         return Places(self.run, (access.path for op in ("exec", "symlink") for access in self.by_op[op]))
+
+    @property
+    def clock_readers(self) -> set[int]:
+        """The processes that formatted the present time. Like `zone_accesses`, it spares a large run the indexes."""
+        if isinstance(log := self.run.accesses, AccessLog):
+            return {process for process, _ in log.of("clock")}
+        return {access.process for access in self.by_op["clock"]}
+
+    @property
+    def zone_accesses(self) -> Sequence[Access]:
+        """Accesses that include all those of time zones."""
+        log = self.run.accesses
+        return log.about(time_zones_among) if isinstance(log, AccessLog) else log
 
     def users(self, path: str, ops: Iterable[str]) -> list[int | None]:
         """The processes that did one of these to a rooted path, in order. [None] if the trace names none."""

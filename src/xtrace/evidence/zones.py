@@ -43,12 +43,12 @@ def load_zone(name: str) -> Zone:
 def zones_used(index: RunIndex) -> dict[Zone, set[int]]:
     """Each zone and the processes that used it. UTC that was asked for by name is the same everywhere: left out."""
     users: dict[str, set[int]] = defaultdict(set)
-    for path, accesses in index.by_path.items():
+    for process, op, path in index.zone_accesses:
         if path == MACHINE_ZONE:
-            users[path].update(access.process for access in accesses)
+            users[path].add(process)
         elif "/share/zoneinfo/" in path and not path.endswith("/posixrules") and not index.was_folder(path):
             # The C library tries a value such as JST-9 as a file first.
             name = path.rpartition("/zoneinfo/")[2]
-            if not _UNIVERSAL.fullmatch(name):
-                users[name].update(access.process for access in accesses if access.op in ("read", "miss"))
-    return {load_zone(name): processes for name, processes in users.items() if processes}
+            if op in ("read", "miss") and not _UNIVERSAL.fullmatch(name):
+                users[name].add(process)
+    return {load_zone(name): processes for name, processes in users.items()}

@@ -43,6 +43,7 @@ from xtrace.store.local import DEFAULT_SIZE_LIMIT
 from xtrace.store.protocol import Store, StoreError
 from xtrace.store.tiers import open_store
 
+_OUTPUTS_SEARCHED_IN_VAIN = 1000
 _RAN_AGAIN = "ran again to confirm"
 
 
@@ -106,7 +107,8 @@ class Cache:
         earlier = Miss.from_state(state) if state else self._misses.pop(context.action, None)
         miss = Miss("it was not looked up", key.weak) if earlier is None else earlier
         try:
-            if not (run.obstacles and context.salt):  # Outside a build, `explain` is to list what this finds too.
+            # Of a command that has another obstacle, `explain` is to list what this finds too, if that is quick.
+            if not run.obstacles or (not context.salt and len(run.pathset.outputs) <= _OUTPUTS_SEARCHED_IN_VAIN):
                 search_result(run)
             if self._policy.trust:
                 run = replace(run, obstacles=[each for each in run.obstacles if each != run.obtained.shown_time])

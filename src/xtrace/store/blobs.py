@@ -19,6 +19,8 @@ CHUNK_SIZE = 1 << 20
 # A reflinked blob is not compressed, which pays only where copying would take noticeable time.
 REFLINK_FROM_SIZE = 4 << 20
 
+# A large blob often repeats itself over long distances, as the steps in a build's record do.
+_FAR_MATCHES = zstandard.ZstdCompressionParameters.from_level(COMPRESSION_LEVEL, enable_ldm=True, window_log=22)
 _FICLONE = 0x40049409
 _COMPRESSED, _PLAIN = ".zst", ".raw"
 _BLOCK_SIZE = 4096
@@ -175,7 +177,7 @@ def _fill(file: BinaryIO, blob: Blob, source: BinaryIO) -> str:
         matches = _copy_verified(chunks, blob, content.append)
         file.write(compress(b"".join(content)))
     else:
-        compressor = zstandard.ZstdCompressor(COMPRESSION_LEVEL).compressobj()
+        compressor = zstandard.ZstdCompressor(compression_params=_FAR_MATCHES).compressobj()
         matches = _copy_verified(chunks, blob, lambda chunk: file.write(compressor.compress(chunk)))
         file.write(compressor.flush())
     if not matches:

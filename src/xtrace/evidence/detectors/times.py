@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import lru_cache
 from itertools import chain
 
 from xtrace.evidence.match import Circumstance, Match
@@ -44,7 +45,7 @@ class TimeDetector:
         self._months = {f"{moment:{form}}".encode() for moment in moments for form in _MONTH_FORMS}
         ends = self._on_each_clock(clock.first + 1, clock.last)
         self._minutes = {text.encode() for end in ends for text in (f"{end:%H:%M}", f"{end:%-I:%M %p}")}
-        self._clock_readers = {access.process for access in index.by_op["clock"]}
+        self._clock_readers = index.clock_readers
         self._asked_for_year = any("+%Y" in index.run.processes[reader].argv for reader in self._clock_readers)
         self._hours = {f"{moment:%H}:".encode() for moment in moments}
         self._epoch_starts = {b"%d" % (second // 10**5) for second in (clock.first, clock.last)}
@@ -151,7 +152,11 @@ def _by_year(dates: set[bytes]) -> dict[bytes, list[bytes]]:
     return groups
 
 
-def date_texts(moment: datetime) -> Iterator[bytes]:
-    month = _MONTHS[moment.month - 1]
-    parts = {"Y": moment.year, "y": moment.year % 100, "m": moment.month, "d": moment.day}
-    return (form.format(month=month, mon=month[:3], **parts).encode() for form in _DATE_FORMS)
+def date_texts(moment: datetime) -> tuple[bytes, ...]:
+    return _texts_of_day(moment.year, moment.month, moment.day)
+
+
+@lru_cache(maxsize=64)
+def _texts_of_day(year: int, month: int, day: int) -> tuple[bytes, ...]:
+    name, parts = _MONTHS[month - 1], {"Y": year, "y": year % 100, "m": month, "d": day}
+    return tuple(form.format(month=name, mon=name[:3], **parts).encode() for form in _DATE_FORMS)

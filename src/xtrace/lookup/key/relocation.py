@@ -22,11 +22,15 @@ def relocate(texts: Iterable[str], roots: Roots) -> list[str]:
     texts = map(roots.hide_drawn_names, texts) if roots.drawn_names else texts
     if not names:
         return list(texts)
-    anywhere, at_path_start = _patterns(tuple(names))
-    return [
-        at_path_start.sub(lambda match: f"{match[1]}\0{names[match[2]]}\0", text) if anywhere.search(text) else text
-        for text in texts
-    ]
+    places, holds_a_root = tuple(names.items()), _patterns(tuple(names))[0].search
+    return [_relocated(text, places) if holds_a_root(text) else text for text in texts]
+
+
+@lru_cache(maxsize=256)
+def _relocated(text: str, places: tuple[tuple[str, str], ...]) -> str:
+    """The steps of a build have mostly the same variables."""
+    names = dict(places)
+    return _patterns(tuple(names))[1].sub(lambda match: f"{match[1]}\0{names[match[2]]}\0", text)
 
 
 def place(relocated: str, roots: Roots) -> str:

@@ -7,6 +7,7 @@ from functools import cache
 from stat import S_ISREG
 from typing import NamedTuple
 
+from xtrace.build import archive
 from xtrace.build.record import BuildRecord, is_system_path
 from xtrace.lookup.cache import Cache
 from xtrace.lookup.observe.stamps import stamp_of_state
@@ -33,6 +34,7 @@ class BuildSummary(NamedTuple):
 
 def learn(summary: BuildSummary, cache: Cache, declared: Sequence[Element], *, trust_remotes: bool) -> None:
     """Store the speculative actions that will prime the next build. Raises StoreError."""
+    summary = summary._replace(record=archive.with_covered_steps(cache.backing_store, summary.record))
     if not (steps := speculable_steps(summary.record, trust_remotes=trust_remotes)):
         return
     build, store = summary.run.context, cache.backing_store
@@ -49,7 +51,8 @@ def _snapshot(summary: BuildSummary, cache: Cache) -> BuildSnapshot:
     made = {*(output.path for output in run.pathset.outputs), *run.temporaries}
     made.update(output.path for step in summary.record.steps for output in step.outputs)
     if temporaries := set(run.temporaries):
-        made.update(path for step in summary.record.steps for path in step.seen if _is_below(path, temporaries))
+        seen = {path for step in summary.record.steps for path in step.seen}
+        made.update(path for path in seen if _is_below(path, temporaries))
     return BuildSnapshot(
         made, made & run.before.keys(), found, {blob.digest: blob for blob in result.blobs} if result else {}
     )

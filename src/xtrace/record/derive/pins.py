@@ -150,10 +150,15 @@ def _pin_machine(tree: Tree, observed: Observations, programs: Programs) -> None
 
 def find_locks(tree: Tree, observed: Observations, programs: Programs, roots: Roots) -> list[Lock]:
     """The files that were locked, and the temporary names that were taken exclusively. The pins must be set."""
-    locks = set(observed.locks_of_steps)
+    # No one else can take a name in a folder that the run made.
+    locks = {
+        lock
+        for lock in observed.locks_of_steps
+        if not (lock.is_name and _is_in_a_new_folder(tree.at(roots.absolute(lock.path))))
+    }
     locks |= {Lock(roots.rooted(path), False) for path in observed.locked if path.startswith("/")}
     for node in tree.changed:
-        is_temporary = not (node.mode or node.found or (node.parent and node.parent.produced))
+        is_temporary = not (node.mode or node.found or _is_in_a_new_folder(node))
         # A name that was drawn at random is no lock, and the toolchain takes none.
         maker = observed.made_exclusively.get(node)
         if (
@@ -164,3 +169,7 @@ def find_locks(tree: Tree, observed: Observations, programs: Programs, roots: Ro
         ):
             locks.add(Lock(roots.rooted(node.path), True))
     return sorted(locks)
+
+
+def _is_in_a_new_folder(node: PathNode) -> bool:
+    return bool(node.parent and node.parent.produced)

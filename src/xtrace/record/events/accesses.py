@@ -1,6 +1,6 @@
 """A run's accesses, kept as they were logged until someone asks for them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import repeat
 from typing import Any, overload
@@ -29,9 +29,16 @@ class AccessLog(Sequence[Access]):
 
     def of(self, wanted: str) -> Iterator[tuple[int, str]]:
         """The process and rooted path of each access of one kind, with repeats."""
-        fields = iter(self.fields)
+        fields = iter(self.fields if wanted in self.fields[1::3] else ())
         triples = zip(fields, fields, fields, strict=True)
         return ((process, self._roots.rooted(path)) for process, op, path in triples if op == wanted)
+
+    def about(self, choose: Callable[[Iterable[str]], Iterable[str]]) -> list[Access]:
+        """The accesses, with repeats, of the few paths that `choose` picks from all."""
+        fields, paths = self.fields, self.fields[2::3]
+        chosen = set(choose(set(paths)))
+        places = (3 * index for index, path in enumerate(paths) if path in chosen) if chosen else ()
+        return [Access(fields[at], fields[at + 1], self._roots.rooted(fields[at + 2])) for at in places]
 
     def __iter__(self) -> Iterator[Access]:
         """The accesses, one at a time. It makes no list, so that writing a large trace stays small."""

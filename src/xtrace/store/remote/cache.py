@@ -253,5 +253,5 @@ def open_transport(remote: Remote) -> Transport:
     try:
         from xtrace.store.remote.transports.grpc import ReapiTransport
     except ImportError as error:
-        raise RemoteError("needs gRPC: pip install 'xtrace-sandbox[grpc]'") from error
+        raise RemoteError("needs gRPC: reinstall xtrace with its extra, xtrace-sandbox[grpc]") from error
     return ReapiTransport(remote)
