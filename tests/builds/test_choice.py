@@ -15,6 +15,7 @@ from helpers.workspace import need
         (": | awk 'BEGIN { n = 0 } END { print n }'", []),
         ("sh -c \"trap 'rm -f x; sort f' HUP; trap 'kill 0; sort f' INT\"", []),
         ("sh -c 'gcc -dumpmachine; sort f'", ["gcc -dumpmachine", "sort f"]),
+        ("sh -c 'gcc -bad 2>/dev/null || sort f'", ["sh -c gcc -bad 2>/dev/null || sort f", "gcc -bad", "sort f"]),
         ("sh -c 'sort f; sort -r f'", ["sh -c sort f; sort -r f", "sort f", "sort -r f"]),
         ("go tool compile -V", ["go tool compile -V"]),
     ],

@@ -4,6 +4,7 @@ import os
 import re
 from stat import S_ISFIFO
 
+from xtrace.build.captured_output import describe_streams
 from xtrace.build.request import StepRequest, StepVerdict
 from xtrace.tools.programs import SHELLS, ProgramKind, applet_name, program_name, programs_of
 
@@ -19,6 +20,7 @@ _AWK_INPUT = re.compile(r"\$\d|\bEND\b")
 _TOOLCHAIN = programs_of(ProgramKind.COMPILER | ProgramKind.LINKER | ProgramKind.ARCHIVER)
 # To store a step and look it up again takes about this long. In a small build that adds up to little.
 _QUICK_NS, _NS_PER_LOG_BYTE, _SMALL_BUILD_STEPS = 15_000_000, 150, 100
+_HIDES_FAILURE = re.compile(r"2> ?/dev/null|/dev/null 2>&1")
 _FEEDS_STDIN = re.compile(r"(?<!\|)\|(?!\|)|<")
 
 
@@ -34,6 +36,8 @@ def choose(request: StepRequest) -> StepVerdict:
     if name in SHELLS and len(argv) > 2 and re.fullmatch(r"-\w*c", argv[-2]) and not _adds_to_its_commands(argv[-1]):
         return StepVerdict.SKIP
     if name in FILTERS and _has_only_a_pipe_to_read(request):
+        return StepVerdict.SKIP
+    if describe_streams(request.descriptors) is None:
         return StepVerdict.SKIP
     if os.path.basename(request.program) in WINE:
         return StepVerdict.LEAF
@@ -67,5 +71,7 @@ def _adds_to_its_commands(script: str) -> bool:
     # A command that reads its stdin cannot be stored by itself.
     if _FEEDS_STDIN.search(unquoted) or any(name in WAITING or name in _LOOPS for name in costly):
         return True
+    if any(name in DRIVERS for name in costly) and _HIDES_FAILURE.search(unquoted):
+        return True  # Nor can a compile that fails without saying why.
     # Beside one compile the rest is little, and the shell's pathset would repeat the compile's many entries.
     return len(costly) > 1 and sum(name in DRIVERS for name in costly) != 1

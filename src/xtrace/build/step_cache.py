@@ -86,13 +86,8 @@ class StepCache:
     log: Callable[[str], None]
     priming: Priming | None = None
 
-    def start(self, request: StepRequest, is_wanted: Callable[[], bool]) -> StepAnswer:
-        verdict = choose(request)
-        if verdict in (StepVerdict.RUN, StepVerdict.LEAF) and describe_streams(request.descriptors) is None:
-            verdict = StepVerdict.SKIP
-        if verdict not in (StepVerdict.RUN, StepVerdict.LEAF):
-            self.log(f"{request.program} is not worth being a step")
-            return StepAnswer(verdict)
+    def start(self, request: StepRequest, verdict: StepVerdict, is_wanted: Callable[[], bool]) -> StepAnswer:
+        """Look a step up, and replay a hit. `verdict` is the answer for a miss."""
         context = self._context(request)
         found = self.cache.lookup(context)
         if isinstance(found, Miss) and self.priming and self.priming.wait_for_speculation(found.weak):

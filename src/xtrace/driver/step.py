@@ -4,6 +4,7 @@ import os
 import tempfile
 from typing import BinaryIO
 
+from xtrace.build.choice import choose
 from xtrace.build.request import StepAnswer, StepVerdict
 from xtrace.build.step_cache import StepCache
 from xtrace.driver import caches
@@ -26,8 +27,12 @@ def create_summary_file(call: Call) -> BinaryIO | None:
 
 def step_start(call: Call) -> StepAnswer:
     """Decide whether the program is a step. If so, look it up, and replay a hit."""
-    assert call.request.step
-    answer = _step_cache(call).start(call.request.step, call.request.is_waiting)
+    step = call.request.step
+    assert step
+    if (verdict := choose(step)) not in (StepVerdict.RUN, StepVerdict.LEAF):
+        call.log(f"{step.program} is not worth being a step")
+        return StepAnswer(verdict)
+    answer = _step_cache(call).start(step, verdict, call.request.is_waiting)
     if answer.spool:
         call.later(answer.spool.close)
     return _with_summary_on_disk(call, answer)

@@ -20,8 +20,8 @@ class DigestMemo:
         self._table = table
         self.pins: dict[tuple[str, Status], str] = {}
         """What an entry pins, by its code and status."""
-        self.fruitless: set[tuple[Hashable, Stamp]] = set()
-        """Searches that found nothing in the file with that stamp."""
+        self.fruitless: set[tuple[Hashable, str]] = set()
+        """Searches that found nothing in a file with that pin."""
         self._remembered: dict[Stamp, Digest] = {}
 
     def digest(self, path: str, stamp: Stamp) -> Digest:
@@ -48,10 +48,10 @@ class DigestMemo:
             self.pins.clear()
         self.pins[code, status] = pin
 
-    def remember_fruitless(self, search: Hashable, stamp: Stamp) -> None:
+    def remember_fruitless(self, search: Hashable, pin: str) -> None:
         if len(self.fruitless) >= _REMEMBERED_LIMIT:
             self.fruitless.clear()
-        self.fruitless.add((search, stamp))
+        self.fruitless.add((search, pin))
 
     def recall(self, stamp: Stamp) -> Digest | None:
         """The digest of a file that may be gone by now."""

@@ -8,7 +8,7 @@ from stat import S_IFMT, S_ISDIR, S_ISLNK, S_ISREG
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.not_storable import NotStorable, UnknownOldListing
 from xtrace.lookup.observe.disk import UNREADABLE, Disk, Members, ObservedPathset
-from xtrace.lookup.observe.identity import SYSTEM_FOLDERS, describe_links
+from xtrace.lookup.observe.identity import describe_links
 from xtrace.lookup.observe.kernel_files import KERNEL_FOLDERS
 from xtrace.lookup.observe.memo import DigestMemo
 from xtrace.lookup.observe.originals import Originals, listing_digest, stamp_name
@@ -54,10 +54,9 @@ class RewoundDisk(Disk):
         missed = roots.all_absolute(
             [path for path, kind, _ in run.pathset.entries if path not in absent and kind is Kind.MISS]
         )
-        # What the run found in the system's folders is seldom asked about again, since the memo has its pins.
-        present = self.present.statuses([*missed, *[p for p in self._found if not p.startswith(SYSTEM_FOLDERS)]])
+        present = self.present.statuses(missed)
         self._statuses.update(dict.fromkeys([*self._outputs, *roots.all_absolute(absent)], ABSENT))
-        self._statuses.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=False))
+        self._statuses.update((path, self._missed(path, now)) for path, now in zip(missed, present, strict=True))
         self._statuses.update(self._found)
 
     def observe(self, candidate: Candidate) -> ObservedPathset:

@@ -69,5 +69,5 @@ class Circumstances:
         finder = LeakFinder(disk.context, reads_variables=False)
         # A bundler looks for an absolute path below the project too, where it is in no checkout.
         found = Candidate.of(entry for entry in self._entry.candidate.entries if entry.kind != Kind.MISS)
-        finder.search_inputs(disk.observe(found), disk.present)
+        finder.search_inputs(disk.observe(found), disk)
         return bool(finder.facts)

@@ -112,7 +112,7 @@ def make_entry(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -
     observed = disk.observe(reduced.candidate())
     if run.knows_location:
         finder.facts |= Facts.LOCATION
-    finder.search_inputs(observed, disk.present)
+    finder.search_inputs(observed, disk)
     facts = _stream_facts(run, collector) | finder.facts
     observed = observed._replace(candidate=observed.candidate.with_facts(facts))
     last_run = LastRun.of(observed, context, (*rewritten_paths(run), *_cache_files_sought(run)))

@@ -10,8 +10,9 @@ from xtrace.lookup.key.environment import keyed_environment
 from xtrace.lookup.key.facts import Facts
 from xtrace.lookup.key.relocation import real_roots, relocate
 from xtrace.lookup.observe.content import read_chunks
-from xtrace.lookup.observe.disk import Disk, ObservedPathset
+from xtrace.lookup.observe.disk import ObservedPathset
 from xtrace.lookup.observe.identity import SYSTEM_FOLDERS
+from xtrace.lookup.observe.rewind import RewoundDisk
 from xtrace.lookup.observe.stamps import MODE, SIZE, is_young
 from xtrace.model.context import Context
 
@@ -52,16 +53,18 @@ class LeakFinder:
             tail = (tail + chunk[-self._overlap :])[-self._overlap :]
             yield chunk
 
-    def search_inputs(self, observed: ObservedPathset, disk: Disk) -> None:
+    def search_inputs(self, observed: ObservedPathset, disk: RewoundDisk) -> None:
         """Search the inputs for a root's real path, which still leads there from a copy of the checkout."""
         candidate = observed.candidate
         self.search(os.fsencode("\0".join(candidate.paths)))
         paths = candidate.absolute_paths(disk.context.roots).paths
+        search, fruitless = self._sought, disk.memo.fruitless
         for rooted, path, code, pin in zip(candidate.paths, paths, candidate.codes, observed.pins, strict=True):
             if code in "sS":
                 self.search(os.fsencode(pin))
-            elif code in "rR" and not rooted.startswith(SYSTEM_FOLDERS):
-                self._search_file(path, disk)
+            # Each step of a build reads the same headers.
+            elif code in "rR" and (search, pin) not in fruitless and not rooted.startswith(SYSTEM_FOLDERS):
+                self._search_file(path, pin, disk)
 
     @property
     def _sought(self) -> Hashable:
@@ -77,25 +80,21 @@ class LeakFinder:
         """Does an input name PWD? A script or program may take the root from that variable, which no trace shows."""
         return self._may_read_pwd and b"PWD" in data and _has_word(b"PWD", data)
 
-    def _search_file(self, path: str, disk: Disk) -> None:
-        stamp = disk.stamp(path)
-        if not S_ISREG(stamp[MODE]) or stamp[SIZE] > _INPUT_SIZE_LIMIT:
-            return
+    def _search_file(self, path: str, pin: str, disk: RewoundDisk) -> None:
         if Facts.LOCATION in self.facts:
             return
-        # Each step of a build reads the same headers.
-        search = self._sought
-        if (search, stamp) in disk.memo.fruitless:
+        search, stamp = self._sought, disk.present.stamp(path)
+        if not S_ISREG(stamp[MODE]) or stamp[SIZE] > _INPUT_SIZE_LIMIT:
             return
-        is_settled = not is_young(stamp, time.time_ns())
+        is_as_pinned = stamp == disk.stamp(path) and not is_young(stamp, time.time_ns())
         try:
             for _ in self.watch(read_chunks(disk.locate(path), stamp)):
                 pass
         except OSError:
             self.facts |= Facts.LOCATION
             return
-        if search == self._sought and is_settled:
-            disk.memo.remember_fruitless(search, stamp)
+        if search == self._sought and is_as_pinned:
+            disk.memo.remember_fruitless(search, pin)
 
 
 def is_root_in_a_variable(context: Context, names: Sequence[str] | None) -> bool:
