@@ -93,7 +93,7 @@ def debian_source(package: str) -> Path:
 
 def _apt_for_sources(scratch: Path) -> list[str]:
     """An apt-get with lists of its own, since most machines list no source packages."""
-    query = ["apt-get", "indextargets", "--format", "deb-src $(REPO_URI) $(RELEASE) main", "Origin: Debian"]
+    query = ["apt-get", "indextargets", "--format", "deb-src $(REPO_URI) $(RELEASE) main", "Label: Debian"]
     archives = subprocess.run(query, check=True, capture_output=True, text=True).stdout.splitlines()
     (scratch / "sources.list").write_text("\n".join(sorted(set(archives))) + "\n")
     (scratch / "lists/partial").mkdir(parents=True)
