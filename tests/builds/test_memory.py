@@ -38,7 +38,8 @@ def project(workspace):
 
 
 def sources_in(paths):
-    return {path.removeprefix("${ROOT}/") for path in paths if path.endswith((".c", ".h"))}
+    own = (path.removeprefix("${ROOT}/") for path in paths if path.startswith("${ROOT}/"))
+    return {path for path in own if path.endswith((".c", ".h"))}
 
 
 def all_sources():
@@ -55,7 +56,7 @@ def test_finished_compiles_leave_little_in_the_log(project):
     compiles = [step for step in inner if step.argv[0] == "gcc"]
     assert [step.outcome for step in compiles] == ["miss"] * COMPILES
     for step in compiles:
-        assert sources_in(step.seen) == {"all.h", *HEADERS, step.argv[-1]}
+        assert sources_in(entry.path for entry in step.pathset.entries) == {"all.h", *HEADERS, step.argv[-1]}
     assert sources_in(entry.path for entry in make.pathset.entries) >= all_sources()
 
 
