@@ -29,7 +29,8 @@ static void confine(struct task *task, void *process) {
     if (task->pid == *(pid_t *)process) task->confined = true;
 }
 
-/* The program's own filter may forbid any call that we add. Its clock reads go unseen then, so they count as made. */
+/* Stops adding calls to a program whose own filter may forbid them. Its clock reads go unseen then, so they count as
+ * made. */
 static void confine_process(struct tracee *tracee, struct task *task) {
     each_task(confine, &task->pid);
     silence_preload(task->tid);
@@ -38,7 +39,7 @@ static void confine_process(struct tracee *tracee, struct task *task) {
     capture_clock(tracee, OP_TIMER);
 }
 
-/* False if the task must stay stopped. */
+/* Handles a stop at a system call. False if the task must stay stopped. */
 static bool on_call(struct supervisor *supervisor, struct task *task) {
     struct __ptrace_syscall_info info;
     if (ptrace(PTRACE_GET_SYSCALL_INFO, task->tid, sizeof info, &info) <= 0) {
@@ -90,7 +91,7 @@ static void on_return(struct supervisor *supervisor, struct task *task) {
     task->in_call = false;
 }
 
-/* Returns the signal to deliver. */
+/* Handles a stop for a signal. Returns the signal to deliver. */
 static int on_signal(struct supervisor *supervisor, struct task *task, int signal) {
     if (signal == SIGTRAP && undo_failed_injection(task->tid, &task->injection)) return 0;
     if (signal == SIGTRAP && supervisor->callbacks && supervisor->callbacks->on_trap(task)) return 0;
@@ -98,7 +99,7 @@ static int on_signal(struct supervisor *supervisor, struct task *task, int signa
     return signal;
 }
 
-/* A job-control stop, its end, or a new thread's first stop. False if the task must stay stopped. */
+/* Handles a job-control stop, its end, or a new thread's first stop. False if the task must stay stopped. */
 static bool on_group_stop(struct task *task, int signal) {
     if (signal == SIGTRAP) return !hold_if_attached(task);
     ptrace(PTRACE_LISTEN, task->tid, 0, 0);

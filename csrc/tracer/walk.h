@@ -11,7 +11,7 @@ struct walk {
     uint64_t offset, end;
 };
 
-/* From the offset `first` up to what has been logged by now. */
+/* Starts a walk from the offset `first` up to what has been logged by now. */
 struct walk begin_walk(struct log *log, uint64_t first);
 
 /* Zeros are room that another process has reserved. */
@@ -23,5 +23,5 @@ struct event *next_event(struct walk *walk);
 /* An excerpt is a log that stands alone, made of the events written to this file. NULL if it cannot be made. */
 FILE *begin_excerpt(void);
 
-/* Returns its descriptor, or -1. */
+/* Completes an excerpt. Returns its descriptor, or -1. */
 int finish_excerpt(FILE *excerpt, struct log_header header);

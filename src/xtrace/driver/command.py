@@ -85,7 +85,10 @@ def command_start(call: Call) -> Reply:
 
 
 def command_end(call: Call, use_run: Callable[[Run, Finish], None] | None = None) -> Finish:
-    """A subcommand such as `audit` passes `use_run`, to add to the reply once the run is recorded."""
+    """Record and store a command that has run.
+
+    A subcommand such as `audit` passes `use_run`, to add to the reply once the run is recorded.
+    """
     settings, reports = call.settings, Reports(call)
     if call.state.untraced_since_ns:
         return SlowLookups(call).finish_untraced(reports)
