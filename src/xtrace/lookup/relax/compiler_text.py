@@ -25,6 +25,7 @@ _ASKS_FOR_DEPFILE = re.compile(r"\0(-Wp,)?-M")
 # A compiler gives a header in such a folder its real path if that is the shorter one, and so in some checkouts only.
 _SYSTEM_FOLDER = re.compile(r"\0(-isystem|-idirafter|-isysroot|--sysroot|-iprefix|-B)")
 _RELATIVE_SYSTEM_FOLDER = re.compile(rf"{_SYSTEM_FOLDER.pattern}[\0=]?[^/\0=]")
+_SYSTEM_FOLDER_VARIABLES = ("C_INCLUDE_PATH", "CPLUS_INCLUDE_PATH", "OBJC_INCLUDE_PATH", "OBJCPLUS_INCLUDE_PATH")
 _WRAPS_MESSAGES = re.compile(r"\0-fmessage-length(?!=0\0)")
 _LOCATION_START = rb"(?m)(?:^|^In file included from |^ +from |^    inlined from .* at )(?:\x1b\[[\d;]*[mK])*"
 
@@ -90,7 +91,10 @@ class _Compile:
 
     def _may_shorten_a_header(self) -> bool:
         has_link = any(kind == Kind.SYMLINK and path[0] == "$" for path, kind, _ in self._run.pathset.entries)
-        return bool((_SYSTEM_FOLDER if has_link else _RELATIVE_SYSTEM_FOLDER).search(self._arguments))
+        env = self._run.context.action.env
+        folders = [folder or "." for name in _SYSTEM_FOLDER_VARIABLES if name in env for folder in env[name].split(":")]
+        options = self._arguments + "".join(f"-isystem\0{folder}\0" for folder in folders)
+        return bool((_SYSTEM_FOLDER if has_link else _RELATIVE_SYSTEM_FOLDER).search(options))
 
     def _layout_of_drawn_names(self, path: str, texts: list[bytes]) -> Layout | None:
         """How an output holds a name that was drawn at random.
