@@ -69,7 +69,8 @@ def inner_totals(store: Store, strong: Digest) -> tuple[int, int]:
 
 def _totals(stored: Record | None) -> tuple[int, int]:
     _, steps, duration_ns = _TOTALS.unpack(stored.data) if stored and len(stored.data) == _TOTALS.size else (0, 0, 0)
-    return steps, duration_ns
+    # A remote may claim any number, and the sum must fit the totals of an enclosing step.
+    return (steps, duration_ns) if steps <= _STEP_LIMIT else (0, 0)
 
 
 def load(store: Store, keys: Sequence[Digest]) -> list[BuildRecord | None]:
@@ -121,7 +122,7 @@ def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
     """Add the steps that did not start because an enclosing one hit. Ids become 1, 2, 3 and so on."""
     inner: dict[Digest, BuildRecord | None] = {}
     wanted = set(_folded(record, only_replayed=True).values())
-    while wanted:  # A level at a time, since a remote takes a round trip for each.
+    for _ in range(_DEPTH_LIMIT):  # A level at a time, since a remote takes a round trip for each.
         inner |= zip(wanted, found := load(store, list(map(inner_key, wanted))), strict=True)
         wanted = {strong for each in found if each for strong in _folded(each).values()} - inner.keys()
     numbers, steps = count(1), []
@@ -132,7 +133,7 @@ def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
             new_ids[step.id] = next(numbers)
             steps.append(replace(step, id=new_ids[step.id], parent=new_ids[step.parent], covered_count=0))
             strong = folded.get(step.id)
-            if strong and (covered := inner[strong]) and _may_unfold(strong, enclosing, len(steps)):
+            if strong and (covered := inner.get(strong)) and _may_unfold(strong, enclosing, len(steps)):
                 unfolded = cover(covered, record.roots, 0, step.started_ns, count(1))
                 add(BuildRecord(unfolded, record.roots), new_ids[step.id], (*enclosing, strong))
 
