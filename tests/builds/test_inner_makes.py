@@ -74,6 +74,29 @@ def test_the_values_count_where_more_than_their_order_is_used(project, makefile)
     assert build(project, clean="rm -f copy dated")[0] not in ("hit", "covered")
 
 
+def test_an_input_from_before_1970_misses(project):
+    date(project, **{"in": 5})
+    assert build(project, "make -s 2>/dev/null") == ("miss", "")
+    date(project, **{"in": -5})
+    assert build(project, "make -s 2>/dev/null")[1] == "copied\n"
+
+
+@pytest.mark.parametrize("line", ["make -s --eval=RULE out", "MAKEFLAGS=--eval=RULE make -s out"])
+def test_times_may_be_rounded_by_a_rule_that_is_in_no_file(project, line):
+    for second, printed in ((OLD + 20.5, ""), (OLD + 21, "copied\n")):
+        date(project, **{"in": second})
+        assert build(project, line.replace("RULE", ".LOW_RESOLUTION_TIME:out"))[1] == printed
+
+
+def test_the_values_count_if_a_step_dated_a_file_that_is_gone(project):
+    project.write("give-date", f"#!/bin/sh\ntouch -d @{OLD + 50} dated\n").chmod(0o755)
+    project.write("rule.mk", "dated: in\n\t@echo outdated\n")
+    project.write("Makefile", "all:\n\t@./give-date\n\t@$(MAKE) -s -f rule.mk\n\t@rm dated\n")
+    for second, printed in ((OLD + 10, ""), (OLD + 10, ""), (OLD + 90, "outdated\n")):
+        date(project, **{"Makefile": OLD, "rule.mk": OLD, "in": second})
+        assert build(project)[1] == printed
+
+
 def test_a_time_that_another_program_shows_counts(project):
     project.write(
         "show.c",
@@ -123,3 +146,21 @@ def test_a_name_that_a_step_took_in_a_temporary_folder_is_no_lock_of_the_build(w
     workspace.write("take", '#!/bin/sh\nmkdir "$1" && rmdir "$1"\n').chmod(0o755)
     for outcome in ("miss", "hit"):
         assert Builder(workspace).build("sh", "-c", "mkdir t; ./take t/name; rmdir t").outcome == outcome
+
+
+@pytest.mark.parametrize(
+    "script", ["mkdir r; ln -s r l; mkdir l/o", "mkdir r; ln -s r l; mkdir l/o; rm l", "mkdir t r t/../r/o; rmdir t"]
+)
+def test_a_step_may_make_a_folder_by_a_way_that_it_made_too(workspace, script):
+    workspace.write("make-folder", f"#!/bin/sh\n{script}\n").chmod(0o755)
+    for outcome in ("miss", "hit"):
+        workspace.sh("rm -rf r l")
+        assert Builder(workspace).build("sh", "-c", "./make-folder; echo done").outcome == outcome
+        assert (workspace.root / "r/o").is_dir()
+
+
+def test_a_step_may_have_a_temporary_file_in_a_folder_that_make_lists(workspace):
+    workspace.write("use-temporary", "#!/bin/sh\necho >t; rm t\n").chmod(0o755)
+    workspace.write("Makefile", "all:\n\t@./use-temporary\n")
+    for outcome in ("miss", "hit"):
+        assert Builder(workspace).build("make", "-s").outcome == outcome

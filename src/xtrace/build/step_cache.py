@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
@@ -245,15 +246,24 @@ def _repeats_a_stored_run(request: StepRequest) -> bool:
 
 
 def _folders_made(trace: Trace) -> set[str]:
-    """The real paths that were made folders, and that no other change took away."""
-    made, removed = set(), set()
-    for change in (change for change in trace.changes if change.target and not change.error):
-        operands = [operand.real for operand in (change.target, change.source) if operand]
+    """The real paths of the folders whose making an enclosing step can play without this step's other events.
+
+    That excludes one that was taken away again, or whose name led through a link or through a folder that is gone.
+    """
+    spellings, altered = defaultdict[str, set[str]](set), set[str]()
+    for change in trace.changes:
+        if not change.target or change.error:
+            continue
         if change.op == Op.MKDIR:
-            made.update(operands)
-        elif change.op in (Op.RMDIR, Op.RENAME):
-            removed.update(operands)
-    return {path for path in made if removed.isdisjoint([path, *map(str, PurePath(path).parents)])}
+            spellings[change.target.real].add(change.target.path)
+        elif change.op in (Op.RMDIR, Op.RENAME, Op.SYMLINK):
+            altered.update(operand.real for operand in (change.target, change.source) if operand)
+
+    def leads_to(real: str, spelled: str) -> bool:
+        way = [os.path.normpath(path) for path in (spelled, *map(str, PurePath(spelled).parents))]
+        return way[0] == real and altered.isdisjoint(way)
+
+    return {real for real, names in spellings.items() if all(leads_to(real, name) for name in names)}
 
 
 def _conditions(trial: Trial | None) -> tuple[Mapping[str, int], int]:

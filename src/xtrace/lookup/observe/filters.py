@@ -56,8 +56,8 @@ def _replace_times_by_order(candidate: Candidate, pins: list[str]) -> None:
     ranks = {place: rank for rank, place in enumerate(sorted(set(places.values())))}
     dated, now_ns = set(candidate.marked(SAME_MONTH)), time.time_ns()
     for index, found in stamps.items():
-        # A file from the future would be newer than what the run writes.
-        if paths[index] in free and int(found[2]) <= now_ns:
+        # A file from the future would be newer than what the run writes. To make, so is one from before 1970.
+        if paths[index] in free and 0 <= int(found[2]) <= now_ns:
             rank = ranks[places[index]] if index in places else ""
             month = months_at(int(found[2])) if paths[index] in dated else ""
             pins[index] = f"{pins[index][: found.start(2)]}{rank}{month}{pins[index][found.end(2) :]}"

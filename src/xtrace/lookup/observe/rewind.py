@@ -157,6 +157,8 @@ class RewoundDisk(Disk):
         if folder in self._outputs or folder in self._outputs_in:
             return True
         rooted = self._rooted(folder)
+        if rooted in map(os.path.dirname, self._run.temporaries):  # Those of a step are not among the accesses.
+            return True
         return any(op in _CHANGES and os.path.dirname(path) == rooted for _, op, path in self._run.accesses)
 
     def _changed(self, path: str) -> NotStorable:

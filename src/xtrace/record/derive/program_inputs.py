@@ -61,6 +61,10 @@ class SharedInputs:
         return os.fsencode("\0".join(value for value in self._env.values() if "$" in value))
 
     @cached_property
+    def values(self) -> bytes:
+        return os.fsencode("\0".join(self._env.values()))
+
+    @cached_property
     def cl_arguments(self) -> list[str]:
         return arguments_from_variables(self._env)
 
@@ -142,6 +146,10 @@ class ProgramInputs:
 
     def text_of(self, node: PathNode) -> bytes | None:
         return self._shared.text_of(node.path)
+
+    def arguments_and_values(self) -> tuple[bytes, bytes]:
+        """The text of its arguments, and that of the run's variables."""
+        return os.fsencode("\0".join(self.process.argv[1:])), self._shared.values
 
     def path_of(self, name: str) -> str:
         return os.path.normpath(os.path.join(self.process.cwd, name))

@@ -1,6 +1,7 @@
 """GNU make uses the times of files only to tell which of two is newer, so their order can stand for their values."""
 
 import re
+from itertools import chain
 
 from xtrace.model.roots import Roots
 from xtrace.record.derive.program_inputs import is_runtime_file, time_zones_among
@@ -24,7 +25,8 @@ def only_compares_times(program: Program, observed: Observations, roots: Roots) 
     if time_zones_among(node.path for index in program.indexes for node in observed.inputs[index]):
         return False
     texts = (program.text_of(node) for node in program.nodes_read if not (node.kernel or is_runtime_file(node)))
-    return not (program.has_piped_script or any(map(_needs_values, texts)))
+    # Rules may also come through --eval or a variable.
+    return not any(map(_needs_values, chain(program.arguments_and_values(), texts)))
 
 
 def _needs_values(text: bytes | None) -> bool:
@@ -41,7 +43,9 @@ def stamp_ordered(tree: Tree, observed: Observations, started_ns: int) -> set[Pa
     unstamped = [node for node in observed.ordered if not node.pins & AccessBit.STAMP]
     for node in unstamped:
         node.pins |= AccessBit.STAMP
-    if not unstamped or observed.set_times or any(node.change and node.change.times_set for node in tree.changed):
+    if not unstamped or observed.set_times or observed.steps_set_times:
+        return set()
+    if any(node.change and node.change.times_set for node in tree.changed):
         return set()
     stamped = (node.before for node in tree.nodes.values() if node.pins & AccessBit.STAMP)
     if any(before and before.mtime_ns > started_ns for before in stamped):

@@ -74,6 +74,8 @@ class Observations:
         self.ordered: set[PathNode] = set()
         """The inputs whose times were compared with those of other files. `stamp_ordered` pins them."""
         self.set_times: set[int] = set()
+        self.steps_set_times = False
+        """A step gave an output a time, which others may have compared before the file was changed or removed."""
         self.dated: defaultdict[int, list[PathNode]] = defaultdict(list)
         """The files whose times each process set explicitly."""
         self.set_folder_times: set[int] = set()

@@ -74,6 +74,7 @@ class StepMerger:
         observed.locks_of_steps += starmap(Lock, effects.locks)
         observed.variables_of_steps.update([ALL] if effects.variables is None else effects.variables)
         observed.searches_of_steps.update(effects.searches)
+        observed.steps_set_times |= any(output.effect.times_set for output in effects.outputs)
         observed.steps_pin_loader_cache |= LOADER_CACHE not in effects.searches
         is_unsearched = effects.sees_streams and {ALL, WALKED}.isdisjoint(effects.variables or ())
         moved = {output.path for output in effects.outputs if not output.mode}
