@@ -33,6 +33,7 @@ _MODULE_SUFFIXES = frozenset({".cjs", ".egg", ".js", ".mjs", ".ph", ".pl", ".pm"
 # With these, a script of the user's may run what it reads.
 _SOURCE_SUFFIXES = _MODULE_SUFFIXES | {".ejs", ".erb", ".j2", ".jinja", ".jinja2", ".mako", ".py", ".t", ".ts", ".tt"}
 _FILTERS = programs_of(ProgramKind.FILTER) | {"grep", "jq", "sed"}
+_DATA_TOOLS = programs_of(ProgramKind.CHEAP | ProgramKind.FILTER) | MAKES | {"original-awk"}
 _ASSIGNMENT = re.compile(r"\w+=")
 _WORD = re.compile(r"[\w./-]+")
 _INLINE_CODE = re.compile(r"[\s();]")
@@ -49,7 +50,8 @@ def find_obtained(
     obtainers: dict[Program, None] = {}
     for process, source, amount in _readings(trace, observed, programs):
         program = programs[process]
-        if not any(map(program.has, _WAIVED_BY[source])):
+        is_data = source == Source.RANDOM and process in observed.opened_random_device and _passes_data_on(program)
+        if is_data or not any(map(program.has, _WAIVED_BY[source])):
             known = obtained.amounts[source]
             obtained.amounts[source] = known + amount if source == Source.RANDOM else 1
             obtained.sources.setdefault(source, process)
@@ -63,6 +65,11 @@ def find_obtained(
         _find_code(obtained, obtainers, programs, observed, roots)
     _find_file_times(obtained, trace, tree, observed, programs, roots, ordered)
     return obtained
+
+
+def _passes_data_on(program: Program) -> bool:
+    """A compiler opens a random device for a seed, which its rule waives. To cat, the bytes are the result."""
+    return program.name in _DATA_TOOLS and "" not in program.rule_names(Trait.IGNORES_RANDOM)
 
 
 def _readings(trace: Trace, observed: Observations, programs: Programs) -> Iterator[tuple[int, Source, int]]:

@@ -168,6 +168,7 @@ class Channels:
             return
         if path in _RANDOM_DEVICES:
             self._observed.readings.append((process, Source.RANDOM, _UNSEEN_DRAW))
+            self._observed.opened_random_device.add(process)
         elif path == "/dev/tty" or path.startswith("/dev/pts/"):
             is_bare = flags & (Flag.READABLE | Flag.CREATE) == Flag.READABLE  # No redirection of a shell opens it so.
             add_obstacle(

@@ -79,6 +79,7 @@ class Observations:
         self.dated: defaultdict[int, list[PathNode]] = defaultdict(list)
         """The files whose times each process set explicitly."""
         self.set_folder_times: set[int] = set()
+        self.opened_random_device: set[int] = set()
         self.asked_host: set[int] = set()
         self.asked_interfaces: set[int] = set()
         self.counted_processors: set[int] = set()
