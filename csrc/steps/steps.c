@@ -24,6 +24,7 @@ struct member {
 
 static struct message build_request;
 static uint64_t never_steps[1024];
+static long step_count;
 static unsigned failed_servers;
 static bool has_given_up;
 
@@ -131,8 +132,7 @@ static bool hold_at_start(struct supervisor *supervisor, struct task *task) {
 static void follow_verdict(struct supervisor *supervisor, struct task *task, enum verdict verdict) {
     struct step *step = member(task)->candidate;
     if (verdict == VERDICT_RUN || verdict == VERDICT_RUN_AS_LEAF) {
-        static long steps_run;
-        step->number = steps_run++;
+        step->number = step_count++;
         step->others_ns = clock_ns(CLOCK_REALTIME) - step->started_ns;
         step->is_leaf = verdict == VERDICT_RUN_AS_LEAF;
         member(task)->step = step; /* It is never freed, since survivors may point at it. */
@@ -144,7 +144,10 @@ static void follow_verdict(struct supervisor *supervisor, struct task *task, enu
         has_given_up = !turn_to_private_server();
     }
     if (verdict == VERDICT_NEVER_A_STEP) *never_slot(step->executable) = step->executable;
-    if (verdict == VERDICT_HIT) count_for_parent(step);
+    if (verdict == VERDICT_HIT) {
+        step_count++;
+        count_for_parent(step);
+    }
     if (verdict == VERDICT_HIT) member(task)->playback = begin_playback(task->tid, take_descriptor(&step->state_file));
     else prepare_program(supervisor, task);
     forget_candidate(task);

@@ -84,7 +84,7 @@ def test_remote_hits_are_told_from_local_ones(project, tmp_path):
 
     third = other | {"XTRACE_DIR": str(tmp_path / "third")}
     project.write("all.h", "int more;\n")
-    assert "a file or a variable differs from the run that was stored" in closing_lines(project, **third)[1]
+    assert "${ROOT}/all.h changed" in closing_lines(project, **third)[1]
 
 
 def test_the_steps_lead_and_the_whole_is_not_red(project):

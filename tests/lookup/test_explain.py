@@ -6,7 +6,10 @@ import shutil
 import pytest
 from helpers.workspace import need
 
+from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.explain import hash_values
+from xtrace.lookup.last_run import LastRun
+from xtrace.model.pathset import Entry, Kind
 
 
 def explain(workspace, *arguments):
@@ -151,13 +154,28 @@ def test_the_closest_of_the_recent_runs_is_compared(workspace, cached):
     assert explain(workspace)["differences"] == ["${ROOT}/c changed"]
 
 
-def test_a_run_that_was_stored_elsewhere_is_explained_by_its_pathset(workspace, cached, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "value", "expected"),
+    [
+        ("echo 2 >a; touch c", "1", "${ROOT}/a changed"),
+        ("echo 2 >b", "1", "${ROOT}/b now exists"),
+        (":", "2", "no file differs from a stored run, so a variable differs"),
+    ],
+)
+def test_a_miss_is_explained_by_a_run_on_a_remote(workspace, cached, tmp_path, change, value, expected):
     (tmp_path / "shared").mkdir()
-    command = ("--remote", str(tmp_path / "shared"), "--", "sh", "-c", "cat a; [ ! -e b ] || echo b")
-    workspace.write("a", "1")
-    cached(*command)
+    command = ("--remote", str(tmp_path / "shared"), "--", "sh", "-c", "cat a c; [ ! -e b ] || echo b")
+    workspace.sh("echo 1 | tee a >c")
+    cached(*command, env={"V": "1"})
     workspace.xtrace("cache", "flush", env={"XTRACE_REMOTE": str(tmp_path / "shared")})
-    for machine, (name, expected) in enumerate({"a": "the newest are ${ROOT}/a", "b": "${ROOT}/b now exists"}.items()):
-        workspace.write(name, "2")
-        env = {"XTRACE_DIR": str(tmp_path / f"store-{machine}"), "XTRACE_NO_SERVER": "1"}
-        assert expected in cached("--remote-read-only", *command, env=env).result["reason"]
+    workspace.sh(change)
+    env = {"XTRACE_DIR": str(tmp_path / "other-store"), "XTRACE_NO_SERVER": "1", "V": value}
+    reason = cached("--remote-read-only", *command, env=env).result["reason"]
+    assert reason.startswith(expected) and "among other" not in reason
+
+
+def test_the_note_that_a_remote_gets_tells_no_secret():
+    entries = [Entry("${ROOT}", Kind.ENUMERATE), Entry("${ROOT}/key", Kind.READ)]
+    note = LastRun(Candidate.of(entries), ("40755  8private", "100600  0123abcd"), variables={"TOKEN": "hashed"})
+    shared = LastRun.decode(note.for_sharing().encode())
+    assert (shared.pins, shared.variables) == (("", "100600  0123"), {})

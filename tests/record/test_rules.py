@@ -77,6 +77,7 @@ ROWS = {
     "compiler-and-linker-confirmed": (needs_confirming, "gcc a.c -Wl,--build-id=uuid", "clang a.c -fuse-ld=lld"),
     "sort-and-find-confirmed": (needs_confirming, "sort -R f", "find d"),
     "awk-confirmed": (needs_confirming, "mawk 'BEGIN {{ print int(rand() / 2) }}'", "mawk '{{ print $1 }}' f"),
+    "cmake-jobs-confirmed": (needs_confirming, "cmake -E time true", "cmake -E copy f g"),
     "rustc-confirmed": (needs_confirming, f"{RUSTC} --extern m=macro.so", RUSTC),
     "compiler-cwd": (located, "clang -g -c a.c", "clang -c a.c"),
     "compiler-root-arguments": (located, "gcc -c {root}/file.c", "gcc -c {root}/a.c"),

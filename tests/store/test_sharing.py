@@ -96,11 +96,12 @@ def test_augmentation_works_remotely_in_four_round_trips(checkout, scripted):
 
 def test_two_writers_under_one_weak_fingerprint_cost_at_most_one_miss(checkout, scripted):
     writers = [checkout(scripted.url, remote_timeout="60") for _ in range(2)]
-    together = threading.Barrier(2, timeout=60)
+    # Each writer puts a result and a note at once, and then its pathset.
+    barriers = iter([threading.Barrier(4, timeout=60)] * 4 + [threading.Barrier(2, timeout=60)] * 2)
 
     def both_read_before_either_writes(request):
         if request.command == "PUT" and "/ac/" in request.path:
-            together.wait()
+            next(barriers).wait()
         honestly(request)
 
     scripted.behaviour = both_read_before_either_writes

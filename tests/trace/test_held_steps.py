@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import sys
 import threading
 
@@ -62,7 +63,8 @@ def test_whatever_changes_during_a_step_has_a_later_time_than_its_start(workspac
 
 
 def test_many_steps_in_turn(workspace, program):
-    create, builder = program("create", "-static"), Builder(workspace)
+    # Under this name it stays a step, however quick it is.
+    create, builder = shutil.copy(program("create", "-static"), workspace.root.parent / "ar"), Builder(workspace)
     for hits in (0, 150):
         assert builder.same_as_plain(f"for n in $(seq 150); do {create} $n; done", "rm -f *").steps["hit"] == hits
 

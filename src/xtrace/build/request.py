@@ -12,7 +12,7 @@ class StepRun(NamedTuple):
     """What the supervisor measured of a step that ran."""
 
     number: int
-    """How many steps of the build had begun to run before it."""
+    """How many steps of the build had hit or begun to run before it."""
     inner_count: int
     own_ns: int
     """Its time, less that of its lookup and of the steps inside it."""

@@ -47,6 +47,13 @@ _FOR_OBSTACLES: dict[str, str] = {
     Reason.OUTPUT_NOT_CAPTURED: "have the command write to a file by its name, or to a pipe",
 }
 _CONFIRM = "if that cannot affect the result, `xtrace confirm -- CMD` proves it, and it then causes no more misses"
+_CONFIRM_PATH = (
+    "if the outputs hold the checkout's path, `xtrace audit -- CMD` shows how to keep it out\n"
+    "if they do not, `xtrace confirm -- CMD` proves it, and the path then causes no more misses"
+)
+ONE_PATH = "keep the path out of the outputs (`xtrace audit` shows how), or build at one path with --fixed-root"
+# No confirmation frees a step of its times or its path.
+_INSTEAD_FOR_A_STEP = {_STEPS: _INHERENT, _CONFIRM: "", _CONFIRM_PATH: ONE_PATH}
 _FOR_DIFFERENCES = {
     r"the variable (?P<name>\S+) .*": (
         "if {name} cannot affect the result, give it to --pass-env, or add to xtrace.toml:\n"
@@ -55,11 +62,9 @@ _FOR_DIFFERENCES = {
     r"(?P<path>(\$\{\w+\}|/)\S*/\.[^/\s]*cache[^/\s]*)(/\S*)? (changed|now exists|no longer exists|gained|lost).*": (
         "if {path} only spares a tool work, add to xtrace.toml:\n\ttool-caches = [{quoted_path}]"
     ),
+    r"no file differs .*": "compare `env` in the two places, and give a variable that cannot matter to --pass-env",
     r".* changed size or mtime": _CONFIRM,
-    r".* where its checkout is.*|the checkout is elsewhere.*": (
-        "if the outputs hold the checkout's path, `xtrace audit -- CMD` shows how to keep it out\n"
-        "if they do not, `xtrace confirm -- CMD` proves it, and the path then causes no more misses"
-    ),
+    r".* where its checkout is.*|the checkout is elsewhere.*": _CONFIRM_PATH,
     r"stdin is another .*|stdout (or|and) stderr .*": "give the command the same kinds of streams each time",
 }
 
@@ -72,13 +77,13 @@ def advise(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
 def advise_on_step(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
     """The advice of `advise`, for a command that is already a step."""
     advice = (each.removesuffix(f", or {_STEPS}") for each in advise(obstacles, differences))
-    return [_INHERENT if each == _STEPS else each for each in advice]
+    return list(filter(None, (_INSTEAD_FOR_A_STEP.get(each, each) for each in advice)))
 
 
 def advise_on_build(obstacles: Iterable[str], differences: Iterable[str]) -> list[str]:
     """Advise on the command around a build's steps. If one obstacle has no cure, curing the others gains nothing."""
-    advice = advise_on_step(obstacles, differences)
-    return [] if _INHERENT in advice else advice
+    advice = [each.removesuffix(f", or {_STEPS}") for each in advise(obstacles, differences)]
+    return [] if _STEPS in advice else advice
 
 
 def _for_obstacle(obstacle: str) -> str:

@@ -10,16 +10,15 @@ from xtrace.build import archive
 from xtrace.build.analysis.flow import Flow
 from xtrace.build.analysis.misses import MissCause, explain_misses
 from xtrace.build.record import BuildRecord
-from xtrace.driver.advice import advise_on_step
+from xtrace.driver.advice import ONE_PATH, advise_on_step
 from xtrace.driver.call import Call
 from xtrace.driver.miss_kinds import MissKind, kind_of_miss
 from xtrace.store.protocol import Store, StoreError
 
 # Each is read whole, while the user waits.
 _EARLIER_BUILDS = 2
-_ONE_PATH = "keep the path out of the outputs (`xtrace audit` shows how), or build at one path with --fixed-root"
 _REMEDIES = {
-    MissKind.LOCATION: _ONE_PATH,
+    MissKind.LOCATION: ONE_PATH,
     MissKind.REMOVED: "raise cache-size, unless the cache was cleared",
     MissKind.OTHER: "see `xtrace explain`",
 }
@@ -36,6 +35,9 @@ def cause_lines(call: Call, store: Store, build: BuildRecord) -> list[str]:
         return []
     earlier = islice(_earlier_builds(call, store), _EARLIER_BUILDS)
     first = _first_causes(explain_misses(Flow(build.steps, None), earlier))
+    # A build tool that cannot be stored costs little, since its steps can be.
+    enclosing = {step.parent for step in build.steps}
+    first = [why for why in first if why.step.outcome != "uncacheable" or why.step.id not in enclosing] or first
     kinds = [_kind(why) for why in first]
     ((kind, _),) = Counter(kinds).most_common(1)
     alike = [why for why, its_kind in zip(first, kinds, strict=True) if its_kind == kind]
@@ -85,7 +87,7 @@ def _remedy(call: Call, why: MissCause, reason: str) -> str:
     if step.outcome == "uncacheable":
         return advise_on_step([step.reason], [])[0]
     if reason == _UNKNOWN_OR_MOVED:
-        return f"if it is the path, {_ONE_PATH}"
+        return f"if it is the path, {ONE_PATH}"
     if kind in _REMEDIES:
         return _REMEDIES[kind]
     if advice := advise_on_step([], [reason]):

@@ -17,7 +17,7 @@ class MissKind(StrEnum):
         return member
 
     NEW = "new", "a new command line, or new settings", r"nothing is stored|argument \d|the .* changed from "
-    VARIABLE = "variable", "a variable changed", r"the variable |where PATH leads|whether TMPDIR"
+    VARIABLE = "variable", "a variable changed", r"the variable |no file differs|where PATH leads|whether TMPDIR"
     LOCATION = "location", "the checkout is elsewhere", r"the stored run depends on where|the checkout is elsewhere"
     FILE = "file", "a file changed", r"[/$]|a stored run used the same files|a search in the folders|the declared input"
     STREAMS = "streams", "the standard streams or limits changed", r"stdin |stdout |a resource limit|its output cannot"

@@ -212,6 +212,8 @@ class Cache:
             reason = f"the rerun differs from the stored result: {'; '.join(differing)}"
         elif trial and trial.standing == Standing.DISPUTED:
             reason = "two runs with the same inputs have disagreed"
+        elif trial and trial.key and trial.standing == Standing.CONFIRMED and miss.phase == "weak":
+            reason = _RAN_AGAIN  # The first run was on another machine, which shared no more than its trial.
         for line in () if miss.is_to_confirm else differing:
             self._warn(f"verify: {line}")
         destination = miss.destination or self._two_phase(miss.weak, run.context).destination() or miss.weak

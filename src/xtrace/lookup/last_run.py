@@ -1,7 +1,8 @@
 """The last run under a weak fingerprint, by which the next miss says what changed and knows what to hash first."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from stat import S_IFMT, S_IMODE
 from types import MappingProxyType
@@ -11,16 +12,19 @@ from xtrace.lookup.candidate import Candidate, parse_candidate
 from xtrace.lookup.explain import variable_differences
 from xtrace.lookup.key.facts import FACTS, Facts, describe_facts
 from xtrace.lookup.observe.disk import MISSING, Disk, ObservedPathset
-from xtrace.lookup.observe.stamps import ERROR, MTIME
+from xtrace.lookup.observe.stamps import ERROR
 from xtrace.lookup.observe.wine import describe_change
 from xtrace.model.context import Context
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.errors import XtraceError
 from xtrace.model.pathset import Kind
+from xtrace.model.variables import describe_names
 
 _HEADER = "xtrace-last-run-2"
 # Eight digits of a digest are enough to name the file that changed.
 _DIGITS_DROPPED = 56
+_UNSHARED_DIGITS = re.compile(r"(?<= [0-9a-f]{4})[0-9a-f]{4}$")
+SAME_FILES = "no file differs from a stored run"
 _SIZE_AND_TIME = "0123456789@-"
 
 
@@ -74,16 +78,36 @@ class LastRun(NamedTuple):
         except XtraceError:
             return
         yield from variable_differences(self.variables, hashed_variables(self.candidate, disk.context))
-        for path, code, old, new in zip(
-            now.candidate.paths, now.candidate.codes, self.pins, _abridged(now), strict=True
-        ):
+        yield from self._changes_on_disk(now, _abridged(now), disk)
+
+    def for_sharing(self) -> "LastRun":
+        """The note as a remote gets it. It has nothing of variables or listings, and too little of a digest to
+        confirm a guess at a file's content.
+        """
+        return LastRun(self.candidate, _shared(self.candidate.codes, self.pins) if self.candidate else (), self.facts)
+
+    def changes_since_shared(self, disk: Disk) -> list[str]:
+        """How the disk differs from what a run on another machine found. Empty if this note cannot tell."""
+        try:
+            if not (candidate := self.candidate):
+                return []
+            now = disk.observe(candidate)
+            if changes := list(self._changes_on_disk(now, _shared(candidate.codes, _abridged(now)), disk)):
+                return changes
+        except (XtraceError, ValueError):  # A remote may say anything.
+            return []
+        others = ["or the members of a folder that it listed"] * ("e" in candidate.codes.lower())
+        return [f"{SAME_FILES}, so a variable differs; it used {describe_names(candidate.variables, 8)}", *others]
+
+    def _changes_on_disk(self, now: ObservedPathset, pins: Sequence[str], disk: Disk) -> Iterator[str]:
+        for path, code, old, new in zip(now.candidate.paths, now.candidate.codes, self.pins, pins, strict=True):
             if old != new and path == "/" and (above := _difference_above(old, new)):
                 yield above
             elif old != new:
                 yield describe_change(path, new) or f"{path} {_difference(code.lower(), old, new)}"
         for folder in now.linked_folders:
             yield f"{disk.context.roots.rooted(folder)} is now a link"
-        for fact, old, new in zip(FACTS, self.facts, describe_facts(self.candidate.facts, disk.context), strict=False):
+        for fact, old, new in zip(FACTS, self.facts, describe_facts(now.candidate.facts, disk.context), strict=False):
             if old != new:
                 yield fact.when_different
 
@@ -91,6 +115,11 @@ class LastRun(NamedTuple):
 def last_run_key(weak: Digest, age: int = 0) -> Digest:
     """The key of a note on a recent run. `age` counts the runs that were stored since."""
     return digest_bytes(f"xtrace-last-run {weak}{f' {age}' if age else ''}".encode())
+
+
+def shared_run_key(weak: Digest, candidate: Candidate) -> Digest:
+    """A remote may keep a key's first value for good, so each pathset has a note of its own."""
+    return digest_bytes(f"xtrace-shared-run {weak} {candidate.entries_digest}".encode())
 
 
 def changes_from_pathset(candidate: Candidate, disk: Disk) -> Iterator[str]:
@@ -101,9 +130,7 @@ def changes_from_pathset(candidate: Candidate, disk: Disk) -> Iterator[str]:
     yield from (f"{path} {'now exists' if kind == Kind.MISS else 'no longer exists'}" for path, kind in differing)
     if differing:
         return
-    files = [(stamp[MTIME], path) for (path, kind, _), stamp in entries if kind == Kind.READ and path[0] == "$"]
-    newest = ", ".join(path for _, path in sorted(files, reverse=True)[:3])
-    yield f"a stored run used the same files, but one of them differs{newest and f'; the newest are {newest}'}"
+    yield "a stored run used the same files, but one of them differs"
     yield "or a variable that it used differs"
     if stamped := [path for (path, _, is_stamped), _ in entries if is_stamped]:
         yield f"or one of {_some(stamped)} changed size or mtime"
@@ -122,6 +149,11 @@ def _as_latest(note: str) -> str:
 def _abridged(observed: ObservedPathset) -> tuple[str, ...]:
     pairs = zip(observed.candidate.codes, observed.pins, strict=True)
     return tuple([pin[:-_DIGITS_DROPPED] if code in "rR" and len(pin) > 64 else pin for code, pin in pairs])
+
+
+def _shared(codes: str, abridged: Sequence[str]) -> tuple[str, ...]:
+    pairs = zip(codes.lower(), abridged, strict=True)
+    return tuple("" if code == "e" else _UNSHARED_DIGITS.sub("", pin) if code == "r" else pin for code, pin in pairs)
 
 
 def _difference_above(old: str, new: str) -> str:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.confirm.trials import Standing, Trial
-from xtrace.lookup.last_run import LastRun, last_run_key
+from xtrace.lookup.last_run import LastRun, last_run_key, shared_run_key
 from xtrace.lookup.restore.plan import Obstruction, check_confined
 from xtrace.lookup.result import Result, decode_result, encode_result
 from xtrace.lookup.save.entry import CacheEntry
@@ -49,6 +50,8 @@ class ResultStore:
         tier.put_blobs(entry.sources)
         record = Record(encode_result(result), result.blobs)
         records = {entry.strong if is_served else unconfirmed_key(entry.strong): record}
+        if tier.remote:
+            records[shared_run_key(weak, entry.candidate)] = Record(entry.last_run.for_sharing().encode())
         local = {last_run_key(weak): Record(entry.last_run.encode())}
         if not entry.run.context.salt:  # A build has many steps, and its record to explain them by.
             earlier = self.store.local.get_records([last_run_key(weak, age) for age in range(_EARLIER_RUNS)])
@@ -76,6 +79,14 @@ class ResultStore:
         """The notes on the runs before the last, newest first."""
         records = self.store.local.get_records([last_run_key(weak, age + 1) for age in range(_EARLIER_RUNS)])
         return [LastRun.decode(record.data) for record in records if record and not record.remote]
+
+    def shared_runs(self, weak: Digest, candidates: Sequence[Candidate]) -> list[LastRun]:
+        """The notes that other machines have left on their runs with these pathsets."""
+        remote = self.store.remote
+        records = (
+            remote.get_records([shared_run_key(weak, each) for each in candidates]) if remote and candidates else ()
+        )
+        return [LastRun.decode(record.data) for record in records if record]
 
     def put_last_run(self, weak: Digest, last_run: LastRun) -> None:
         self.store.local.put_records({last_run_key(weak): Record(last_run.encode())})

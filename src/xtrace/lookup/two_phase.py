@@ -70,8 +70,10 @@ class TwoPhaseLookup:
     def _fewest_changes(self, last: LastRun) -> list[str]:
         """How the disk differs from the closest of the recent runs."""
         if not last.candidate:
-            choices = [changes_from_pathset(each, self._disk) for each in self._search.pathsets[:_PATHSETS_DESCRIBED]]
-            return min((list(islice(changes, _CHANGES_KEPT)) for changes in choices), key=len, default=[])
+            pathsets = self._search.pathsets[:_PATHSETS_DESCRIBED]
+            known = [run.changes_since_shared(self._disk) for run in self._results.shared_runs(self._weak, pathsets)]
+            choices = list(filter(None, known)) or [list(changes_from_pathset(each, self._disk)) for each in pathsets]
+            return min((changes[:_CHANGES_KEPT] for changes in choices), key=len, default=[])
         closest = list(islice(last.changes(self._disk, self._hashed_variables), _CHANGES_KEPT))
         for run in self._results.earlier_runs(self._weak) if closest[1:] else ():
             changes = list(islice(run.changes(self._disk, self._hashed_variables), _CHANGES_KEPT))

@@ -8,7 +8,7 @@ from xtrace.build.analysis.misses import MissCause
 from xtrace.cli.render.show_steps import short_command, step_counts
 from xtrace.cli.render.terminal import Painter, printable
 from xtrace.cli.run_analysis import RunAnalysis
-from xtrace.driver.advice import advise_on_step
+from xtrace.driver.advice import advise_on_build, advise_on_step
 
 CAUSES_SHOWN, STEPS_SHOWN, REASONS_SHOWN = 20, 10, 3
 # A long chain of misses must not walk off the screen.
@@ -48,7 +48,7 @@ def cause_lines(analysis: RunAnalysis, *, in_full: bool) -> Iterator[str]:
                 yield from (f"{indent}   {paint(line, 'dim')}" for line in _reason_lines(why.reasons, in_full))
         if not in_full and len(chain) > STEPS_SHOWN:
             yield paint(f"  and {len(chain) - STEPS_SHOWN} more (see --steps)", "dim")
-        if new := [advice for advice in _advice(steps[0]) if advice not in given]:
+        if new := [advice for advice in _advice(steps[0], analysis) if advice not in given]:
             given.update(new)
             yield from (f"  {printable(line)}" for line in advice_lines(new))
     if not in_full and len(causes) > CAUSES_SHOWN:
@@ -72,7 +72,7 @@ def one_cause_lines(analysis: RunAnalysis, why: MissCause) -> Iterator[str]:
         seen.update(cause.caused_by)
     if later := [str(number) for number, other in analysis.misses.items() if why.step.id in other.caused_by]:
         yield f"steps that ran because of it: {', '.join(later)}"
-    if advice := _advice(why):
+    if advice := _advice(why, analysis):
         yield from map(printable, advice_lines(advice))
 
 
@@ -80,8 +80,10 @@ def advice_lines(advice: Sequence[str]) -> list[str]:
     return ["what to do:", *(f"  {line}" for each in advice for line in each.split("\n"))]
 
 
-def _advice(why: MissCause) -> list[str]:
+def _advice(why: MissCause, analysis: RunAnalysis) -> list[str]:
     obstacles = [why.step.reason] * (why.step.outcome == "uncacheable")
+    if obstacles and any(other.parent == why.step.id for other in analysis.flow.steps.values()):
+        return advise_on_build(obstacles, [])
     return advise_on_step(obstacles, [difference.text for difference in why.differences])
 
 
