@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from blake3 import blake3
 
 from xtrace.lookup.key.environment import MAKE_FLAGS, keyed_environment
-from xtrace.lookup.key.relocation import place, relocate
+from xtrace.lookup.key.relocation import expand_roots, relocate
 from xtrace.model.context import Context
 from xtrace.model.variables import WALKED
 
@@ -49,7 +49,7 @@ class EnvironmentCipher:
             return None
         values, removed = json.loads(text)
         kept = {name: value for name, value in self._env.items() if name not in removed}
-        return kept | {name: place(value, self._roots) for name, value in values.items()}
+        return kept | {name: expand_roots(value, self._roots) for name, value in values.items()}
 
     def _decrypted(self, stored: str) -> bytes | None:
         data = base64.b64decode(stored)

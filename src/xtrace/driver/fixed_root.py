@@ -3,7 +3,7 @@
 import os
 
 from xtrace.driver.call import Call
-from xtrace.lookup.key.relocation import place, relocate
+from xtrace.lookup.key.relocation import expand_roots, relocate
 from xtrace.model.errors import XtraceError
 from xtrace.model.roots import WORKSPACE, Roots
 from xtrace.server.wire import FixRoot
@@ -20,7 +20,9 @@ def move_to_fixed_root(call: Call) -> FixRoot | None:
         raise XtraceError(f"cannot show {workspace} at the fixed root {folder}: {problem}")
 
     def moved(texts: list[str]) -> list[str]:
-        return [place(text, Roots({WORKSPACE: folder})) for text in relocate(texts, Roots({WORKSPACE: workspace}))]
+        return [
+            expand_roots(text, Roots({WORKSPACE: folder})) for text in relocate(texts, Roots({WORKSPACE: workspace}))
+        ]
 
     cwd = folder + call.cwd.removeprefix(workspace)
     env = dict(zip(request.env, moved(list(request.env.values())), strict=True))

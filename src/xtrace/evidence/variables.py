@@ -18,7 +18,7 @@ from xtrace.evidence.pieces import Unpacking
 from xtrace.model.pathset import FILES_AND_LINKS
 from xtrace.model.variables import ALL, AMBIENT_NAMES, JOB_NAMES, LOADER_CACHE, VOLATILE_NAMES, WALKED, any_of
 from xtrace.record.derive.variables import settled
-from xtrace.record.run import Run, Walk
+from xtrace.record.run import EnvironmentWalk, Run
 from xtrace.trace.native import TextSet
 from xtrace.trace.spool import printed_to
 
@@ -90,7 +90,7 @@ def _arguments(run: Run) -> _Mentions:
     return _Mentions(_named_in(os.fsencode("\0".join(words))))
 
 
-def _inputs(run: Run, walk: Walk) -> Iterator[_Mentions]:
+def _inputs(run: Run, walk: EnvironmentWalk) -> Iterator[_Mentions]:
     context, room = run.context, _INPUTS_LIMIT
     changed = set(context.roots.all_absolute(output.path for output in run.pathset.outputs))
     for path in walk.texts:

@@ -16,7 +16,7 @@ from xtrace.lookup.explain import Explanation, hash_values
 from xtrace.lookup.key.environment import keyed_environment
 from xtrace.lookup.key.facts import Facts
 from xtrace.lookup.key.strong import describe_variables, strong_key
-from xtrace.lookup.key.weak import Key, make_key
+from xtrace.lookup.key.weak import WeakKey, make_key
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.not_storable import NotStorable, UnknownOldListing
 from xtrace.lookup.observe.disk import MISSING, Disk
@@ -73,7 +73,7 @@ class Cache:
 
     @property
     def backing_store(self) -> Store:
-        return self._results.store
+        return self._results.backing_store
 
     def lookup(self, action: Action | Context, *, client: int | None = None, asks_first: bool = False) -> Hit | Miss:
         """Find the stored result that fits the disk, without restoring it.
@@ -133,10 +133,10 @@ class Cache:
         context = context_of(action)
         candidate = Candidate.of(pathset.entries, Facts.UNKNOWN, filters=variable_filters(pathset))
         if destination := self._two_phase(make_key(context, self.memo).weak, context).destination():
-            self._results.store.add_candidate(destination, candidate.data)
+            self._results.backing_store.add_candidate(destination, candidate.data)
 
     def close(self) -> None:
-        self._results.store.close()
+        self._results.backing_store.close()
 
     def __enter__(self) -> Self:
         return self
@@ -150,7 +150,7 @@ class Cache:
     def _hashed_variables(self, candidate: Candidate, context: Context) -> Mapping[str, str]:
         return hash_values(describe_variables(candidate, context), self._secret_path)
 
-    def _look_up(self, key: Key, context: Context, client: int | None, asks_first: bool) -> Hit | Miss:
+    def _look_up(self, key: WeakKey, context: Context, client: int | None, asks_first: bool) -> Hit | Miss:
         two_phase = self._two_phase(key.weak, context)
         if self._policy.mode == Mode.RECACHE:
             return two_phase.miss("--recache asked for a run")
@@ -171,13 +171,13 @@ class Cache:
         )
 
     def _replay(
-        self, key: Key, context: Context, found: Found, client: int | None, is_wanted: Callable[[], bool]
+        self, key: WeakKey, context: Context, found: Found, client: int | None, is_wanted: Callable[[], bool]
     ) -> BinaryIO | Miss | None:
         try:
             if client and self._policy.mode != Mode.READ_ONLY:
                 self._journal.begin(client, key.weak, found)
             return replay(
-                found, context, self._results.store, is_wanted, partial(self._still_fits, key, context, found)
+                found, context, self._results.backing_store, is_wanted, partial(self._still_fits, key, context, found)
             )
         except (XtraceError, OSError) as error:
             reason = _not_restored(error)
@@ -193,17 +193,17 @@ class Cache:
         self.store(context.action, run, miss.state)
         return run
 
-    def _still_fits(self, key: Key, context: Context, found: Found) -> bool:
+    def _still_fits(self, key: WeakKey, context: Context, found: Found) -> bool:
         # The names that the replay itself has just taken are no change to their folders.
         taken = [UNLISTED + lock.path for lock in found.result.locks if lock.is_name]
         observed = Disk(context, self.memo).match(found.candidate.also_filtered(taken))
         return observed is not None and strong_key(key.weak, observed, context) == found.strong
 
-    def _keep(self, run: Run, key: Key, miss: Miss) -> Stored:
+    def _keep(self, run: Run, key: WeakKey, miss: Miss) -> Stored:
         entry = self._make_entry(run, miss)
         pins = dict(zip(entry.candidate.paths, entry.pins, strict=True))
         relaxed = relax(
-            entry, miss.weak, trials_key(key, run, entry), self._results.store, miss.witnesses, miss.expected
+            entry, miss.weak, trials_key(key, run, entry), self._results.backing_store, miss.witnesses, miss.expected
         )
         trial, differing, note = compare_with_earlier_runs(run, key, miss, relaxed, self._results)
         entry = relaxed.entry
@@ -246,7 +246,7 @@ class Cache:
         self,
         outcome: str,
         reason: str,
-        key: Key,
+        key: WeakKey,
         miss: Miss,
         strong: str | None = None,
         note: str = "",
@@ -257,7 +257,7 @@ class Cache:
         return CacheReport(outcome, reason, miss.weak, strong, miss.candidates, explanation)
 
     def _explanation(
-        self, key: Key, phase: str = "", changes: Sequence[str] = (), note: str = "", obstacles: Sequence[str] = ()
+        self, key: WeakKey, phase: str = "", changes: Sequence[str] = (), note: str = "", obstacles: Sequence[str] = ()
     ) -> str:
         explanation = Explanation.of(key, phase, changes)
         return explanation._replace(confirmation=note, obstacles=obstacles).encode()

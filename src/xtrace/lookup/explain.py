@@ -11,7 +11,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from xtrace.lookup.key.relocation import readable
-from xtrace.lookup.key.weak import Key
+from xtrace.lookup.key.weak import WeakKey
 from xtrace.model.document import checked
 
 _VERSION = 1
@@ -38,7 +38,7 @@ class Explanation(NamedTuple):
     """All that kept the run from being stored, each as its reason, a colon and a detail."""
 
     @classmethod
-    def of(cls, key: Key, phase: str = "", changes: Sequence[str] = ()) -> "Explanation":
+    def of(cls, key: WeakKey, phase: str = "", changes: Sequence[str] = ()) -> "Explanation":
         inputs = {path: pin[:16] for path, pin in key.inputs.items()}
         settings = {name: value for name, value in key.settings.items() if value}
         return cls(phase, changes, key.weak, key.arguments, {}, "", inputs, settings)

@@ -24,7 +24,7 @@ class ResultStore:
     """Results and last runs as a store's records. Raises StoreError."""
 
     def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
-        self.store = store
+        self.backing_store = store
         self._warn = warn
 
     def results(self, tier: Store, keys: Sequence[Digest], context: Context) -> Iterator[tuple[Digest, Result]]:
@@ -46,17 +46,17 @@ class ResultStore:
         # An output outside every root has a place on this machine only.
         is_served = not trial or trial.is_served(trial.started_ns)
         shareable = (is_served or shares_unconfirmed) and all(output.path.startswith("$") for output in result.outputs)
-        tier = self.store if shareable else self.store.local
-        tier.put_blobs(entry.sources)
+        tier = self.backing_store if shareable else self.backing_store.local
+        tier.put_blobs(entry.blob_openers)
         record = Record(encode_result(result), result.blobs)
         records = {entry.strong if is_served else unconfirmed_key(entry.strong): record}
         if tier.remote:
             records[shared_run_key(weak, entry.candidate)] = Record(entry.last_run.for_sharing().encode())
         local = {last_run_key(weak): Record(entry.last_run.encode())}
         if not entry.run.context.salt:  # A build has many steps, and its record to explain them by.
-            earlier = self.store.local.get_records([last_run_key(weak, age) for age in range(_EARLIER_RUNS)])
+            earlier = self.backing_store.local.get_records([last_run_key(weak, age) for age in range(_EARLIER_RUNS)])
             local |= {last_run_key(weak, age): run for age, run in enumerate(earlier, 1) if run and not run.remote}
-        if trial and not is_served and any(self.store.local.get_records([entry.strong])):
+        if trial and not is_served and any(self.backing_store.local.get_records([entry.strong])):
             local[entry.strong] = record  # In place of a result that is no longer to be served.
         tier.put_with_candidate(records, destination, entry.candidate.data, local)
 
@@ -65,31 +65,31 @@ class ResultStore:
 
         The first run may have found a tool's cache empty, and then fits in more places than the second.
         """
-        for _, result in self.results(self.store.local, [unconfirmed_key(strong)], context):
+        for _, result in self.results(self.backing_store.local, [unconfirmed_key(strong)], context):
             if (old := result.trial) and (old.outcome, old.standing) == (trial.outcome, Standing.UNCONFIRMED):
                 until = min(filter(None, (old.valid_until, trial.valid_until)), default=0)
                 confirmed = result._replace(trial=old._replace(standing=Standing.CONFIRMED, valid_until=until))
-                self.store.local.put_records({strong: Record(encode_result(confirmed), result.blobs)})
+                self.backing_store.local.put_records({strong: Record(encode_result(confirmed), result.blobs)})
 
     def last_run(self, weak: Digest) -> LastRun:
-        (record,) = self.store.local.get_records([last_run_key(weak)])
+        (record,) = self.backing_store.local.get_records([last_run_key(weak)])
         return LastRun.decode(record.data) if record and not record.remote else LastRun()
 
     def earlier_runs(self, weak: Digest) -> list[LastRun]:
         """The notes on the runs before the last, newest first."""
-        records = self.store.local.get_records([last_run_key(weak, age + 1) for age in range(_EARLIER_RUNS)])
+        records = self.backing_store.local.get_records([last_run_key(weak, age + 1) for age in range(_EARLIER_RUNS)])
         return [LastRun.decode(record.data) for record in records if record and not record.remote]
 
     def shared_runs(self, weak: Digest, candidates: Sequence[Candidate]) -> list[LastRun]:
         """The notes that other machines have left on their runs with these pathsets."""
-        remote = self.store.remote
+        remote = self.backing_store.remote
         records = (
             remote.get_records([shared_run_key(weak, each) for each in candidates]) if remote and candidates else ()
         )
         return [LastRun.decode(record.data) for record in records if record]
 
     def put_last_run(self, weak: Digest, last_run: LastRun) -> None:
-        self.store.local.put_records({last_run_key(weak): Record(last_run.encode())})
+        self.backing_store.local.put_records({last_run_key(weak): Record(last_run.encode())})
 
     def _read(self, record: Record, context: Context) -> Result | None:
         try:

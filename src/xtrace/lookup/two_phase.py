@@ -40,7 +40,7 @@ class TwoPhaseLookup:
     ) -> None:
         self._hashed_variables = hashed_variables
         self._weak, self._disk, self._results, self._policy = weak, disk, results, policy
-        self._search = Search(weak, disk, policy, results.store)
+        self._search = Search(weak, disk, policy, results.backing_store)
         self.unconfirmed: Found | None = None
         """A result that fits, but may not be served yet or any longer."""
 
@@ -50,7 +50,7 @@ class TwoPhaseLookup:
 
     def find(self) -> Found | None:
         """Search the local store, and only then the remotes."""
-        store = self._results.store
+        store = self._results.backing_store
         return self._find_in(store.local) or (self._find_in(store) if store.remote else None)
 
     def destination(self) -> Digest | None:

@@ -13,7 +13,7 @@ from xtrace.build.request import StepRequest
 from xtrace.build.step_cache import context_of_step
 from xtrace.lookup.cache import Cache
 from xtrace.lookup.key.environment import MAKE_FLAGS
-from xtrace.lookup.key.relocation import place
+from xtrace.lookup.key.relocation import expand_roots
 from xtrace.lookup.key.weak import make_key
 from xtrace.lookup.outcomes import Miss
 from xtrace.lookup.result import Result
@@ -131,7 +131,9 @@ class Speculator:
 
     def _step(self, command: RecordedCommand, env: dict[str, str], streams: StandardStreams) -> tuple[str, Context]:
         """The program and the context that the real step will have."""
-        program, cwd, *argv = (place(text, self._build.roots) for text in (command.program, command.cwd, *command.argv))
+        program, cwd, *argv = (
+            expand_roots(text, self._build.roots) for text in (command.program, command.cwd, *command.argv)
+        )
         env, descriptors = _without_jobserver(env), streams.descriptors
         step = StepRequest(0, 0, 0, program, "", argv, env, cwd, command.umask, descriptors, Host.current(), None)
         return program, context_of_step(self._build, step)

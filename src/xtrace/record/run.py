@@ -105,7 +105,7 @@ class Obtained:
         self.valid_until = min(filter(None, (self.valid_until, until)), default=0)
 
 
-class Walk(NamedTuple):
+class EnvironmentWalk(NamedTuple):
     """What the search for ambient variables needs to know of a run that walked its environment."""
 
     texts: Sequence[str]
@@ -158,7 +158,7 @@ class Run:
     """The rooted paths of the tools' own caches that the command wrote to."""
     obtained: Obtained = field(default_factory=Obtained)
     locks: Sequence[Lock] = ()
-    walk: Walk | None = None
+    walk: EnvironmentWalk | None = None
     """None once it has been searched."""
 
     @property

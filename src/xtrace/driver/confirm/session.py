@@ -117,7 +117,7 @@ class Session:
         return [*self._entry.last_run.rewritten, *(output.path for output in self._entry.result.outputs)]
 
     def _first_difference(self, rerun: CacheEntry) -> str:
-        return first_difference(self._entry.result, rerun.result, self._cache.backing_store.local, rerun.sources)
+        return first_difference(self._entry.result, rerun.result, self._cache.backing_store.local, rerun.blob_openers)
 
     def _store(self, run: Run, miss: Miss, witnesses: list[Experiment]) -> bool:
         return self._cache.store(run.context, run, replace(miss, witnesses=witnesses).state).is_served

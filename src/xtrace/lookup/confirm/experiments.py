@@ -37,7 +37,7 @@ class Experiment(NamedTuple):
         return differing.union(self.shown_alone, other.shown_alone)
 
 
-class Finding(NamedTuple):
+class Conclusion(NamedTuple):
     """What runs of one command with the same code have shown."""
 
     irrelevant: Sequence[str] = ()
@@ -47,7 +47,8 @@ class Finding(NamedTuple):
     """The strong fingerprints of results that a later run contradicted."""
 
 
-_Record = TypeVar("_Record", Experiment, Finding)
+_FORMATS: dict[type, str] = {Experiment: "xtrace-experiment", Conclusion: "xtrace-finding"}
+_Record = TypeVar("_Record", Experiment, Conclusion)
 
 
 def short_digest(text: str) -> str:
@@ -59,14 +60,14 @@ def read_experiments(store: Store, weak: Digest) -> list[Experiment]:
     return list(_read(store, weak, Experiment, _EXPERIMENTS_COMPARED))
 
 
-def read_findings(store: Store, key: Digest) -> Finding:
+def read_findings(store: Store, key: Digest) -> Conclusion:
     """All that runs of a command have shown, merged."""
-    findings = list(_read(store, key, Finding))
-    return Finding(*(sorted({name for finding in findings for name in finding[field]}) for field in range(3)))
+    findings = list(_read(store, key, Conclusion))
+    return Conclusion(*(sorted({name for finding in findings for name in finding[field]}) for field in range(3)))
 
 
-def keep(store: Store, key: Digest, record: Experiment | Finding) -> None:
-    data = json.dumps([_format(type(record)), _VERSION, *record], separators=(",", ":")).encode()
+def keep(store: Store, key: Digest, record: Experiment | Conclusion) -> None:
+    data = json.dumps([_FORMATS[type(record)], _VERSION, *record], separators=(",", ":")).encode()
     store.add_candidate(_key(type(record), key), data)
 
 
@@ -75,13 +76,9 @@ def _read(store: Store, key: Digest, kind: type[_Record], limit: int | None = No
     for data in store.candidates(_key(kind, key))[:limit]:
         with suppress(ValueError, TypeError, RecursionError):
             name, version, *fields = json.loads(data)
-            if (name, version) == (_format(kind), _VERSION):
+            if (name, version) == (_FORMATS[kind], _VERSION):
                 yield checked(kind(*fields))
 
 
-def _format(kind: type) -> str:
-    return f"xtrace-{kind.__name__.lower()}"
-
-
 def _key(kind: type, key: Digest) -> Digest:
-    return digest_bytes(f"{_format(kind)} {key}".encode())
+    return digest_bytes(f"{_FORMATS[kind]} {key}".encode())

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xtrace.lookup.candidate import Candidate, parse_candidate
-from xtrace.lookup.confirm.experiments import Experiment, Finding, keep, read_experiments, read_findings, short_digest
+from xtrace.lookup.confirm.experiments import (
+    Conclusion,
+    Experiment,
+    keep,
+    read_experiments,
+    read_findings,
+    short_digest,
+)
 from xtrace.lookup.confirm.trials import Trial
 from xtrace.lookup.key.facts import Facts
 from xtrace.lookup.key.strong import strong_key
@@ -55,7 +62,7 @@ def relax(
     known = read_findings(store, key)
     shown = {name for old in agreeing for name in new.differences(old)}
     disputed = {name for old in repeats if old not in agreeing for name in new.differences(old)} - shown
-    finding = Finding(sorted({*known.irrelevant, *shown}), sorted({*known.disputed, *disputed}), known.withdrawn)
+    finding = Conclusion(sorted({*known.irrelevant, *shown}), sorted({*known.disputed, *disputed}), known.withdrawn)
     if finding != known:
         keep(store, key, finding)
 
@@ -107,7 +114,7 @@ def withdraw(store: Store, strong: Digest, relaxation: Relaxation) -> None:
     """Stop serving a result, because a run that it fitted gave another. Raises StoreError."""
     known = read_findings(store, relaxation.key)
     disputed = sorted({*known.disputed, *known.irrelevant})
-    keep(store, relaxation.key, Finding(known.irrelevant, disputed, sorted({*known.withdrawn, strong})))
+    keep(store, relaxation.key, Conclusion(known.irrelevant, disputed, sorted({*known.withdrawn, strong})))
 
 
 def still_holds(result: Result, strong: Digest, store: Store) -> bool:

@@ -7,7 +7,7 @@ from xtrace.lookup.confirm.relaxing import Relaxed, withdraw
 from xtrace.lookup.confirm.sameness import differences, first_difference, outcome_digest
 from xtrace.lookup.confirm.trials import Standing, Trial, judge, keep_trial, read_trials
 from xtrace.lookup.key.strong import relocated_values
-from xtrace.lookup.key.weak import Key
+from xtrace.lookup.key.weak import WeakKey
 from xtrace.lookup.outcomes import Miss
 from xtrace.lookup.result import Result
 from xtrace.lookup.result_store import ResultStore
@@ -36,12 +36,12 @@ class Verdict(NamedTuple):
     """For `xtrace explain`. It may quote the command's output."""
 
 
-def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, results: ResultStore) -> Verdict:
+def compare_with_earlier_runs(run: Run, key: WeakKey, miss: Miss, relaxed: Relaxed, results: ResultStore) -> Verdict:
     """Decide whether a run's result may be served, and add it to the command's trials.
 
     Raises StoreError and OSError.
     """
-    obtained, store, entry = run.obtained, results.store, relaxed.entry
+    obtained, store, entry = run.obtained, results.backing_store, relaxed.entry
     keys = [miss.expected] if miss.expected else []
     earlier = list(results.served_or_not(store if keys else store.local, keys, run.context))
     moved = [old for old in earlier if old.relaxation and old.relaxation.outcome == relaxed.outcome]
@@ -57,7 +57,7 @@ def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, 
 
     if entry.strong != miss.expected:
         earlier += results.served_or_not(store.local, [entry.strong], run.context)
-    outcome = relaxed.outcome or outcome_digest(entry.result, entry.sources)
+    outcome = relaxed.outcome or outcome_digest(entry.result, entry.blob_openers)
     new = Trial(trials_key(key, run, entry), entry.strong, outcome, run.started_ns, run.ended_ns, obtained.amounts)
     trials = read_trials(store, new.key)
     new = judge(new, obtained, trials, [*(old.trial for old in earlier if old.trial), *relaxed.repeats])
@@ -67,7 +67,7 @@ def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, 
     differing = [old for old in earlier if not (old.trial and old.trial.outcome == outcome)]
     lines = _differences(differing[0], entry.result, outcome) if differing and miss.expected else []
     if new.standing == Standing.DISPUTED:
-        where = differing and first_difference(differing[0], entry.result, store.local, entry.sources)
+        where = differing and first_difference(differing[0], entry.result, store.local, entry.blob_openers)
         note = f"two runs with the same inputs disagreed{f': {where}' if where else ''}\n{_WAY_OUT}"
     elif new.standing == Standing.UNCONFIRMED:
         note = f"{_causes(run)}, so the result is served once a run in another second has given the same"
@@ -77,7 +77,7 @@ def compare_with_earlier_runs(run: Run, key: Key, miss: Miss, relaxed: Relaxed, 
     return Verdict(new, lines, note)
 
 
-def trials_key(key: Key, run: Run, entry: CacheEntry) -> Digest:
+def trials_key(key: WeakKey, run: Run, entry: CacheEntry) -> Digest:
     """The key of a command's trials, made from its command line, variables and code.
 
     Declared inputs are left out, since a confirmation carries over edits to them as to any other data.

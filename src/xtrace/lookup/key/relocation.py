@@ -33,7 +33,7 @@ def _relocated(text: str, places: tuple[tuple[str, str], ...]) -> str:
     return _patterns(tuple(names))[1].sub(lambda match: f"{match[1]}\0{names[match[2]]}\0", text)
 
 
-def place(relocated: str, roots: Roots) -> str:
+def expand_roots(relocated: str, roots: Roots) -> str:
     """The reverse of `relocate`, in these roots. Raises XtraceError if one is not set."""
     return re.sub("\0(.*?)\0", lambda match: roots.absolute(f"${{{match[1]}}}"), relocated)
 

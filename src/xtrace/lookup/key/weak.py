@@ -20,7 +20,7 @@ _TOOLCHAIN = programs_of(ProgramKind.COMPILER | ProgramKind.LINKER | ProgramKind
 _PLATFORM = f"linux-{os.uname().machine}"
 
 
-class Key(NamedTuple):
+class WeakKey(NamedTuple):
     """A weak fingerprint, with the parts that it was made from."""
 
     arguments: list[str]
@@ -33,12 +33,12 @@ class Key(NamedTuple):
     """The newest ctime among the declared inputs."""
 
 
-def make_key(context: Context, memo: DigestMemo) -> Key:
+def make_key(context: Context, memo: DigestMemo) -> WeakKey:
     arguments = relocate(context.action.argv, context.roots)
     inputs, changed_ns = _declared_inputs(context, memo)
     settings = _settings(context)
     weak = digest_bytes(json.dumps(["xtrace-weak", _VERSION, arguments, inputs, settings]).encode())
-    return Key(arguments, inputs, settings, weak, changed_ns)
+    return WeakKey(arguments, inputs, settings, weak, changed_ns)
 
 
 def _settings(context: Context) -> dict[str, str]:

@@ -6,7 +6,7 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.confirm.sameness import outcome_digest
 from xtrace.lookup.key.facts import Facts
 from xtrace.lookup.observe.rewind import RewoundDisk
-from xtrace.lookup.relax.draft import Allows, Draft
+from xtrace.lookup.relax.draft import CandidateBuilder, IsIrrelevant
 from xtrace.lookup.relax.file_times import FileTimes
 from xtrace.lookup.relax.location import Location
 from xtrace.lookup.relax.neutral_result import climbs_to_the_top, without_root
@@ -25,15 +25,15 @@ class Circumstances:
         self._old_outputs, self._times = OldOutputs(run, entry.result), FileTimes(run, entry.result)
         self.texts: list[str] = []
         """The outputs that hold the workspace's path as text."""
-        self.comparable = entry.result, dict(entry.sources)
+        self.comparable = entry.result, dict(entry.blob_openers)
         """The result as it is compared with those of other checkouts, and how to open its blobs."""
         self._location: Location | None = None
         is_located = Facts.LOCATION in entry.candidate.facts and len(run.context.roots.deepest_first) == 1
-        if is_located and (neutral := without_root(entry.result, entry.sources, run.context)):
+        if is_located and (neutral := without_root(entry.result, entry.blob_openers, run.context)):
             self.texts, self.comparable = neutral[0], neutral[1:]
             # A Windows program spells the path in ways that no search would find.
             if not (entry.candidate.wine_entries or self._is_root_in_an_input(entry.disk)):
-                climbs = climbs_to_the_top(entry.result, entry.sources, run.context.roots.workspace)
+                climbs = climbs_to_the_top(entry.result, entry.blob_openers, run.context.roots.workspace)
                 self._location = Location(run, self.texts, climbs=climbs)
 
     @cached_property
@@ -56,8 +56,8 @@ class Circumstances:
     def never_carried(self) -> set[str]:
         return self._old_outputs.never_carried()
 
-    def candidate(self, allows: Allows, *, for_comparison: bool = False) -> Candidate:
-        draft = Draft.of(self._entry.candidate)
+    def candidate(self, allows: IsIrrelevant, *, for_comparison: bool = False) -> Candidate:
+        draft = CandidateBuilder.of(self._entry.candidate)
         self._old_outputs.relax(draft, allows)
         self._times.relax(draft, allows, for_comparison=for_comparison)
         if self._location:

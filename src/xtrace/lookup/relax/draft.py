@@ -8,12 +8,12 @@ from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.key.facts import Facts
 from xtrace.model.pathset import Entry
 
-Allows: TypeAlias = Callable[[str], bool]
+IsIrrelevant: TypeAlias = Callable[[str], bool]
 """Whether the circumstance of this name, such as `time ${ROOT}/a.c`, is known not to matter."""
 
 
 @dataclass
-class Draft:
+class CandidateBuilder:
     """The parts of a Candidate, in a form that can be changed."""
 
     entries: dict[str, Entry]

@@ -6,7 +6,7 @@ from stat import S_ISREG
 from xtrace.evidence.dependence import search_result
 from xtrace.lookup.candidate import ANY_TIME, EXACT_ORDER, SAME_MONTH
 from xtrace.lookup.observe.identity import SYSTEM_FOLDERS
-from xtrace.lookup.relax.draft import Allows, Draft
+from xtrace.lookup.relax.draft import CandidateBuilder, IsIrrelevant
 from xtrace.lookup.result import Result
 from xtrace.model.months import months_at
 from xtrace.model.pathset import Entry, Kind
@@ -38,7 +38,7 @@ class FileTimes:
     def conditions(self) -> dict[str, str]:
         return {f"time {path}": str(second) for path, second in self._seconds.items()}
 
-    def relax(self, draft: Draft, allows: Allows, *, for_comparison: bool) -> None:
+    def relax(self, draft: CandidateBuilder, allows: IsIrrelevant, *, for_comparison: bool) -> None:
         """Pin only the order of the times that are allowed to go free.
 
         `for_comparison` is for finding runs with the same inputs. Such a pathset is never served.

@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 from xtrace.lookup.candidate import ABOVE, SAME_DIRECTION, SAME_NAME, SAME_PARENT
 from xtrace.lookup.key.facts import Facts
-from xtrace.lookup.relax.draft import Allows, Draft
+from xtrace.lookup.relax.draft import CandidateBuilder, IsIrrelevant
 from xtrace.model.paths import folders_above
 from xtrace.model.pathset import Entry, Kind
 from xtrace.record.run import Run
@@ -55,7 +55,7 @@ class Location:
             **{f"text {path}": str(len(self._workspace)) for path in self._texts},
         }
 
-    def relax(self, draft: Draft, allows: Allows) -> bool:
+    def relax(self, draft: CandidateBuilder, allows: IsIrrelevant) -> bool:
         """Unpin the parts of the checkout's path that are allowed to go free. Returns whether any was."""
         is_portable = not self._is_listed and all(allows(f"text {path}") for path in self._texts)
         if not (is_portable and (allows("name") or allows("parent"))):

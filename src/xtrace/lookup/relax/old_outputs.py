@@ -12,7 +12,7 @@ from stat import S_IFREG, S_ISDIR, S_ISREG
 
 from xtrace.lookup.candidate import UNLISTED
 from xtrace.lookup.observe.disk import Disk
-from xtrace.lookup.relax.draft import Allows, Draft
+from xtrace.lookup.relax.draft import CandidateBuilder, IsIrrelevant
 from xtrace.lookup.result import Result
 from xtrace.model.paths import folders_above
 from xtrace.model.pathset import Kind, OutputKind
@@ -53,7 +53,7 @@ class OldOutputs:
         """
         return {f"presence {path}" for path, state in self._states.items() if state == _ABSENT}
 
-    def relax(self, draft: Draft, allows: Allows) -> None:
+    def relax(self, draft: CandidateBuilder, allows: IsIrrelevant) -> None:
         free = {path for path in self._states if allows(f"presence {path}") and self._can_be_dropped(path)}
         # A later edit changes the size of an output, so a run that finds an outdated one is relaxed too.
         free |= {path for path in self._rewritten() if allows(f"presence {path}")}

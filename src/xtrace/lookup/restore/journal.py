@@ -27,7 +27,7 @@ class Journal:
         repeatable = not any(output.path in found.candidate for output in found.result.outputs)
         if repeatable or not (identity := _identity(client)):
             return
-        local, key = self._results.store.local, _pathset_key(found.strong)
+        local, key = self._results.backing_store.local, _pathset_key(found.strong)
         if local.get_records([key]) == [None]:
             local.put_records({key: Record(found.candidate.data)})
         self._table.put((identity, weak), found.strong)
@@ -35,7 +35,7 @@ class Journal:
     def begun(self, client: int, weak: Digest, context: Context) -> Found | None:
         if not (identity := _identity(client)) or not (strong := self._table.get((identity, weak))):
             return None
-        local = self._results.store.local
+        local = self._results.backing_store.local
         (pathset,) = local.get_records([_pathset_key(strong)])
         for _, result in self._results.results(local, [strong], context):
             return Found(strong, parse_candidate(pathset.data), result, resumed=True) if pathset else None

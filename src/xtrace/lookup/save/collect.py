@@ -29,7 +29,7 @@ class Collector:
     """Reads a run's outputs and printed text into a `Result`, and searches them for a root's path."""
 
     def __init__(self, run: Run, finder: LeakFinder) -> None:
-        self.sources: dict[Blob, Opener] = {}
+        self.blob_openers: dict[Blob, Opener] = {}
         self.streams_used = 0
         self.is_mixed = False
         """The spool holds stdout and stderr as one stream."""
@@ -154,7 +154,7 @@ class Collector:
 
     def _add(self, chunks: Iterable[bytes], opener: Opener) -> Blob:
         blob = _blob_of(chunks)
-        self.sources[blob] = opener
+        self.blob_openers[blob] = opener
         return blob
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xtrace.lookup.candidate import Candidate
 from xtrace.lookup.key.facts import Facts
 from xtrace.lookup.key.strong import files_key, strong_key
-from xtrace.lookup.key.weak import Key
+from xtrace.lookup.key.weak import WeakKey
 from xtrace.lookup.last_run import LastRun
 from xtrace.lookup.not_storable import NotStorable
 from xtrace.lookup.observe.memo import DigestMemo
@@ -34,7 +34,7 @@ class CacheEntry(NamedTuple):
     strong: Digest
     candidate: Candidate
     result: Result
-    sources: Mapping[Blob, Opener]
+    blob_openers: Mapping[Blob, Opener]
     last_run: LastRun
     pins: Sequence[str]
     run: Run
@@ -42,7 +42,7 @@ class CacheEntry(NamedTuple):
     disk: RewoundDisk
 
 
-def check_storable(run: Run, key: Key, weak_before: Digest | None, *, keeps_failure: bool = False) -> None:
+def check_storable(run: Run, key: WeakKey, weak_before: Digest | None, *, keeps_failure: bool = False) -> None:
     """Raise NotStorable if the run must not be stored. `key` is from after the run."""
     if run.obstacles:
         raise NotStorable(run.obstacles[0].reason, run.obstacles[0].detail)
@@ -106,7 +106,7 @@ def make_entry(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -
     result = collector.collect()
     if Facts.LOCATION in finder.facts:
         second = LeakFinder(context, reads_variables=run.sees_streams)
-        if text := find_compiler_text(reduced.run, result, collector.sources, second):
+        if text := find_compiler_text(reduced.run, result, collector.blob_openers, second):
             finder, result = second, result._replace(rooted_text=text)
     disk = RewoundDisk(run, memo, originals)
     observed = disk.observe(reduced.candidate())
@@ -126,7 +126,7 @@ def make_entry(run: Run, weak: Digest, memo: DigestMemo, originals: Originals) -
             returncode=run.returncode,
             files=files_key(weak, observed, context),
         ),
-        collector.sources,
+        collector.blob_openers,
         last_run,
         observed.pins,
         reduced.run,

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Mapping
 from stat import S_IMODE, S_ISDIR, S_ISLNK
 
-from xtrace.lookup.key.relocation import place
+from xtrace.lookup.key.relocation import expand_roots
 from xtrace.lookup.result import Result
 from xtrace.model import pathset
 from xtrace.model.roots import Roots
@@ -39,7 +39,7 @@ class OverlayResolver:
         for folder in {*map(os.path.dirname, outputs), *map(absolute, action.temporary_folders)}:
             if folder not in outputs:
                 view.add_folder(folder)
-        if not os.path.isdir(cwd := place(action.command.cwd, self._roots)):
+        if not os.path.isdir(cwd := expand_roots(action.command.cwd, self._roots)):
             view.add_folder(cwd)
         for path, built in action.built_paths.items():
             self._place_built_path(view, absolute(path), built, action.overlays.get(path))

@@ -11,7 +11,7 @@ from xtrace.model.variables import ALL, LOADER_CACHE, WALKED, search_folders
 from xtrace.record.derive.traits import Program, Programs
 from xtrace.record.events.observations import AccessBit, Observations
 from xtrace.record.fs.tree import Tree
-from xtrace.record.run import Walk
+from xtrace.record.run import EnvironmentWalk
 from xtrace.tools.programs import ProgramKind, programs_of
 from xtrace.tools.rules import Trait
 from xtrace.trace.events import Process, Trace
@@ -30,7 +30,7 @@ class UsedVariables(NamedTuple):
 
     variables: tuple[str, ...]
     searches: tuple[str, ...]
-    walk: Walk | None
+    walk: EnvironmentWalk | None
 
 
 def find_variables(
@@ -66,7 +66,7 @@ def find_variables(
         read = (each for process in own for each in observed.inputs[process.index].items())
         sources = {node.path for node, bits in read if bits & AccessBit.CONTENT and node.pins and not node.kernel}
         texts |= {path for path in sources if not path.startswith((*_PACKAGED, "/usr/include/"))}
-    walk = Walk(sorted(texts), settled(names, searches)[1], is_narrowable)
+    walk = EnvironmentWalk(sorted(texts), settled(names, searches)[1], is_narrowable)
     return UsedVariables(tuple(sorted({*names, ALL} - {WALKED, ""})), (), walk)
 
 
