@@ -96,7 +96,7 @@ def _find(bench: Bench) -> None:
 
     for job, argv in (("lists", ("find", ".", "-name", "x")), ("stats", ("find", ".", "-size", "+100"))):
         cached = case("--cache", target=1.2)
-        for _ in range(3):  # One run stores it, and two more show whether its lookup pays.
+        for _ in range(5):  # One run stores it, and the next few show whether its lookup pays.
             cached.work()
         cases = [
             Case("plain", bench.command(*argv, cwd=top), wait_for_history),
