@@ -206,5 +206,5 @@ class _Builds:
 
 
 def _is_compile(program: str, argv: Sequence[str]) -> bool:
-    """One with a source file. ccache does not count those of /dev/null, by which Linux tries flags."""
+    """One with a source file, unlike those by which Linux tries flags."""
     return program_name(program) in COMPILERS and "-c" in argv and not {"/dev/null", "-"} & set(argv)
