@@ -163,11 +163,13 @@ class _Builds:
         if situation.fixes_root:
             settings["CCACHE_NOHASHDIR"] = "1"
         env = self._configure(situation, settings, [])
-        self._bench.run(self._ccache, "--zero-stats", env=env)
-        self._build(situation, env, [])
-        counts = json.loads(self._bench.run(self._ccache, "--print-stats", "--format", "json", env=env))
-        hits = counts["direct_cache_hit"] + counts["preprocessed_cache_hit"]
-        return hits, hits + counts["cache_miss"]
+        (log := self._bench.scratch / "ccache.log").write_text("")
+        self._build(situation, env | {"CCACHE_STATSLOG": str(log)}, [])
+        # Each call is a line with its source file, and then a line for each counter that it raised.
+        calls = [call.splitlines() for call in f"\n{log.read_text()}".split("\n# ")[1:]]
+        counters = [counter for source, *raised in calls if source != os.devnull for counter in raised]
+        hits = counters.count("direct_cache_hit") + counters.count("preprocessed_cache_hit")
+        return hits, hits + counters.count("cache_miss")
 
     def _view(self, situation: Situation) -> list[str]:
         return ["xtrace", "--fixed-root", "/xtrace-bench", "--"] if situation.fixes_root else []

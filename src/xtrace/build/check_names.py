@@ -24,18 +24,21 @@ def roots_of_step(roots: Roots, request: StepRequest) -> Roots:
         return roots
     found = [name for path in (f"{request.cwd}/", *request.argv[1:]) for name in _DRAWN.findall(path)]
     names = [name for name in dict.fromkeys(found) if not any(name in folder for folder in roots.folders.values())]
-    if not names or not _only_lead_to_files(names, request.argv):
+    if not names or not _only_lead_to_files(names, request.argv, request.cwd):
         return roots
     return RootsWithDrawnNames(roots.folders, names)
 
 
-def _only_lead_to_files(names: list[str], argv: list[str]) -> bool:
+def _only_lead_to_files(names: list[str], argv: list[str], cwd: str) -> bool:
     """Do these names only locate files in this command?
 
     Code may compute with a macro or a seed. The rules for prefix maps take it that a map hides all that may move.
     """
-    for previous, word in zip(["", *argv], argv, strict=False):
-        if word.startswith("@") or "-prefix-map" in word or "-compilation-dir" in word:
+    pairs = list(zip(["", *argv], argv, strict=False))
+    sources = [cwd, *(word for previous, word in pairs if previous != "-o")]
+    names_a_source = any(name in word for word in sources for name in names)
+    for previous, word in pairs:
+        if word.startswith("@") or (names_a_source and ("-prefix-map" in word or "-compilation-dir" in word)):
             return False
         is_value = previous in ("-D", "-U", "-mllvm", "--param") or previous.startswith("-X")
         is_option = word.startswith("-") and not _GLUED_PATH.match(word)
