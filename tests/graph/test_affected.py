@@ -161,9 +161,10 @@ def test_a_run_with_roots_of_its_own(workspace):
 
 
 def test_steps_that_a_hit_covered_keep_their_order(project):
-    project.write("Makefile", "b.a: ; gcc -Ifar -c b.c && ar rc b.a b.o && ranlib b.a\n")
+    project.write("Makefile", "b.a: ; sh recipe\n")
+    project.write("recipe", "gcc -Ifar -c b.c && ar rc b.a b.o && ranlib b.a\n")
     project.sh("xtrace build -- make; rm b.o b.a; touch new; xtrace build -- make")
-    assert "steps: 1 hit, 3 covered" in project.xtrace("explain").stdout
+    assert "steps: 1 hit, 3 inside a hit" in project.xtrace("explain").stdout
     assert [step["argv"][0] for step in steps(project, "b.c")] == ["gcc", "ar", "ranlib"]
 
 

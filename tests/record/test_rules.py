@@ -28,6 +28,7 @@ ln -s nowhere link
 """
 RUSTC = "rustc --crate-type=lib --emit=metadata a.rs"
 NODE_DRAWS = {"programs": ["node"], "traits": ["uses-random"], "when-mentions": ["Math.random"], "files": ["*.js"]}
+NODE_DRAWS |= {"except-files": ["/usr/share/*"]}  # Debian's node reads some of its own modules from there.
 MAP = "-fdebug-prefix-map={root}=."
 
 
