@@ -123,6 +123,8 @@ def with_covered_steps(store: Store, record: BuildRecord) -> BuildRecord:
     inner: dict[Digest, BuildRecord | None] = {}
     wanted = set(_folded(record, only_replayed=True).values())
     for _ in range(_DEPTH_LIMIT):  # A level at a time, since a remote takes a round trip for each.
+        if not wanted:
+            break
         inner |= zip(wanted, found := load(store, list(map(inner_key, wanted))), strict=True)
         wanted = {strong for each in found if each for strong in _folded(each).values()} - inner.keys()
     numbers, steps = count(1), []

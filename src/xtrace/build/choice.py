@@ -6,7 +6,7 @@ from stat import S_ISFIFO
 
 from xtrace.build.captured_output import describe_streams
 from xtrace.build.request import StepRequest, StepVerdict
-from xtrace.tools.programs import SHELLS, ProgramKind, applet_name, program_name, programs_of
+from xtrace.tools.programs import SHELLS, TOOLCHAIN, ProgramKind, applet_name, program_name, programs_of
 
 CHEAP, WAITING, FILTERS = map(programs_of, (ProgramKind.CHEAP, ProgramKind.WAITING, ProgramKind.FILTER))
 DRIVERS, STAGES = programs_of(ProgramKind.DRIVER), programs_of(ProgramKind.STAGE)
@@ -17,7 +17,6 @@ _LOOPS = frozenset({"for", "until", "while"})
 _COMMAND_NAME = re.compile(r"(?:^|[;|\n(`]|&&|&\s)\s*(?:(?:if|then|else|elif|do|exec|\w+=\S*)\s+)*([^\s;&|()`]+)")
 _QUOTED = re.compile(r"""\\.|"[^"`$\\]*"|'[^']*\'""", re.DOTALL)
 _AWK_INPUT = re.compile(r"\$\d|\bEND\b")
-_TOOLCHAIN = programs_of(ProgramKind.COMPILER | ProgramKind.LINKER | ProgramKind.ARCHIVER)
 # To store a step and look it up again takes about this long. In a small build that adds up to little.
 _QUICK_NS, _NS_PER_LOG_BYTE, _SMALL_BUILD_STEPS = 15_000_000, 150, 100
 _HIDES_FAILURE = re.compile(r"2> ?/dev/null|/dev/null 2>&1")
@@ -47,7 +46,7 @@ def choose(request: StepRequest) -> StepVerdict:
 def is_worth_storing(request: StepRequest, log_size: int) -> bool:
     """At a step's end: would a hit save more than it costs? Priming needs each link of the toolchain's chain."""
     run = request.run
-    if not run or run.number < _SMALL_BUILD_STEPS or program_name(request.executable) in _TOOLCHAIN:
+    if not run or run.number < _SMALL_BUILD_STEPS or program_name(request.executable) in TOOLCHAIN:
         return True
     return run.inner_count > 1 or run.own_ns >= _QUICK_NS + log_size * _NS_PER_LOG_BYTE
 

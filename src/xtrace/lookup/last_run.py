@@ -24,7 +24,6 @@ _HEADER = "xtrace-last-run-2"
 # Eight digits of a digest are enough to name the file that changed.
 _DIGITS_DROPPED = 56
 _UNSHARED_DIGITS = re.compile(r"(?<= [0-9a-f]{4})[0-9a-f]{4}$")
-SAME_FILES = "no file differs from a stored run"
 _SIZE_AND_TIME = "0123456789@-"
 
 
@@ -97,7 +96,8 @@ class LastRun(NamedTuple):
         except (XtraceError, ValueError):  # A remote may say anything.
             return []
         others = ["or the members of a folder that it listed"] * ("e" in candidate.codes.lower())
-        return [f"{SAME_FILES}, so a variable differs; it used {describe_names(candidate.variables, 8)}", *others]
+        used = describe_names(candidate.variables, 8)
+        return [f"no file differs from a stored run, so a variable differs; it used {used}", *others]
 
     def _changes_on_disk(self, now: ObservedPathset, pins: Sequence[str], disk: Disk) -> Iterator[str]:
         for path, code, old, new in zip(now.candidate.paths, now.candidate.codes, self.pins, pins, strict=True):

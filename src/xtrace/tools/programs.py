@@ -78,6 +78,7 @@ def programs_of(kinds: ProgramKind) -> frozenset[str]:
 COMPILERS, LINKERS, SHELLS = programs_of(_K.COMPILER), programs_of(_K.LINKER), programs_of(_K.PLAIN_SHELL)
 MAKES, DISPATCHERS, BUILD_TOOLS = programs_of(_K.GNU_MAKE), programs_of(_K.DISPATCHER), programs_of(_K.BUILD_TOOL)
 BUILD_LANGUAGES = dict.fromkeys(MAKES, "make") | dict.fromkeys(programs_of(_K.NINJA), "ninja")
+TOOLCHAIN = programs_of(_K.COMPILER | _K.LINKER | _K.ARCHIVER)
 _MULTI_CALL = programs_of(_K.MULTI_CALL)
 
 

@@ -11,12 +11,11 @@ from xtrace.lookup.observe.stamps import CTIME, MODE, Stamp, stamp_of_status
 from xtrace.model.context import Context
 from xtrace.model.digest import Digest, digest_bytes
 from xtrace.model.roots import Roots
-from xtrace.tools.programs import ProgramKind, program_name, programs_of
+from xtrace.tools.programs import TOOLCHAIN, program_name
 from xtrace.tools.rows import meaning_of
 from xtrace.tools.rules import builtin_version
 
 _VERSION = 2
-_TOOLCHAIN = programs_of(ProgramKind.COMPILER | ProgramKind.LINKER | ProgramKind.ARCHIVER)
 _PLATFORM = f"linux-{os.uname().machine}"
 
 
@@ -77,7 +76,7 @@ def _root_positions(roots: Roots) -> str:
 
 def _is_wrapped_compile(context: Context) -> bool:
     """Its trace shows which of the project's inputs it uses. In a sandbox they also decide what it can see."""
-    is_toolchain = program_name(context.action.argv[0]) in _TOOLCHAIN
+    is_toolchain = program_name(context.action.argv[0]) in TOOLCHAIN
     return is_toolchain and context.has_project_inputs and "sandbox" not in context.salt
 
 
